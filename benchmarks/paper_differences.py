@@ -2,8 +2,11 @@
 
     python benchmarks/paper_differences.py
 
-Prints the median of 10 trials at n = 30, with the paper's budget, under the paper's means.
+Prints the median of 10 trials at n = 30 and 100, with the paper's budget, under the paper's means.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +16,7 @@ import esta_jax as ej
 from esta_jax.core.protocol import paper_budget
 from esta_jax.studies.reports import published_row
 
-DIM, TRIALS = 30, 10
-FUNCTIONS = ("F1", "F3", "F4", "F5", "F6", "F7", "F8", "F9", "F11", "F13")
-PROBLEMS = [ej.problems.get(name, DIM) for name in FUNCTIONS]
+TRIALS = 10
 
 
 class EndlessESTA(ej.ESTA):
@@ -25,40 +26,73 @@ class EndlessESTA(ej.ESTA):
         return jnp.asarray(False)
 
 
-VARIANTS = {
-    "esta": {"floor 1e-6": EndlessESTA(tol=1e-6)},
-    "sta": {"redraw": ej.STA(boundary="redraw")},
-    "posta": {"redraw": ej.POSTA(boundary="redraw")},
-    "dasta": {
-        "risk 0": ej.DaSTA(risk=0),
-        "redraw, risk 0": ej.DaSTA(boundary="redraw", risk=0),
-        "redraw, floor 1e-4": ej.DaSTA(boundary="redraw", floor=1e-4),
-    },
+class Variant(NamedTuple):
+    """One row: a solver, and how many of the paper's budgets it gets."""
+
+    label: str
+    solver: ej.Solver
+    budgets: int = 1
+
+
+RAISED_FLOOR = Variant("floor 1e-6", EndlessESTA(tol=1e-6))
+STA_REDRAW = Variant("redraw", ej.STA(boundary="redraw"))
+AT_30 = {
+    "esta": [RAISED_FLOOR],
+    "sta": [STA_REDRAW],
+    "posta": [Variant("redraw", ej.POSTA(boundary="redraw"))],
+    "dasta": [
+        Variant("risk 0", ej.DaSTA(risk=0)),
+        Variant("redraw, risk 0", ej.DaSTA(boundary="redraw", risk=0)),
+        Variant("redraw, floor 1e-4", ej.DaSTA(boundary="redraw", floor=1e-4)),
+    ],
+}
+AT_100 = {
+    "esta": [
+        RAISED_FLOOR,
+        Variant("second order alone", ej.ESTA(tol=None, model="second")),
+        Variant("twice the budget", ej.ESTA(tol=None), budgets=2),
+    ],
+    "sta": [STA_REDRAW],
 }
 
 
-def any_function(x: jax.Array, which: jax.Array) -> jax.Array:
-    """All the functions as one, so that each solver compiles once."""
-    return jax.lax.switch(which, [problem.fun for problem in PROBLEMS], x)
+def table(
+    dim: int, functions: Sequence[str], variants: dict[str, list[Variant]]
+) -> ej.studies.Table:
+    """Each method's published means, then the medians of its variants."""
+    problems = [ej.problems.get(name, dim) for name in functions]
 
+    def any_function(x: jax.Array, which: jax.Array) -> jax.Array:
+        """All the functions as one, so that each solver compiles once."""
+        return jax.lax.switch(which, [problem.fun for problem in problems], x)
 
-def median(solver: ej.Solver, which: int) -> float:
-    """Of the final values on one function."""
-    box = PROBLEMS[which].lower, PROBLEMS[which].upper
-    options = {"args": (np.int32(which),), "trials": TRIALS, "max_evals": paper_budget(DIM)}
-    return float(np.median(ej.minimize(any_function, *box, solver=solver, **options).fun))
+    def median(variant: Variant, which: int) -> float:
+        result = ej.minimize(
+            any_function,
+            problems[which].lower,
+            problems[which].upper,
+            args=(np.int32(which),),
+            solver=variant.solver,
+            trials=TRIALS,
+            max_evals=variant.budgets * paper_budget(dim),
+        )
+        return float(np.median(result.fun))
+
+    rows = []
+    for method, of_method in variants.items():
+        means = [published_row("sta_variants", name, dim, method)["mean"] for name in functions]
+        rows.append((f"{method}, the paper", *means))
+        for variant in of_method:
+            rows.append((variant.label, *(median(variant, i) for i in range(len(functions)))))
+    return ej.studies.Table((f"n = {dim}", *functions), rows)
 
 
 def main() -> None:
-    """Print the table."""
+    """Print the tables."""
     jax.config.update("jax_enable_x64", True)
-    rows = []
-    for method, variants in VARIANTS.items():
-        means = [published_row("sta_variants", name, DIM, method)["mean"] for name in FUNCTIONS]
-        rows.append((f"{method}, the paper", *means))
-        for label, solver in variants.items():
-            rows.append((label, *(median(solver, which) for which in range(len(FUNCTIONS)))))
-    print(ej.studies.Table(("", *FUNCTIONS), rows).markdown())
+    functions = ("F1", "F3", "F4", "F5", "F6", "F7", "F8", "F9", "F11", "F13")
+    print(table(30, functions, AT_30).markdown(), end="\n\n", flush=True)
+    print(table(100, ("F2", "F5", "F7", "F8"), AT_100).markdown())
 
 
 if __name__ == "__main__":
