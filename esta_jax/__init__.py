@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from esta_jax import problems as problems
     from esta_jax import scipy as scipy
     from esta_jax import studies as studies
+    from esta_jax.api.ask_tell import AskTell as AskTell
+    from esta_jax.api.minimize import minimize as minimize
     from esta_jax.baselines.clpso import CLPSO as CLPSO
     from esta_jax.baselines.cmaes import CMAES as CMAES
     from esta_jax.baselines.gl25 import GL25 as GL25
@@ -25,18 +27,19 @@ if TYPE_CHECKING:
     from esta_jax.core.box import Box as Box
     from esta_jax.core.protocol import Ask as Ask
     from esta_jax.core.protocol import Batch as Batch
+    from esta_jax.core.protocol import Minima as Minima
     from esta_jax.core.protocol import Phase as Phase
     from esta_jax.core.protocol import Solver as Solver
     from esta_jax.core.protocol import Task as Task
     from esta_jax.core.state import State as State
     from esta_jax.core.status import Status as Status
-    from esta_jax.run.ask_tell import AskTell as AskTell
-    from esta_jax.run.constraint import Constraint as Constraint
-    from esta_jax.run.history import History as History
-    from esta_jax.run.interrupts import Interrupted as Interrupted
-    from esta_jax.run.minimize import minimize as minimize
-    from esta_jax.run.result import Result as Result
-    from esta_jax.solvers.auto import Auto as Auto
+    from esta_jax.drivers.interrupts import Interrupted as Interrupted
+    from esta_jax.fitting.curves import curve_fit as curve_fit
+    from esta_jax.fitting.least_squares import least_squares as least_squares
+    from esta_jax.inputs.constraint import Constraint as Constraint
+    from esta_jax.results.history import History as History
+    from esta_jax.results.result import Result as Result
+    from esta_jax.solvers.auto.solver import Auto as Auto
     from esta_jax.solvers.dasta import DaSTA as DaSTA
     from esta_jax.solvers.esta import ESTA as ESTA
     from esta_jax.solvers.exsta import EXSTA as EXSTA
@@ -51,18 +54,21 @@ _HOMES = {
     "Box": "core.box",
     "Ask": "core.protocol",
     "Batch": "core.protocol",
+    "Minima": "core.protocol",
     "Phase": "core.protocol",
     "Solver": "core.protocol",
     "Task": "core.protocol",
     "State": "core.state",
     "Status": "core.status",
-    "AskTell": "run.ask_tell",
-    "Constraint": "run.constraint",
-    "Interrupted": "run.interrupts",
-    "History": "run.history",
-    "minimize": "run.minimize",
-    "Result": "run.result",
-    "Auto": "solvers.auto",
+    "AskTell": "api.ask_tell",
+    "Constraint": "inputs.constraint",
+    "Interrupted": "drivers.interrupts",
+    "History": "results.history",
+    "minimize": "api.minimize",
+    "least_squares": "fitting.least_squares",
+    "curve_fit": "fitting.curves",
+    "Result": "results.result",
+    "Auto": "solvers.auto.solver",
     "ESTA": "solvers.esta",
     "EXSTA": "solvers.exsta",
     "STA": "solvers.sta",

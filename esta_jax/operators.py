@@ -27,6 +27,7 @@ from esta_jax.core import random
 from esta_jax.core.box import Box
 from esta_jax.core.protocol import Ask, Batch
 from esta_jax.core.state import State
+from esta_jax.xla.settings import library_settings
 
 __all__ = [
     "axesion",
@@ -41,6 +42,7 @@ __all__ = [
 S = TypeVar("S", bound=State)
 
 
+@library_settings()
 def rotation(key: Array, state: State, samples: int = 30, *, box: Box | None = None) -> Array:
     """`best + alpha r u / |u|`, with `u ~ U(-1, 1)^n` and `r ~ U(0, 1)`: always within `alpha`."""
     heading, radius, redraw = random.split(key, 3)
@@ -49,6 +51,7 @@ def rotation(key: Array, state: State, samples: int = 30, *, box: Box | None = N
     return _confine(redraw, state.best + (state.alpha * r * inverse_norm) * u, box)
 
 
+@library_settings()
 def expansion(
     key: Array,
     state: State,
@@ -67,6 +70,7 @@ def expansion(
     return _confine(redraw, state.best + state.gamma * z * scale, box)
 
 
+@library_settings()
 def axesion(
     key: Array,
     state: State,
@@ -89,6 +93,7 @@ def axesion(
     return jnp.where(moved, new[:, None], state.best)
 
 
+@library_settings()
 def translation(
     key: Array,
     state: State,
@@ -112,6 +117,7 @@ def translation(
     return _confine(redraw, state.best + state.beta * r * direction, box)
 
 
+@library_settings()
 def predictive_translation(
     key: Array, state: State, samples: int = 30, *, order: ArrayLike = 1, box: Box | None = None
 ) -> Array:
@@ -128,6 +134,7 @@ def predictive_translation(
     return _confine(redraw, state.best + state.beta * r * (head - tail), box)
 
 
+@library_settings()
 def select(state: S, candidates: Array, values: Array) -> S:
     """Move to the lowest candidate if it is strictly lower than `best`. NaN never wins."""
     batch = Batch.create(Ask(candidates), values.astype(state.fbest.dtype))
@@ -138,6 +145,7 @@ def select(state: S, candidates: Array, values: Array) -> S:
     )
 
 
+@library_settings()
 def remember(state: S) -> S:
     """Append `best` to the archive, unless it equals the newest entry."""
     is_new = jnp.any(state.archive.recall(0) != state.best)

@@ -1,5 +1,6 @@
 """Settings and fixtures for the whole suite. Tests run in float64 unless they ask for `float32`."""
 
+import os
 import signal
 from pathlib import Path
 
@@ -31,10 +32,19 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--strict-jax", action="store_true", help="forbid JAX's implicit promotions")
+
+
 def pytest_configure(config):
+    if config.getoption("--strict-jax"):
+        jax.config.update("jax_numpy_rank_promotion", "raise")
+        jax.config.update("jax_numpy_dtype_promotion", "strict")
     if hasattr(config, "cache"):  # Workers and later runs share what has been compiled.
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    shared = config.cache.mkdir("programs") if hasattr(config, "cache") else "off"
+    os.environ["ESTA_JAX_CACHE"] = str(shared)
 
 
 # The session's scope makes pytest finish one solver, and its compiled programs, before the next.

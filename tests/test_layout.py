@@ -1,6 +1,8 @@
 """Imports point down the layout, and reach JAX through its public interfaces alone."""
 
 import ast
+import collections
+import graphlib
 from pathlib import Path
 
 import esta_jax
@@ -8,8 +10,19 @@ import esta_jax
 PACKAGE = Path(esta_jax.__file__).parent
 # From the bottom up.
 LAYERS = [
-    *("core", "operators", "solvers", "baselines", "run", "scipy"),
-    *("problems", "studies", "measured", "plots", "cli"),
+    *("xla", "core", "operators", "solvers", "baselines", "inputs", "results", "engine", "storage"),
+    *(
+        "drivers",
+        "api",
+        "scipy",
+        "problems",
+        "studies",
+        "tables",
+        "fitting",
+        "surveys",
+        "plots",
+        "cli",
+    ),
 ]
 
 
@@ -32,14 +45,42 @@ def test_imports_point_down():
         package, _, inside = name.partition(".")
         if package == "esta_jax" and layer not in ("__init__", "__main__", "cli"):
             allowed = [*LAYERS[: LAYERS.index(layer) + 1], "__version__"]
+            allowed += ["baselines"] * (file.name == "registry.py")
             assert inside.partition(".")[0] in allowed, f"{file} imports {name}"
             checked += 1
     assert checked > 0
 
 
-def test_problems_know_no_solver():
-    above_core = tuple(f"esta_jax.{layer}" for layer in ("solvers", "baselines", "run"))
-    assert not [i for i in imports() if i[1] == "problems" and i[2].startswith(above_core)]
+def imported_by(*layers):
+    return {name.split(".")[1] for _, layer, name in imports() if layer in layers and "." in name}
+
+
+def test_no_circle_of_imports():
+    def module(file):
+        return ".".join(("esta_jax", *file.with_suffix("").parts)).removesuffix(".__init__")
+
+    modules = {module(path.relative_to(PACKAGE)) for path in PACKAGE.rglob("*.py")}
+    needs = collections.defaultdict(set)
+    for file, layer, name in imports():
+        if layer != "__init__":  # It loads its names on first use.
+            needs[module(file)].add(name if name in modules else name.rpartition(".")[0])
+    assert set(graphlib.TopologicalSorter(needs).static_order()) >= set(needs) > set()
+
+
+def test_no_folder_is_a_heap():
+    roots = [PACKAGE, Path(__file__).parent, Path(__file__).parents[1] / "benchmarks"]
+    sizes = collections.Counter(path.parent for root in roots for path in root.rglob("*.py"))
+    assert max(sizes.values()) <= 15, sizes.most_common(1)
+
+
+def test_the_machinery_and_the_problems_know_no_solver():
+    used = imported_by("engine", "drivers", "storage", "results", "problems")
+    assert "core" in used and not used & {"solvers", "baselines", "operators"}
+
+
+def test_the_engine_has_no_thread_file_or_clock():
+    impure = {"threading", "concurrent", "time", "os", "pathlib", "signal"}
+    assert not [i for i in imports() if i[1] == "engine" and i[2].split(".")[0] in impure]
 
 
 def test_only_plots_import_matplotlib():

@@ -97,7 +97,8 @@ def _dispatch(argv: Sequence[str] | None) -> int:
         message = loading.blame(error)
         if message or isinstance(error, ValueError | TypeError):  # How the library refuses input.
             subparsers.choices[options.command].error(message or str(error))
-        if isinstance(error, BrokenPipeError) or not isinstance(error, OSError):
+        is_objectives = type(error).__name__ == "ObjectiveError"  # Its module would load JAX.
+        if isinstance(error, BrokenPipeError) or not (is_objectives or isinstance(error, OSError)):
             raise
         print(f"esta-jax {options.command}: error: {error}", file=sys.stderr)
         if isinstance(error, ConnectionError) and getattr(options, "cluster", None) is not None:

@@ -21,7 +21,7 @@ def add_parser(subparsers: Any) -> None:
     )
     add = parser.add_argument
     add("curve", help="file.py:function")
-    add("data", type=Path, help="a CSV file, or another text table")
+    add("data", type=Path, help="a CSV file or another text table; or BOOK.xlsx[:SHEET]")
     add(
         "--param",
         type=parameter,
@@ -34,6 +34,7 @@ def add_parser(subparsers: Any) -> None:
     add("--y", metavar="COLUMN", help="the response (default: y)")
     add("--sigma", metavar="COLUMN", help="the standard deviation of each response")
     add("--decimal", choices=(".", ","), metavar="MARK", help=". or , where the table is ambiguous")
+    add("--encoding", metavar="NAME", help="of a table that is not Unicode (default: cp1252)")
     add("--no-jit", action="store_true", help="call the curve from Python, even if JAX could")
     solving.add_search_options(parser, trials=4)
     add("--json", action="store_true", help="print one JSON object instead of the table")
@@ -61,51 +62,72 @@ def handle(options: argparse.Namespace) -> None:
     solving.start_jax(float64=True)
     import numpy as np
 
-    from esta_jax.measured import fitting
+    from esta_jax.fitting import observations
 
-    data = fitting.read_observations(
-        options.data, options.x, options.y, options.sigma, options.decimal
+    data = observations.read_observations(
+        options.data, options.x, options.y, options.sigma, options.decimal, options.encoding
     )
+    for note in data.notes:
+        print(note, file=sys.stderr)
     with contextlib.redirect_stdout(sys.stderr):  # Standard output is for the result.
         curve = loading.load(options.curve)
         if not callable(curve):
             raise TypeError(f"{options.curve} must be a function curve(x, params).")
         example = {name: np.float64(0.382 * a + 0.618 * b) for name, (a, b) in bounds.items()}
         jit = not options.no_jit and loading.is_traceable(curve, data.x.copy(), example)
-        fit = fitting.fit(curve, data, bounds, jit=jit, **solving.search_options(options))
-    _report(fit, data, bounds, options)
+
+        def model(x: Any, vector: Any) -> Any:
+            return curve(x, dict(zip(bounds, vector, strict=True)))
+
+        result = _fit(model, data, bounds, solving.search_options(options) | {"jit": jit})
+    _report(result, data, bounds, options)
     if options.plot:
-        from esta_jax.plots import fits, style
+        from esta_jax import plots
 
-        with contextlib.redirect_stdout(sys.stderr):
-            style.save(fits.figure(curve, data, fit, jit), options.plot)
+        axes, labels = plots.style.panels(1, 1, (6.4, 4.4))[1][0], (data.x_names[0], data.y_name)
+        with contextlib.redirect_stdout(sys.stderr), np.errstate(all="ignore"):
+            plots.fit(model, data.x, data.y, result, sigma=data.sigma, labels=labels, ax=axes)
+        plots.style.save(axes.figure, options.plot)
 
 
-def _report(fit: Any, data: Any, bounds: dict[str, Any], options: argparse.Namespace) -> None:
-    from esta_jax.run.files import write_atomically
+def _fit(model: Any, data: Any, bounds: dict[str, Any], options: dict[str, Any]) -> Any:
+    """`curve_fit`, but with a polish and errors even if the budget has run out."""
+    import jax
+    import numpy as np
+
+    from esta_jax.fitting import curves
+
+    lower, upper = np.array(list(bounds.values())).T
+    if len(data.y) < (free := np.sum(lower < upper)):
+        raise ValueError(f"{len(data.y)} rows of data cannot fix {free} parameters.")
+    measured = curves.read_measurements(data.x, data.y, data.sigma, "raise")
+    about = curves.Data(is_absolute=data.sigma is not None, past_budget=True)
+    loss, options = curves.Loss.read("linear", 1), options | {"history": False}
+    result = jax.device_get(curves.fit(model, measured, lower, upper, loss, about, options))
+    if not np.isfinite(result.best().fun):
+        raise ValueError("The curve is NaN or infinite on some row, for all parameters tried.")
+    return result
+
+
+def _report(result: Any, data: Any, bounds: dict[str, Any], options: argparse.Namespace) -> None:
+    from esta_jax.results import fits
+    from esta_jax.results.files import write_atomically
     from esta_jax.studies.table import Table, printable
 
-    notes = {name: _note(fit.values[name], fit.errors[name], *bounds[name]) for name in bounds}
-    rows = [(name, fit.values[name], fit.errors[name], notes[name]) for name in bounds]
+    best = result.best()
+    notes = map(fits.note, best.held, best.stderr)
+    rows = list(zip(bounds, best.x.tolist(), best.stderr.tolist(), notes, strict=True))
     columns = ("parameter", "value", "standard_error", "note")
     if options.json:
-        best = fit.search.best()
-        report = {"parameters": fit.values, "standard_errors": fit.errors, "notes": notes}
-        report |= {"rss": fit.rss, "degrees_of_freedom": fit.freedom, "rows": len(data.y)}
+        parts = enumerate(("parameters", "standard_errors", "notes"), start=1)
+        report: dict[str, Any] = {part: {row[0]: row[i] for row in rows} for i, part in parts}
+        report |= {"rss": best.fun, "degrees_of_freedom": best.dof, "rows": len(data.y)}
         solving.print_json(report | {"status": best.status, "success": best.success})
     else:
         shown = [(n, f"{v:.10g}", f"{e:.5g}" * math.isfinite(e), note) for n, v, e, note in rows]
         print(printable(f"{data.y_name} against {', '.join(data.x_names)}, {len(data.y)} rows"))
         print(Table(columns, shown))
-        print(f"Residual sum of squares {fit.rss:.10g}, with {fit.freedom} degrees of freedom.")
-        print(solving.agreement(fit.search))
+        print(f"Residual sum of squares {best.fun:.10g}, with {best.dof} degrees of freedom.")
+        print(solving.agreement(result))
     if options.out:
         write_atomically(options.out, f"{Table(columns, rows).csv()}\n".encode())
-
-
-def _note(value: float, error: float, low: float, high: float) -> str:
-    if low == high:
-        return "fixed"
-    if value in (low, high):
-        return "on its bound"
-    return "not determined by the data" * math.isinf(error)

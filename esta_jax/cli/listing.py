@@ -14,8 +14,8 @@ def add_parser(subparsers: Any) -> None:
 def handle(options: argparse.Namespace) -> None:
     """Print each kind of name under its heading."""
     from esta_jax import problems
-    from esta_jax.run import registry
-    from esta_jax.studies.experiments import EXPERIMENTS
+    from esta_jax.solvers import registry
+    from esta_jax.studies.paper.experiments import EXPERIMENTS
 
     sections = {
         "solvers": {name: "default" * (name == registry.DEFAULT) for name in registry.SOLVERS},

@@ -22,6 +22,7 @@ def add_parser(subparsers: Any) -> None:
     add("anchors", type=Path, help="a table of name, x, y and perhaps z")
     add("distances", type=Path, help="a table of from, to and distance")
     add("--decimal", choices=(".", ","), metavar="MARK", help=". or , where a table is ambiguous")
+    add("--encoding", metavar="NAME", help="of a table that is not Unicode (default: cp1252)")
     solving.add_search_options(parser, trials=4)
     add("--out", type=solving.output, metavar="FILE", help="write there, not to standard output")
     add("--plot", type=solving.picture, metavar="FILE", help="draw the network from above")
@@ -32,11 +33,14 @@ def handle(options: argparse.Namespace) -> None:
     """Locate the sensors and write their positions."""
     solving.spare(options.out, options.anchors, options.distances, options.checkpoint)
     solving.start_jax(float64=True)
-    from esta_jax.measured import locating
-    from esta_jax.run.files import write_atomically
+    from esta_jax.results.files import write_atomically
     from esta_jax.studies.table import Table, printable
+    from esta_jax.surveys import locating
+    from esta_jax.surveys.survey import read_survey
 
-    survey = locating.read_survey(options.anchors, options.distances, options.decimal)
+    survey = read_survey(options.anchors, options.distances, options.decimal, options.encoding)
+    for note in survey.notes:
+        print(note, file=sys.stderr)
     found = locating.locate(survey, **solving.search_options(options))
     rows = [
         (name, *(None if math.isnan(v) else v for v in place), "yes" if fixed else "no")

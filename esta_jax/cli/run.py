@@ -44,7 +44,7 @@ def numbers(text: str) -> list[float]:
 
 
 def handle(options: argparse.Namespace) -> None:
-    """Solve the problem and print the result, or the best so far after Ctrl-C."""
+    """Solve the problem and print the result, or the best so far after Ctrl-C or an error."""
     solving.spare(options.out, options.checkpoint, options.problem.rpartition(":")[0])
     devices = solving.start_jax(not options.float32, options)
     try:
@@ -58,9 +58,9 @@ def handle(options: argparse.Namespace) -> None:
                 history=bool(options.plot or options.out or options.checkpoint),
                 devices=devices,
             )
-    except ej.Interrupted as stop:
-        if stop.result is not None:
-            _report(stop.result, problem, options)
+    except (ej.Interrupted, Exception) as stop:
+        if isinstance(kept := getattr(stop, "result", None), ej.Result) and kept.best().nfev:
+            _report(kept, problem, options)
         raise
     _report(result, problem, options)
 

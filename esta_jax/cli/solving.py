@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import os
+import re
 import signal
 import sys
 from pathlib import Path
@@ -47,7 +48,8 @@ def picture(text: str) -> Path:
 def spare(target: Path | None, *sources: Any) -> None:
     """Refuse to write over an input."""
     for source in sources:
-        if target and source and target.resolve() == Path(source).expanduser().resolve():
+        file = source and re.sub(r"(?i)(\.xls[xm]):.+", r"\1", str(source))  # Without its sheet.
+        if target and file and target.resolve() == Path(file).expanduser().resolve():
             raise ValueError(f"Writing {target} would destroy a file that is in use. Name another.")
 
 
@@ -103,15 +105,34 @@ def start_jax(float64: bool, options: argparse.Namespace | None = None) -> Any:
     jax.config.update("jax_enable_x64", float64)
     if options is None or (options.cluster is None and not options.all_devices):
         return None
-    if options.cluster:
-        address, *numbers = options.cluster.split(",")
-        if len(numbers) != 2 or not all(map(str.isdecimal, numbers)):
-            raise ValueError(f"--cluster takes HOST:PORT,COUNT,RANK, not {options.cluster!r}.")
-        jax.distributed.initialize(address, int(numbers[0]), int(numbers[1]))
-    elif options.cluster is not None:
-        jax.distributed.initialize()
+    if options.cluster is not None:
+        _join_cluster(options.cluster)
     hear_sigterm()  # JAX's distributed runtime takes it over.
     return jax.devices()
+
+
+def _join_cluster(cluster: str) -> None:
+    """`cluster` is `HOST:PORT,COUNT,RANK`, or empty for JAX to ask the scheduler."""
+    import jax
+
+    # Under Slurm and Open MPI, JAX gives each process one GPU. An empty list hides none.
+    takes_all = _is_alone_on_node() and not os.environ.get("JAX_LOCAL_DEVICE_IDS")
+    visible: list[int] | None = [] if takes_all else None
+    if not cluster:
+        jax.distributed.initialize(local_device_ids=visible)
+        return
+    address, *numbers = cluster.split(",")
+    if len(numbers) != 2 or not all(map(str.isdecimal, numbers)):
+        raise ValueError(f"--cluster takes HOST:PORT,COUNT,RANK, not {cluster!r}.")
+    jax.distributed.initialize(address, int(numbers[0]), int(numbers[1]), visible)
+
+
+def _is_alone_on_node() -> bool:
+    """Whether the scheduler started no other process of this job on this machine."""
+    if "OMPI_COMM_WORLD_LOCAL_SIZE" in os.environ:  # Under mpirun, Slurm counts only its daemons.
+        return os.environ["OMPI_COMM_WORLD_LOCAL_SIZE"] == "1"
+    tasks = os.environ.get("SLURM_NTASKS")
+    return tasks is not None and tasks == os.environ.get("SLURM_STEP_NUM_NODES")
 
 
 def is_leader() -> bool:

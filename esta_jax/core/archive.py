@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from esta_jax.core import random
 from esta_jax.core.pytree import Record
+from esta_jax.xla.settings import library_settings
 
 
 class Archive(Record):
@@ -20,6 +21,7 @@ class Archive(Record):
     size: Array
 
     @classmethod
+    @library_settings()
     def create(cls, first: Array, capacity: int = 100) -> "Archive":
         """An archive that holds `first` alone."""
         return cls(jnp.tile(first, (capacity + 1, 1)), jnp.int32(1), jnp.int32(1))
@@ -29,16 +31,19 @@ class Archive(Record):
         """How many points it keeps."""
         return self.points.shape[-2] - 1
 
+    @library_settings()
     def recall(self, age: ArrayLike) -> Array:
         """The entries of the given ages. The newest has age 0."""
         slot = self.head - 1 - age
         slot = jnp.where(slot < 0, slot + self.capacity + 1, slot)
         return self.points.at[slot].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
+    @library_settings()
     def sample(self, key: Array, count: int) -> Array:
         """`count` random entries, with replacement."""
         return self.recall(random.integers(key, (count,), self.size))
 
+    @library_settings()
     def append(self, point: Array, when: ArrayLike = True) -> "Archive":
         """Add `point` if `when` holds, and drop the oldest entry of a full archive."""
         points = lax.dynamic_update_index_in_dim(

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from esta_jax.core import random
 from esta_jax.core.pytree import Record
+from esta_jax.xla.settings import library_settings
 
 
 class Box(Record):
@@ -28,6 +29,7 @@ class Box(Record):
     whole: Array | None = None
 
     @classmethod
+    @library_settings()
     def create(cls, lower: ArrayLike, upper: ArrayLike, x0: ArrayLike | None = None) -> "Box":
         """A box from flat bounds. `x0` places the sampling range where a side is infinite."""
         dtype = jnp.result_type(float, jnp.asarray(lower), jnp.asarray(upper))
@@ -71,6 +73,7 @@ class Box(Record):
             self,
         )
 
+    @library_settings()
     def clip(self, points: Array) -> Array:
         """Move each outside coordinate to the nearest bound, and NaN to the lower one.
 
@@ -81,10 +84,12 @@ class Box(Record):
         points = jnp.where(points >= self.lower, points, self.lower)
         return jnp.where(points <= self.upper, points, self.upper)
 
+    @library_settings()
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         """Uniform points, of shape `(*shape, n)`."""
         return self.clip(_between(key, self.low, self.high, (*shape, self.size)))
 
+    @library_settings()
     def redraw(self, key: Array, points: Array) -> Array:
         """Draw each outside coordinate again, uniformly between its bounds.
 

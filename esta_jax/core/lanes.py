@@ -47,12 +47,14 @@ def _among_many_lanes(_size: int, batched: list[bool], active: Array) -> tuple[A
     return active, batched[0]
 
 
-def choose(flag: Array, yes: T, no: T) -> T:
+def choose(flag: Array | bool, yes: T, no: T) -> T:
     """`yes if flag else no` for pytrees. Leaves that both share cost nothing."""
+    if flag is True:
+        return yes
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), yes, no)
 
 
-def hold(active: Array, new: T, old: T) -> T:
+def hold(active: Array | bool, new: T, old: T) -> T:
     """`choose`, for a state after at most one `Archive.append`, which spares the ring a select."""
 
     def one(after: Any, before: Any) -> Any:

@@ -1,13 +1,14 @@
 """Steps between whole numbers, which no shrinking step size can take away."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from esta_jax.core import random
 from esta_jax.core.box import Box
 
 # The share of a solver's candidates that get such a step, if it takes none of its own.
 _NUDGED = 0.15
+_MIRRORED = 0.75
 
 
 def step(key: Array, points: Array, box: Box) -> Array:
@@ -26,6 +27,28 @@ def step(key: Array, points: Array, box: Box) -> Array:
         outside = (points + move < box.lower) | (points + move > box.upper)
         points = jnp.where(chosen, points + jnp.where(outside, -move, move), points)
     return box.clip(points)
+
+
+def exchange(key: Array, x: Array, box: Box) -> Array:
+    """Move one unit between two whole coordinates, which keeps their sum.
+
+    Mostly a second unit moves as far the other way. In a table, such as an assignment or a plan of
+    transport, that can keep the sum of every row and column.
+    """
+    assert box.whole is not None
+    first, second, receiving, mirroring = random.split(key, 4)
+    index = lax.iota(jnp.int32, x.size)
+
+    def one_of(key: Array, allowed: Array) -> Array:
+        return lax.argmax(allowed * (1 + random.uniform(key, x.shape)), 0, jnp.int32)
+
+    can_give = box.whole & (x > box.lower)
+    giver, receiver = one_of(first, can_give), one_of(receiving, box.whole & (x < box.upper))
+    other = one_of(second, can_give & (index != giver))
+    is_mirrored = random.uniform(mirroring) < _MIRRORED
+    gains = (index == receiver) | (is_mirrored & (index == giver + other - receiver))
+    loses = (index == giver) | (is_mirrored & (index == other))
+    return box.clip(x + jnp.where(box.whole, gains.astype(x.dtype) - loses.astype(x.dtype), 0))
 
 
 def nudge(key: Array, points: Array, box: Box) -> Array:

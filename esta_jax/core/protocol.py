@@ -1,6 +1,6 @@
 """What a solver is: a state, and phases that each ask for one batch and are told its values.
 
-A solver never calls the objective. The loop in `run/` does, and so owns the budget, the best point,
+A solver never calls the objective. The engine does, and so owns the budget, the best point,
 non-finite values and the status. Any run can pause between two batches.
 """
 
@@ -19,9 +19,12 @@ from esta_jax.core.box import Box
 from esta_jax.core.limits import Limits
 from esta_jax.core.pytree import Record, static
 from esta_jax.core.status import Status
+from esta_jax.xla.settings import library_settings
 
 # An iteration that lowers f by no more than this has stalled, as the paper defines it.
 STALL = 2.0**-52
+# The metadata of a setting that older files lack. At its default, newer files leave it out too.
+ADDED_LATER = {"added later": True}
 
 
 class Task(Record):
@@ -76,6 +79,7 @@ class Batch(NamedTuple):
     measured: Any = None
 
     @classmethod
+    @library_settings()
     def create(cls, ask: Ask, values: Array, gradients: Array | None = None) -> "Batch":
         """Pair an `Ask` with the objective's raw values."""
         usable = values < jnp.inf
@@ -88,6 +92,29 @@ class Batch(NamedTuple):
             for table in (ask.points, values)
         )
         return cls(ask.points, values, best, fbest, gradients, ask.memo)
+
+
+class Minima(Record):
+    """The lowest distinct local minima, lowest first along one more axis, and padded with NaN.
+
+    Attributes:
+        x: In the structure of the result's `x`.
+        fun: Their values.
+        hits: The descents that ended at each, or 0.
+    """
+
+    x: Any
+    fun: Array
+    hits: Array
+
+
+class Estimate(NamedTuple):
+    """A solver's own answer, which stands in for the lowest value seen once it `is_known`."""
+
+    x: Array
+    fun: Array
+    stderr: Array
+    is_known: Array
 
 
 class Phase(NamedTuple):
@@ -118,6 +145,10 @@ class Solver:
     lockstep: ClassVar[bool] = True
     # Whether it steps between whole numbers by itself. If not, the loop nudges its candidates.
     _knows_lattice: ClassVar[bool] = False
+    # Whether its rounds are so few, and its program so large, that a CPU calls the objective apart.
+    _runs_apart: ClassVar[bool] = False
+    # Whether each of its gradients is followed by the rows of the Gauss-Newton matrix.
+    _takes_matrix: ClassVar[bool] = False
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> Any:
         """The first state, from the starting point and its finite value."""
@@ -144,6 +175,7 @@ class Solver:
         """How many independent starts reached the best value, for a solver that restarts."""
         return None
 
+    @library_settings()
     def init(
         self, key: Array, fun: Callable[[Array], Array], box: Box, x0: ArrayLike | None = None
     ) -> Any:
@@ -153,6 +185,7 @@ class Solver:
         batch = _answer(Ask(x[None]), fun, box, gradient=False)
         return self.start(rest, batch.best, batch.fbest, Task(box, jnp.zeros((), box.dtype)))
 
+    @library_settings()
     def step(
         self,
         key: Array,
@@ -189,6 +222,44 @@ class Solver:
             return index + 1, lax.switch(now.phase, branches, random.fold(key, index), now)
 
         return lax.while_loop(lambda c: c[1].nit == state.nit, one_batch, (jnp.int32(0), state))[1]
+
+    # What a solver that wraps another, as for constraints, tells the engine. These are private, so
+    # that they collide with no method of a user's subclass.
+
+    def _as_given(self) -> "Solver":
+        """The solver that the user chose."""
+        return self
+
+    def _default_budget(self, n: int) -> int:
+        """The cap on evaluations if the user gives none."""
+        return 10**6 * max(n, 10) if self.stops_itself else paper_budget(n)
+
+    def _estimate(self, state: Any) -> Estimate | None:
+        """For a noisy function, whose lowest value is only the luckiest."""
+        return None
+
+    def _lowest_minima(self, state: Any) -> Minima | None:
+        return None
+
+    def _late_phases(self) -> set[int]:
+        """Those that a short run may never reach, and that are compiled only once it does."""
+        return set()
+
+    def _prices(self, state: Any, limits: Limits, is_final: bool) -> Array:
+        """All that `_merit` reads, as a vector. With the final ones, it is flat at the answer."""
+        return limits.lower[:0]
+
+    def _merit(self, prices: Array, f: Array, levels: Any) -> Array:
+        """The value that the solver is told, from the objective's and the constraints' levels."""
+        return f
+
+    def _shortfall(self, state: Any, levels: Array, limits: Limits) -> Array:
+        """0 at a feasible point, and otherwise the largest violation."""
+        return jnp.max(limits.excess(levels), -1)
+
+    def _has_lead(self, state: Any) -> Array:
+        """Whether it knows where to look, though no value has been finite yet."""
+        return jnp.asarray(False)
 
     def _is_settled(self, state: Any) -> Array:
         """Whether its best point is a local minimum, though it may search on."""

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from esta_jax.core.archive import Archive
 from esta_jax.core.pytree import Record
+from esta_jax.xla.settings import library_settings
 
 
 class State(Record):
@@ -32,6 +33,7 @@ class State(Record):
     delta: Array
 
     @classmethod
+    @library_settings()
     def create(
         cls, best: ArrayLike, fbest: ArrayLike, factor: float = 2.0, capacity: int = 100, **own: Any
     ) -> Self:

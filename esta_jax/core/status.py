@@ -37,9 +37,11 @@ _MESSAGES = {
     Status.INVALID_INPUT: "The bounds or x0 hold NaN, lower is above upper, x0 is outside the "
     "box, or a bound is infinite and there is no x0.",
     Status.INTERRUPTED: "The run was stopped early. This is the best point so far.",
-    Status.STALLED: "The value stopped improving, which is no sign of a minimum. See grad_norm.",
-    Status.NOISY: "The best point gave another value when repeated, so fun is a lucky draw. Fix "
-    "the noise with a key or seed in args, or average it.",
+    Status.STALLED: "The value stopped improving or never varied, which is no sign of a minimum. "
+    "See grad_norm.",
+    Status.NOISY: "Noise hides any further gain. With stochastic=True, fun is the mean at x, and "
+    "more patience may lower it. Otherwise fun is a lucky draw: pass stochastic=True, or fix the "
+    "noise with a key or seed in args.",
     Status.INFEASIBLE: "No point met the constraints. This one violates them least. Check them, "
     "or give a feasible x0.",
 }

@@ -12,7 +12,18 @@ if importlib.util.find_spec("matplotlib") is None:
 
 from esta_jax.plots.clouds import candidates
 from esta_jax.plots.curves import convergence, solved
+from esta_jax.plots.fits import fit
+from esta_jax.plots.minima import minima
 from esta_jax.plots.networks import sensors
 from esta_jax.plots.paths import factors, landscape
 
-__all__ = ["candidates", "convergence", "factors", "landscape", "sensors", "solved"]
+__all__ = [
+    "candidates",
+    "convergence",
+    "factors",
+    "fit",
+    "landscape",
+    "minima",
+    "sensors",
+    "solved",
+]

@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 
 from esta_jax import problems
 from esta_jax.plots import style
-from esta_jax.run.result import Result
+from esta_jax.results.result import Result
 from esta_jax.studies import Study
 
 Results = Result | Mapping[str, Result]

@@ -8,10 +8,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from esta_jax import problems
-from esta_jax.measured.locating import Located, Survey
 from esta_jax.plots import style
 from esta_jax.problems import Localization
 from esta_jax.studies import Study
+from esta_jax.surveys.locating import Located
+from esta_jax.surveys.survey import Survey
 
 
 def sensors(problem: Localization, x: Any, *, ax: Axes | None = None) -> Axes:

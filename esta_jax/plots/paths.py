@@ -10,9 +10,10 @@ from matplotlib.axes import Axes
 from esta_jax.core import checks, random
 from esta_jax.core.box import Box
 from esta_jax.core.protocol import Solver
+from esta_jax.inputs import scalars
+from esta_jax.inputs.space import read_space
 from esta_jax.plots import style
-from esta_jax.run import options, registry
-from esta_jax.run.space import read_space
+from esta_jax.solvers import registry
 
 _GRID = 241
 
@@ -88,7 +89,7 @@ def _follow(
     fun: Callable[..., Any], box: Box, name: Any, seed: Any, iterations: int, *fields: str
 ) -> list[np.ndarray]:
     """Each field of the state, at the start and after each iteration."""
-    solver, key = registry.resolve(name), options.read_key(seed)
+    solver, key = registry.resolve(name), scalars.read_key(seed)
     count = checks.whole("iterations", iterations)
     state = jax.jit(lambda: solver.init(key, fun, box))()
     if not all(hasattr(state, field) for field in fields):

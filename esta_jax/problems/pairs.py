@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from esta_jax.xla.settings import library_settings
+
 
 def objective(
     size: int,
@@ -22,6 +24,7 @@ def objective(
     """
 
     @custom_vmap
+    @library_settings()
     def batch(points: Array) -> Array:
         return values(points.T)
 
@@ -34,10 +37,12 @@ def objective(
         return batch(x[None])[0]
 
     @value.defjvp
+    @library_settings()
     def slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         fx, gradient = value_and_gradient(*primals)
         return fx, jnp.sum(gradient.ravel() * tangents[0])
 
+    @library_settings()
     def fun(x: Any) -> Array:
         x = jnp.asarray(x)
         if x.size != size:

@@ -9,6 +9,7 @@ from jax import Array
 
 from esta_jax.problems import functions
 from esta_jax.problems.problem import Problem, read_only
+from esta_jax.xla.settings import library_settings
 
 Formula = Callable[[Array], Array]
 Builder = Callable[[int], Problem]
@@ -19,9 +20,12 @@ def _problem(
 ) -> Problem:
     lower, upper = (read_only(np.full(len(x_min), float(side))) for side in box)
     x_min = read_only(np.asarray(x_min, float))
-    return Problem(
-        formula.__name__, lambda x: fun(_as_floats(x)), lower, upper, float(f_min), x_min
-    )
+
+    @library_settings()
+    def objective(x: Any) -> Array:
+        return fun(_as_floats(x))
+
+    return Problem(formula.__name__, objective, lower, upper, float(f_min), x_min)
 
 
 def _as_floats(x: Any) -> Array:

@@ -4,7 +4,11 @@ A survey is a whole run of the solver under a mild penalty. Local rounds then ad
 and stiffen the penalty until the point is feasible. The Lagrangian's minimum is a lower bound on
 the answer (Birgin, Floudas and Martinez, 2010), so the search ends once a survey finds nothing
 below the best feasible value. If two surveys lead to no feasible point, a rescue minimizes the
-violation alone.
+violation alone. So does a search, at times, for as long as no value has been finite, and a local
+round where the stiffest penalty has ended just short of a limit.
+
+An inequality beyond which f is never a number is a wall, which no penalty can lead along. The first
+local rounds then keep off it with a fading logarithmic barrier (Fiacco and McCormick, 1968).
 """
 
 import dataclasses
@@ -15,14 +19,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from esta_jax.core import random
 from esta_jax.core.lanes import choose
 from esta_jax.core.limits import Limits
 from esta_jax.core.protocol import Ask, Batch, Phase, Solver, Task
 from esta_jax.core.pytree import Record
 from esta_jax.core.status import Status
-from esta_jax.solvers.transitions.units import epsilon
+from esta_jax.core.units import epsilon
 
-_PROBE, _SURVEY, _SETTLE, _RESCUE = range(4)
+_PROBE, _SURVEY, _SETTLE, _RESCUE, _SEEK, _WAIT, _RESTORE, _FINAL = range(8)
+_INHERITED = ("lockstep", "_knows_lattice", "_runs_apart")
 _PROBES = 24
 _FIRST_PENALTY = 10.0
 # Each survey's penalty is this many times the last one's.
@@ -32,7 +38,13 @@ _MOST_ROUNDS = 40
 # A residual this large means that f outgrew the penalty on an open side.
 _LOST = 1e6
 # A solver with no stopping rule gets this many rounds, of equal shares of the budget.
-TIMED_ROUNDS = 16
+_TIMED_ROUNDS = 16
+# The share of starting points without a value from which the constraints lead on.
+_LED_STARTS = 0.02
+# They lead this far inside their limits, in their units: f may have a pole on the limit itself.
+_INSIDE = 1e-3
+# The barrier's first weight as a share of f, its fading from round to round, and its rounds.
+_FIRST_BARRIER, _FADING, _BARRIER_ROUNDS = 1e-2, 20.0, 6
 
 
 class Point(Record):
@@ -50,6 +62,7 @@ class Lagrangian(Record):
     units: Array
     multipliers: Array
     penalty: Array
+    barrier: Array
 
     def residual(self, levels: Array, limits: Limits) -> Array:
         """0 where a constraint is met, and also is either tight or without a multiplier."""
@@ -61,9 +74,17 @@ class Lagrangian(Record):
 
     def value(self, f: Array, levels: Array, limits: Limits) -> Array:
         residual = self.residual(levels, limits)
-        return f + self.unit * jnp.sum(
-            residual * (self.multipliers + self.penalty / 2 * residual), -1
-        )
+        price = jnp.sum(residual * (self.multipliers + self.penalty / 2 * residual), -1)
+        for room in (levels - limits.lower, limits.upper - levels):
+            room = jnp.where((self.barrier > 0) & (room < jnp.inf), room / self.units, 1)
+            price -= jnp.sum(self.barrier * jnp.log(room + epsilon(room)), -1)
+        return f + self.unit * price
+
+    def distance(self, levels: Array, limits: Limits) -> Array:
+        """How far the levels are from lying a little inside all limits."""
+        margin = jnp.minimum(_INSIDE * self.units, (limits.upper - limits.lower) / 4)
+        inner = limits.replace(lower=limits.lower + margin, upper=limits.upper - margin)
+        return jnp.sum(inner.excess(levels) / self.units, -1)
 
 
 class Rounds(Record):
@@ -71,7 +92,8 @@ class Rounds(Record):
 
     Attributes:
         inner: The inner solver's state.
-        stage: The probes, a survey, a local round or a rescue.
+        stage: The probes, a survey, a local round, a restoring or a rescue. Before any finite
+            value, a search for one, or a wait for the engine's next starting point.
         lead: The lowest point of this round.
         merit: Its value to the inner solver.
         champion: The lowest feasible point that a round came to rest at, or else the first point.
@@ -80,6 +102,8 @@ class Rounds(Record):
         bound: The lowest merit of the last survey.
         residual: The largest residual after the last round.
         rounds: Local rounds since the last survey.
+        blocked: The limits beyond which a value has been NaN.
+        passed: Those beyond which a value has been finite.
         began: The share of the budget at which this round began.
     """
 
@@ -100,6 +124,8 @@ class Rounds(Record):
     hits: Array
     began: Array
     ended: Array
+    blocked: Array
+    passed: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +135,7 @@ class Constrained(Solver):
     inner: Solver
 
     def __post_init__(self) -> None:
-        self._settle(lockstep=self.inner.lockstep, _knows_lattice=self.inner._knows_lattice)
+        self._settle(**{name: getattr(self.inner, name) for name in _INHERITED})
 
     def __repr__(self) -> str:
         return repr(self.inner)
@@ -128,16 +154,44 @@ class Constrained(Solver):
     def hits(self, state: Rounds) -> Array | None:
         return None if self.inner.hits(state.inner) is None else state.hits
 
-    def merit(self, state: Rounds, f: Array, levels: Array, limits: Limits) -> Array:
-        """The value that the inner solver sees."""
-        violation = jnp.max(limits.excess(levels), -1)
-        value = state.lagrangian.value(f, levels, limits)
-        return jnp.where(
-            jnp.isfinite(f), jnp.where(state.stage == _RESCUE, violation, value), jnp.inf
+    def _as_given(self) -> Solver:
+        return self.inner
+
+    def _default_budget(self, n: int) -> int:
+        return self.inner._default_budget(n) * (1 if self.stops_itself else _TIMED_ROUNDS)
+
+    def _has_lead(self, state: Rounds) -> Array:
+        return state.stage != _WAIT
+
+    def _late_phases(self) -> set[int]:
+        return {phase + 1 for phase in self.inner._late_phases()}
+
+    def _prices(self, state: Rounds, limits: Limits, is_final: bool) -> Array:
+        now, stage = state.lagrangian, jnp.asarray(_FINAL if is_final else state.stage)
+        if is_final:
+            now = now.replace(multipliers=jnp.where(state.found, state.prices, now.multipliers))
+        scalars = jnp.stack([stage.astype(now.unit.dtype), now.unit, now.penalty])
+        return jnp.hstack(
+            [scalars, now.units, now.multipliers, now.barrier, limits.lower, limits.upper]
         )
 
-    def shortfall(self, state: Rounds, levels: Array, limits: Limits) -> Array:
-        """0 at a feasible point, and otherwise the largest violation."""
+    def _merit(self, prices: Array, f: Array, levels: Array) -> Array:
+        (stage, unit, penalty), vectors = prices[:3], prices[3:].reshape(5, -1)
+        units, multipliers, barrier, lower, upper = vectors
+        now, limits = (
+            Lagrangian(unit, units, multipliers, penalty, barrier),
+            Limits(lower, upper, upper),
+        )
+        violation = jnp.max(limits.excess(levels), -1)
+        value = now.value(f, levels, limits)
+        value = jnp.where((stage == _RESCUE) | (stage == _RESTORE), violation, value)
+        # The first finite value wins a search for one.
+        distance = jnp.where(jnp.isfinite(f), -1, now.distance(levels, limits))
+        value = jnp.where(stage == _SEEK, distance, jnp.where(jnp.isfinite(f), value, jnp.inf))
+        weights = multipliers * unit / jnp.where(units > 0, units, 1)
+        return jnp.where(stage == _FINAL, f + jnp.sum(weights * levels, -1), value)
+
+    def _shortfall(self, state: Rounds, levels: Array, limits: Limits) -> Array:
         units, eps, excess = state.lagrangian.units, epsilon(levels), limits.excess(levels)
         # Small in the user's units and in the constraint's own, but never below rounding.
         tol = jnp.minimum(max(1e-7, 100 * eps), eps**0.5 * units)
@@ -145,22 +199,17 @@ class Constrained(Solver):
         tol = jnp.where(jnp.isnan(limits.tol), jnp.maximum(tol, eps * units), limits.tol)
         return jnp.where(jnp.all(excess <= tol, -1), 0, jnp.max(excess, -1))
 
-    def multipliers(self, state: Rounds) -> Array:
-        """In the user's units, at the best feasible point."""
-        lagrangian = state.lagrangian
-        prices = jnp.where(state.found, state.prices, lagrangian.multipliers)
-        return prices * lagrangian.unit / jnp.where(lagrangian.units > 0, lagrangian.units, 1)
-
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> Rounds:
         assert task.limits is not None
         zeros, zero, count = jnp.zeros_like(task.limits.lower), jnp.zeros_like(fx), jnp.int32(0)
         first = Point(x, fx, zeros)
+        goes_on = (fx < jnp.inf) | (random.uniform(random.fold(key, 1)) < _LED_STARTS)
         return Rounds(
             phase=count,
             nit=count,
             inner=self.inner.start(key, x, fx, task),
-            lagrangian=Lagrangian(zero + 1, zeros, zeros, zero + _FIRST_PENALTY),
-            stage=jnp.int32(_PROBE),
+            lagrangian=Lagrangian(zero + 1, zeros, zeros, zero + _FIRST_PENALTY, zeros),
+            stage=jnp.where(goes_on, _PROBE, _WAIT).astype(jnp.int32),
             lead=first,
             merit=zero + jnp.inf,
             champion=first,
@@ -173,6 +222,8 @@ class Constrained(Solver):
             hits=count,
             began=zero,
             ended=jnp.asarray(False),
+            blocked=zeros > 0,
+            passed=zeros > 0,
         )
 
     def phases(self, task: Task) -> Sequence[Phase]:
@@ -196,7 +247,7 @@ class Constrained(Solver):
     def _inner_task(self, state: Rounds, task: Task) -> Task:
         if self.stops_itself:
             return task
-        return task.replace(progress=jnp.minimum((task.progress - state.began) * TIMED_ROUNDS, 1))
+        return task.replace(progress=jnp.minimum((task.progress - state.began) * _TIMED_ROUNDS, 1))
 
     def _tell(
         self,
@@ -210,10 +261,12 @@ class Constrained(Solver):
         within = self._inner_task(state, task)
         inner = tell(key, state.inner, batch, within)
         if batch is not None:
-            state = _noted(state, batch)
-        over = self.inner.done(inner) | ((state.stage == _SETTLE) & self.inner._is_settled(inner))
+            state = _noted(state, batch, task)
+        is_local = (state.stage == _SETTLE) | (state.stage == _RESTORE)
+        over = self.inner.done(inner) | (is_local & self.inner._is_settled(inner))
         if not self.stops_itself:
             over |= within.progress >= 1
+        over |= (state.stage == _SEEK) & (state.merit <= 0)
         return state.replace(
             inner=inner,
             nit=state.nit + (inner.nit - state.inner.nit),
@@ -222,9 +275,13 @@ class Constrained(Solver):
 
     def _begin_round(self, last: int, key: Array, old: Rounds, _batch: None, task: Task) -> Rounds:
         assert task.limits is not None
-        first = old.replace(stage=jnp.int32(_SURVEY))
-        state = choose(old.stage == _PROBE, first, self._review(old, task))
-        merit = self.merit(state, state.lead.f, state.lead.levels, task.limits)
+        has_value, has_sought = jnp.isfinite(old.lead.f), old.stage == _SEEK
+        opening = jnp.where(has_value, _SURVEY, jnp.where(has_sought, _WAIT, _SEEK))
+        first = old.replace(stage=opening.astype(jnp.int32))
+        state = choose((old.stage == _PROBE) | has_sought, first, self._review(old, task))
+        merit = self._merit(
+            self._prices(state, task.limits, False), state.lead.f, state.lead.levels
+        )
         # Not left to `hold`, which cannot undo the replacing of a whole archive.
         begins = (old.phase == last) & ~(state.ended & self.stops_itself)
         inner = choose(begins, self.inner.start(key, state.lead.x, merit, task), old.inner)
@@ -238,38 +295,47 @@ class Constrained(Solver):
         surveyed, rescued = state.stage == _SURVEY, state.stage == _RESCUE
         residuals = now.residual(lead.levels, limits)
         residual = jnp.max(jnp.abs(residuals))
-        feasible = self.shortfall(state, lead.levels, limits) == 0
+        feasible = self._shortfall(state, lead.levels, limits) == 0
         stiffest = now.penalty >= eps**-0.9
         lost = ~(residual < _LOST)
         exhausted = stiffest | lost | (state.rounds >= _MOST_ROUNDS)
-        rested = feasible & ~rescued & ((residual <= eps**0.6) | exhausted)
+        barrier = _next_barrier(state, limits)
+        is_barred = jnp.any((barrier > 0) | (now.barrier > 0))
+        exhausted &= ~is_barred
+        rested = feasible & ~rescued & ~is_barred & ((residual <= eps**0.6) | exhausted)
 
         # Near the end, rounding would spoil the multipliers. The penalty finishes the job.
         close = residual <= eps**0.45
+        restores = stiffest & close & ~feasible & ~is_barred & (state.stage == _SETTLE)
         updated = now.multipliers + jnp.where(close | rescued, 0, now.penalty * residuals)
         slow = ~(residual <= state.residual / 10) & ~surveyed
         growth = jnp.where(close, 100, jnp.where(rescued, 1e3, jnp.where(slow, 10, 1)))
-        stiffer = now.replace(multipliers=updated, penalty=now.penalty * growth)
+        stiffer = now.replace(multipliers=updated, penalty=now.penalty * growth, barrier=barrier)
 
         wins = rested & (~state.found | (lead.f < state.champion.f))
         champion, prices = choose(wins, (lead, updated), (state.champion, state.prices))
-        bound, surveys = jnp.where(surveyed, state.merit, state.bound), state.surveys + surveyed
+        bound, surveys = (
+            jnp.where(surveyed, state.merit, state.bound),
+            state.surveys + (surveyed | rescued),
+        )
         found = state.found | rested
         margin = eps**0.45 * (jnp.abs(champion.f) + 1e-3 * now.unit)
         proven = found & (champion.f - bound <= margin)
-        settled = rested | exhausted
+        settled = rested | (exhausted & ~restores)
         ended = proven | (settled & (surveys >= _MOST_SURVEYS)) | (rescued & ~feasible)
         rescue = settled & ~found & (surveys == 2)
         mild = now.replace(
             multipliers=prices,
+            barrier=jnp.zeros_like(barrier),
             penalty=_FIRST_PENALTY
             * _STIFFENING ** jnp.minimum(surveys, _MOST_SURVEYS).astype(now.unit.dtype),
         )
         again = settled | ended
+        stage = jnp.where(again, _SURVEY, jnp.where(restores, _RESTORE, _SETTLE))
         hits = self.inner.hits(state.inner)
         return state.replace(
             lagrangian=choose(again, mild, stiffer),
-            stage=jnp.where(rescue, _RESCUE, jnp.where(again, _SURVEY, _SETTLE)).astype(jnp.int32),
+            stage=jnp.where(rescue, _RESCUE, stage).astype(jnp.int32),
             lead=choose(again & (found | lost), champion, lead),
             champion=champion,
             found=found,
@@ -283,15 +349,24 @@ class Constrained(Solver):
         )
 
 
+def _next_barrier(state: Rounds, limits: Limits) -> Array:
+    now = state.lagrangian
+    is_wall = state.blocked & ~state.passed & (limits.lower < limits.upper)
+    is_due = (state.stage != _RESCUE) & (state.rounds < _BARRIER_ROUNDS)
+    first = _FIRST_BARRIER * (1 + jnp.abs(state.lead.f) / now.unit)
+    return jnp.where(is_wall & is_due, first / _FADING ** state.rounds.astype(first.dtype), 0)
+
+
 def _ask_probes(key: Array, state: Rounds, task: Task) -> Ask:
     return Ask(jnp.vstack([state.lead.x, task.box.sample(key, (_PROBES - 1,))]))
 
 
 def _tell_probes(last: int, key: Array, state: Rounds, batch: Batch, task: Task) -> Rounds:
-    """Take the units from the probes. The first round then begins at the first of them."""
+    """Take the units from the probes. The first round begins at the first with a value, if any."""
     f, levels = batch.measured
     spread = _spread(jnp.column_stack([f, levels]))
-    first = Point(batch.points[0], f[0], levels[0])
+    row = jnp.argmax(jnp.isfinite(f))
+    first = Point(batch.points[row], f[row], levels[row])
     return state.replace(
         lagrangian=state.lagrangian.replace(unit=spread[0], units=spread[1:]),
         lead=first,
@@ -300,8 +375,14 @@ def _tell_probes(last: int, key: Array, state: Rounds, batch: Batch, task: Task)
     )
 
 
-def _noted(state: Rounds, batch: Batch) -> Rounds:
+def _noted(state: Rounds, batch: Batch, task: Task) -> Rounds:
+    assert task.limits is not None
     f, levels = batch.measured
+    beyond = task.limits.excess(levels) > 0
+    state = state.replace(
+        blocked=state.blocked | jnp.any(beyond & jnp.isnan(f)[:, None], 0),
+        passed=state.passed | jnp.any(beyond & jnp.isfinite(f)[:, None], 0),
+    )
     row = jnp.argmin(batch.values)
     lowest = Point(batch.best, f[row], levels[row]), batch.fbest
     lead, merit = choose(batch.fbest < state.merit, lowest, (state.lead, state.merit))

@@ -1,20 +1,20 @@
-"""What ESTA and EXSTA share: their settings, their four operators and their selection."""
+"""What ESTA and EXSTA share: their settings, and the way from their pseudocode to phases."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from esta_jax import operators
 from esta_jax.core import checks
 from esta_jax.core.box import Box
+from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import STALL, Ask, Batch, Phase, Solver, Task
 from esta_jax.core.state import State
-
-ROTATION, EXPANSION, AXESION, ADDITIVE_AXESION, TRANSLATION = range(5)
 
 _PUBLISHED_ACCURACY = 1e-8
 # Steps of 1e-8 vanish in float32, and would pass for convergence.
@@ -58,7 +58,7 @@ class SearchState(State):
 S = TypeVar("S", bound=SearchState)
 
 
-def absorb(state: S, batch: Batch, move: Array, archive: Array) -> S:
+def select(state: S, batch: Batch, move: ArrayLike, archive: ArrayLike) -> S:
     """Note the batch's lowest point. If `move`, go to the lowest noted; if `archive`, keep it."""
     lower = batch.fbest < state.flead
     lead = jnp.where(lower, batch.best, state.lead)
@@ -76,9 +76,21 @@ def absorb(state: S, batch: Batch, move: Array, archive: Array) -> S:
     )
 
 
+class Operator:
+    """One of `ej.operators`, with the keywords that choose its form.
+
+    With `in_both_forms`, it draws a multiplicative and then an additive batch around one incumbent.
+    """
+
+    def __init__(
+        self, draw: Callable[..., Array], in_both_forms: bool = False, **form: Any
+    ) -> None:
+        self.draw, self.in_both_forms, self.form = draw, in_both_forms, form
+
+
 @dataclasses.dataclass(frozen=True)
 class EfficientSolver(Solver):
-    """Five batches of one shape: rotation, expansion, axesion's two forms, and translation."""
+    """A subclass gives the operators, what follows each one, and what follows them all."""
 
     samples: int = 30
     model: str = "hybrid"
@@ -100,42 +112,66 @@ class EfficientSolver(Solver):
     def done(self, state: SearchState) -> Array:
         return state.converged & self.stops_itself
 
-    def phases(self, task: Task) -> Sequence[Phase]:
-        asks = (self._rotate, self._expand, self._axes, self._axes, self._translate)
-        return [Phase(ask, self._tell) for ask in asks]
-
-    def _tell(self, key: Array, state: Any, batch: Batch, task: Task) -> Any:
+    def _operators(self) -> Sequence[Operator]:
+        """Those of one iteration, in order."""
         raise NotImplementedError
+
+    def _apply(self, state: Any, batch: Batch, whole: Array, box: Box) -> tuple[Any, ArrayLike]:
+        """The state after a batch, and whether that ends the turn of its operator.
+
+        `whole` is false after the first of two forms.
+        """
+        raise NotImplementedError
+
+    def _end_iteration(self, state: Any, box: Box) -> Any:
+        """The state with its stopping test made, and its factors updated."""
+        raise NotImplementedError
+
+    def phases(self, task: Task) -> Sequence[Phase]:
+        """One for each batch. They share one `tell`, so that choosing it costs no branch."""
+        asks: list[Callable[..., Ask]] = []
+        halfway = []
+        for operator in self._operators():
+            ask = functools.partial(self._ask, operator, len(asks))
+            halfway += [len(asks)] * operator.in_both_forms
+            asks += [ask] * (1 + operator.in_both_forms)
+        tell = functools.partial(self._tell, halfway, len(asks))
+        return [Phase(ask, tell) for ask in asks]
+
+    def _tell(
+        self, halfway: list[int], count: int, key: Array, state: S, batch: Batch, task: Task
+    ) -> S:
+        def is_halfway(phase: Array) -> Array:
+            return functools.reduce(jnp.logical_or, [phase == one for one in halfway])
+
+        phase, whole = state.phase, ~is_halfway(state.phase)
+        state, is_over = self._apply(state, batch, whole, task.box)
+        following = jnp.where(~whole | is_over, phase + 1, phase - is_halfway(phase - 1))
+        ended = self._end_iteration(state, task.box)
+        ended = ended.replace(phase=jnp.int32(0), nit=state.nit + 1, fstart=state.fbest)
+        return choose(following == count, ended, state.replace(phase=following))
 
     def _accuracy(self, box: Box) -> float:
         floor = _FLOAT32_ACCURACY if box.dtype == np.float32 else 0.0
         return max(self.tol or _PUBLISHED_ACCURACY, floor)
 
-    def _rotate(self, key: Array, state: SearchState, task: Task) -> Ask:
-        return self._ask(operators.rotation, key, state, task)
-
-    def _expand(self, key: Array, state: SearchState, task: Task) -> Ask:
-        return self._ask(operators.expansion, key, state, task, additive=self._second_half)
-
-    def _axes(self, key: Array, state: SearchState, task: Task) -> Ask:
-        additive = state.phase == ADDITIVE_AXESION
-        return self._ask(operators.axesion, key, state, task, additive=additive)
-
-    def _translate(self, key: Array, state: SearchState, task: Task) -> Ask:
-        order = {"first": 1, "second": 2, "hybrid": 1 + self._second_half}[self.model]
-        return self._ask(operators.predictive_translation, key, state, task, order=order)
+    @property
+    def _order(self) -> Any:
+        """Of each candidate's predictive model."""
+        return {"first": 1, "second": 2, "hybrid": 1 + np.int32(self._second_half)}[self.model]
 
     @property
-    def _second_half(self) -> Array:
+    def _second_half(self) -> np.ndarray:
         half = (self.samples + 1) // 2
-        return jnp.arange(2 * half) >= half
+        return np.arange(2 * half) >= half
 
     def _ask(
-        self, operator: Callable[..., Array], key: Array, state: State, task: Task, **form: Any
+        self, operator: Operator, phase: int, key: Array, state: SearchState, task: Task
     ) -> Ask:
+        form = {"additive": state.phase > phase} if operator.in_both_forms else operator.form
         # An operator in two halves rounds an odd sample size up. The others mask that last row.
         rows = len(self._second_half)
         halved = any(jnp.ndim(value) for value in form.values())
         box = task.box if self.boundary == "redraw" else None
-        points = operator(key, state, rows, box=box, **form)
+        points = operator.draw(key, state, rows, box=box, **form)
         return Ask(points, None if rows == self.samples else rows if halved else self.samples)

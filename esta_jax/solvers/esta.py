@@ -1,20 +1,15 @@
 """ESTA, the efficient state transition algorithm."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
 
-from esta_jax.core.lanes import choose
+from esta_jax.core.box import Box
 from esta_jax.core.protocol import Batch, Task
-from esta_jax.solvers.efficient import (
-    AXESION,
-    ROTATION,
-    TRANSLATION,
-    EfficientSolver,
-    SearchState,
-    absorb,
-)
+from esta_jax.operators import axesion, expansion, predictive_translation, rotation
+from esta_jax.solvers.efficient import EfficientSolver, Operator, SearchState, select
 
 
 class ESTAState(SearchState):
@@ -43,24 +38,24 @@ class ESTA(EfficientSolver):
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> ESTAState:
         return ESTAState.at(x, fx, start=x)
 
-    def _tell(self, key: Array, state: ESTAState, batch: Batch, task: Task) -> ESTAState:
-        # Axesion's two forms are one operator: both draw around the same incumbent.
-        complete = state.phase != AXESION
-        state = absorb(state, batch, move=complete, archive=complete)
-        adapted = _end_iteration(state, self._accuracy(task.box))
-        return choose(state.phase == TRANSLATION, adapted, state.replace(phase=state.phase + 1))
+    def _operators(self) -> Sequence[Operator]:
+        return (
+            Operator(rotation),
+            Operator(expansion, additive=self._second_half),
+            Operator(axesion, in_both_forms=True),
+            Operator(predictive_translation, order=self._order),
+        )
 
+    def _apply(
+        self, state: ESTAState, batch: Batch, whole: Array, box: Box
+    ) -> tuple[ESTAState, bool]:
+        """Each operator once: move to its lowest candidate if that is lower, and archive it."""
+        return select(state, batch, move=whole, archive=whole), True
 
-def _end_iteration(state: ESTAState, accuracy: float) -> ESTAState:
-    step = jnp.max(jnp.abs(state.best - state.start))
-    factor = jnp.where(step > 0.01, jnp.clip(step, 1, 2), step)
-    factor = jnp.where(step > accuracy, factor, accuracy)
-    return state.replace(
-        converged=state.stalled & (state.alpha <= accuracy),
-        alpha=factor,
-        gamma=factor,
-        start=state.best,
-        fstart=state.fbest,
-        phase=jnp.int32(ROTATION),
-        nit=state.nit + 1,
-    )
+    def _end_iteration(self, state: ESTAState, box: Box) -> ESTAState:
+        accuracy = self._accuracy(box)
+        converged = state.stalled & (state.alpha <= accuracy)
+        step = jnp.max(jnp.abs(state.best - state.start))
+        factor = jnp.where(step > 0.01, jnp.clip(step, 1, 2), step)
+        factor = jnp.where(step > accuracy, factor, accuracy)
+        return state.replace(converged=converged, alpha=factor, gamma=factor, start=state.best)

@@ -2,22 +2,15 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
 
 from esta_jax.core.box import Box
-from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Batch, Task
-from esta_jax.solvers.efficient import (
-    ADDITIVE_AXESION,
-    AXESION,
-    ROTATION,
-    TRANSLATION,
-    EfficientSolver,
-    SearchState,
-    absorb,
-)
+from esta_jax.operators import axesion, expansion, predictive_translation, rotation
+from esta_jax.solvers.efficient import EfficientSolver, Operator, SearchState, select
 
 _REPEATS = 10
 
@@ -48,37 +41,34 @@ class EXSTA(EfficientSolver):
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> EXSTAState:
         return EXSTAState.at(x, fx, turn=jnp.int32(0), chosen=jnp.ones((), x.dtype))
 
-    def _tell(self, key: Array, state: EXSTAState, batch: Batch, task: Task) -> EXSTAState:
-        factors = self._factors(task.box)
-        last_tried = len(factors) - 1
-        applied = state.phase != AXESION  # Its additive half is still to come.
-        wins = (state.turn <= last_tried) & (batch.fbest < state.flead)
-        chosen = jnp.where(wins, state.alpha, state.chosen)
-        state = absorb(
-            state,
-            batch,
-            move=applied & (state.turn >= last_tried),
-            archive=applied & (state.turn == last_tried),
+    def _operators(self) -> Sequence[Operator]:
+        return (
+            Operator(rotation),
+            Operator(expansion, additive=self._second_half),
+            Operator(axesion, in_both_forms=True),
+            Operator(predictive_translation, order=self._order),
         )
 
-        finished = applied & (state.turn == last_tried + _REPEATS)
-        turn = jnp.where(finished, 0, state.turn + applied)
-        again = jnp.where(state.phase == ADDITIVE_AXESION, AXESION, state.phase)
+    def _apply(
+        self, state: EXSTAState, batch: Batch, whole: Array, box: Box
+    ) -> tuple[EXSTAState, Array]:
+        """Try each factor from one incumbent, move to the best outcome, and repeat its factor."""
+        factors = self._factors(box)
+        last_tried = len(factors) - 1
+        wins = (state.turn <= last_tried) & (batch.fbest < state.flead)
+        chosen = jnp.where(wins, state.alpha, state.chosen)
+        move = whole & (state.turn >= last_tried)
+        state = select(state, batch, move, archive=whole & (state.turn == last_tried))
+
+        is_over = whole & (state.turn == last_tried + _REPEATS)
+        turn = jnp.where(is_over, 0, state.turn + whole)
         # Only one operator is at work at a time, so all four factors can hold its value.
         factor = jnp.where(turn <= last_tried, factors[jnp.minimum(turn, last_tried)], chosen)
-        going_on = state.replace(
-            phase=jnp.where(finished | ~applied, state.phase + 1, again),
-            turn=turn,
-            chosen=jnp.where(finished, 1, chosen),
-            **dict.fromkeys(("alpha", "beta", "gamma", "delta"), factor),
-        )
-        ended = going_on.replace(
-            phase=jnp.int32(ROTATION),
-            nit=state.nit + 1,
-            converged=state.stalled,
-            fstart=state.fbest,
-        )
-        return choose(finished & (state.phase == TRANSLATION), ended, going_on)
+        state = state.replace(alpha=factor, beta=factor, gamma=factor, delta=factor)
+        return state.replace(turn=turn, chosen=jnp.where(is_over, 1, chosen)), is_over
+
+    def _end_iteration(self, state: EXSTAState, box: Box) -> EXSTAState:
+        return state.replace(converged=state.stalled)
 
     def _factors(self, box: Box) -> Array:
         accuracy = self._accuracy(box)

@@ -2,7 +2,7 @@
 
 from esta_jax.studies.cell import Cell
 from esta_jax.studies.comparison import compare
-from esta_jax.studies.reproduction import Reproduction, reproduce
+from esta_jax.studies.paper.reproduction import Reproduction, reproduce
 from esta_jax.studies.study import Study, load
 from esta_jax.studies.table import Table
 

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from esta_jax import __version__
-from esta_jax.run import files
-from esta_jax.run.history import History
-from esta_jax.run.result import Result
+from esta_jax.results import files
+from esta_jax.results.history import History
+from esta_jax.results.result import Result
 
 FORMAT = 1
 

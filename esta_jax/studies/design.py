@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from esta_jax import problems as catalogue
+from esta_jax.api.minimize import minimize
 from esta_jax.core import checks
 from esta_jax.core.protocol import Solver
+from esta_jax.inputs import scalars
+from esta_jax.inputs.space import read_space
 from esta_jax.problems import Problem
-from esta_jax.run import options
-from esta_jax.run.describing import describe
-from esta_jax.run.minimize import minimize
-from esta_jax.run.result import Result
-from esta_jax.run.space import read_space
+from esta_jax.results.result import Result
+from esta_jax.storage.describing import describe
 from esta_jax.studies.cell import Key
 from esta_jax.studies.settings import fingerprint
 
@@ -72,10 +72,10 @@ class Design:
             "trials": checks.whole("trials", trials),
             "seed": checks.whole("seed", seed, minimum=0),
             "precision": precision(),
-            "target": None if target is None else float(options.read_target(target, _WIDE)),
+            "target": None if target is None else float(scalars.read_target(target, _WIDE)),
             "max_evals": "a function of n" if callable(max_evals) else _cap(max_evals),
         }
-        options.read_key(shared["seed"])
+        scalars.read_key(shared["seed"])
         jobs: dict[Key, Job] = {}
         broken: dict[Key, Exception] = {}
         for problem in problems:
@@ -95,7 +95,7 @@ class Design:
             budget = _cap(max_evals(n) if callable(max_evals) else max_evals)
             for key, solver in zip(keys, solvers.values(), strict=True):
                 cap = None if key.solver in uncapped else budget
-                options.read_budget(cap, solver, n)
+                scalars.read_budget(cap, solver, n)
                 own = {
                     f"solver {key.solver}": describe(solver),
                     f"problem {problem.name} at n = {n}": identity,

@@ -9,8 +9,8 @@ from esta_jax import problems as catalogue
 from esta_jax.core import checks
 from esta_jax.core.protocol import Solver
 from esta_jax.problems import Problem, paper
-from esta_jax.run import registry
-from esta_jax.run.describing import describe
+from esta_jax.solvers import registry
+from esta_jax.storage.describing import describe
 
 
 def read_solvers(solvers: Any) -> dict[str, Solver]:

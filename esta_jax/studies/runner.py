@@ -9,7 +9,8 @@ from typing import Any
 
 import jax
 
-from esta_jax.run.team import Team
+from esta_jax.drivers.team import Team
+from esta_jax.inputs.controls import read_devices
 from esta_jax.studies.cell import Key, encode
 from esta_jax.studies.design import Design, Job, precision
 from esta_jax.studies.progress import Progress
@@ -27,7 +28,7 @@ def run(parts: Sequence[tuple[Design, Store]], progress: bool, devices: Any = No
 
     With `devices` of several processes, all run each cell together, and the leader writes it.
     """
-    team = Team.of(devices)
+    team = Team.of(read_devices(devices))
     for design, store in parts:
         for job in design.jobs:
             store.admit(job.settings)

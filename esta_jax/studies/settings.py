@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from esta_jax.inputs.layout import Layout
+from esta_jax.inputs.space import Space
 from esta_jax.problems import Problem
-from esta_jax.run.space import Layout, Space
 
 _PROBES = 4
 

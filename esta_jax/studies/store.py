@@ -11,8 +11,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from esta_jax.run.describing import show
-from esta_jax.run.files import write_atomically
+from esta_jax.results.files import make_folder, write_atomically
+from esta_jax.storage.describing import show
 from esta_jax.studies import settings
 from esta_jax.studies.cell import Cell, Key, decode
 
@@ -47,7 +47,7 @@ class Store:
         if self.folder is None:
             return
         try:
-            (self.folder / "cells").mkdir(parents=True, exist_ok=True)
+            make_folder(self.folder / "cells")
             tempfile.TemporaryFile(dir=self.folder / "cells").close()
         except OSError as error:
             raise ValueError(

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from esta_jax.core import checks
-from esta_jax.run.summary import frame, html_table
+from esta_jax.results.summary import frame, html_table
 from esta_jax.studies import statistics
 from esta_jax.studies.cell import Cell, Key
 from esta_jax.studies.store import Store

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from esta_jax.run import summary
+from esta_jax.results import summary
 
 Entry = str | int | float | None
 Row = Sequence[Entry]

@@ -1,0 +1,1 @@
+"""Measurements of esta-jax. `python -m benchmarks --help` lists them."""

@@ -1,0 +1,1 @@
+"""What every suite shares. Importing it needs neither JAX nor a peer."""

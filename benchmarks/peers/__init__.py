@@ -1,0 +1,1 @@
+"""Other optimizers, each set up to do its best. A peer's package is imported when it runs."""

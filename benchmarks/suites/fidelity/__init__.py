@@ -1,0 +1,1 @@
+"""Whether the published algorithms behave as published."""

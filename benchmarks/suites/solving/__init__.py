@@ -1,0 +1,1 @@
+"""How often the minimum is found."""

@@ -1,0 +1,100 @@
+"""What each part of the default solver is for: the same problems, with one part taken out.
+
+    python -m benchmarks ablation --folder PATH_TO_NIST
+
+Each row is a part and a problem that needs it, stopped at the known minimum.
+"""
+
+import argparse
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import esta_jax as ej
+from benchmarks.harness.arguments import add_shared
+from benchmarks.harness.machine import use_float64
+from benchmarks.harness.tables import Table
+from benchmarks.problems import cases
+from benchmarks.problems.cases import Case, reaching, turned
+from esta_jax.solvers.auto import axes, relay, rotation, schedule, starts
+from esta_jax.solvers.auto.descents import curvature
+
+Change = Callable[[], contextlib.AbstractContextManager[Any]]
+
+
+def without_search(search: int) -> Change:
+    head_starts = [np.inf if other == search else 0 for other in schedule.SEARCHES]
+    return patched(schedule, "_HEAD_START", np.maximum(schedule._HEAD_START, head_starts))
+
+
+def patched(module: Any, name: str, value: Any) -> Change:
+    return lambda: mock.patch.object(module, name, value)
+
+
+def rosetta() -> Case:
+    from fcmaes import astro
+
+    problem = astro.Rosetta()
+    return reaching("Rosetta", problem.fun, problem.bounds.lb, problem.bounds.ub, 2.5)
+
+
+def rows(folder: Path | None) -> Iterator[tuple[str, Change, Case]]:
+    paper = {case.name: case for case in cases.functions([30])}
+    fits = {case.name: case for case in cases.regressions(folder)}
+    weights = np.logspace(0, 4, 10)
+    cusps = turned("turned kinks/10", lambda z: weights @ jnp.sqrt(z**2 + 1e-300) ** 0.8, 10)
+    # 1e-8 would need the last bit of x.
+    kinks = reaching(cusps.name, cusps.fun, cusps.lower, cusps.upper, 1e-5)
+    fresh = starts.fresh
+
+    def uniform_only(key: jax.Array, turn: jax.Array, *rest: Any) -> Any:
+        return fresh(key, turn * 0, *rest)
+
+    never_hops = functools.partial(mock.patch.multiple, relay, _FEWEST_HOPS=0, _MOST_HOPS=0)
+    yield "hops", never_hops, cases.cluster(20)
+    yield "sweeps", without_search(schedule.SWEEP), paper["F7/30"]
+    yield "finer sweeps", patched(axes, "_REFINEMENTS", 0), paper["F12/30"]
+    yield "rotations", without_search(schedule.ROTATION), kinks
+    yield "translation", without_search(schedule.TRANSLATION), rosetta()
+    yield "learned shape", patched(rotation, "_FULL_UP_TO", 0), kinks
+    yield "dense BFGS", patched(curvature, "_DENSE_UP_TO", 0), fits["Lanczos3"]
+    yield "other starts", patched(starts, "fresh", uniform_only), fits["Gauss1"]
+
+
+def measure(case: Case, trials: int, budget: float) -> tuple[str, float]:
+    """The trials solved, and the evaluations for each one solved."""
+    # A class of its own, so that no program compiled with other parts is reused.
+    solver = dataclasses.dataclass(frozen=True)(type("Variant", (ej.Auto,), {}))()
+    options = {"solver": solver, "trials": trials, "target": case.goal, "max_evals": budget}
+    options["jit"] = case.name != "Rosetta"
+    result = jax.device_get(ej.minimize(case.fun, case.lower, case.upper, **options))
+    solved = np.sum(case.solved(result))
+    each = np.sum(result.nfev + result.ngev) / solved if solved else np.inf
+    return f"{solved}/{trials}", each
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_shared(parser, folder=None, trials=5)
+    parser.add_argument("--budget", type=float, default=2e5, help="each trial's evaluations")
+
+
+def run(options: argparse.Namespace) -> None:
+    use_float64()
+    parts = list(rows(options.folder))
+    print("Trials solved, and evaluations for each one solved.\n")
+    whole_columns = {"with": "7", "each, with": "12,.0f"}
+    reduced_columns = {"without": "7", "each, without": "12,.0f"}
+    table = Table({"part": "<14", "problem": "<15"} | whole_columns | reduced_columns)
+    for part, change, case in parts:
+        whole = measure(case, options.trials, options.budget)
+        with change():
+            reduced = measure(case, options.trials, options.budget)
+        table.row(part, case.name, *whole, *reduced)

@@ -1,0 +1,119 @@
+"""`curve_fit`: NIST's certified fits and errors, the intervals' coverage, and growth with rows.
+
+    python -m benchmarks fitting nist --folder PATH [--numpy] [--beside-minimize]
+    python -m benchmarks fitting coverage rows
+
+Times leave out the solver's own programs, which every model of a size shares.
+"""
+
+import argparse
+import functools
+import resource
+from statistics import geometric_mean
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.stats
+
+import esta_jax as ej
+from benchmarks.harness.arguments import add_shared, add_subset
+from benchmarks.harness.bars import holds
+from benchmarks.harness.machine import use_float64
+from benchmarks.harness.processes import afresh
+from benchmarks.harness.tables import Table
+from benchmarks.harness.timing import timed
+from benchmarks.problems import nist
+from benchmarks.problems.applied import PEAK_BOX, PEAK_TIMES, peak
+from benchmarks.problems.in_numpy import on_numpy
+
+_TRUTH = np.array([3, 4, 0.6, 0.2])
+
+
+def digits_of_errors(data: nist.Regression, fit: ej.Result) -> float:
+    """In the worst trial that reached the residual. Like terms of a model may change places."""
+    errors = np.sort(fit.stderr[data.solved(fit.fun)], axis=1)
+    return -np.log10(np.max(np.abs(errors / np.sort(data.certified_errors) - 1), initial=1e-16))
+
+
+def timed_after_the_solver(solve: Any, fun: Any, *rest: Any, **options: Any) -> tuple[Any, float]:
+    # Another function, and a limit on the time, for which every program is compiled first.
+    solve(functools.partial(fun), *rest, **options | {"max_evals": 1, "max_time": 1})
+    return timed(lambda: jax.device_get(solve(fun, *rest, **options)))
+
+
+def on_nist(options: argparse.Namespace) -> bool:
+    columns = {"solved": "", "digits of errors": ".1f", "evaluations": "9,.0f", "seconds": ".2f"}
+    table = Table({"set": "<8"} | columns | {"minimize: solved": "", "its seconds": ".2f"})
+    passed, leads, shared = [], [], {"trials": options.trials, "jit": not options.numpy}
+    for data in sorted(nist.load_all(options.folder, options.sets), key=lambda d: d.lower.size):
+        formula, x, y = data.args
+        formula, box = on_numpy(formula) if options.numpy else formula, (data.lower, data.upper)
+
+        def model(x: Any, p: Any, formula: Any = formula) -> Any:
+            return formula(p, x)
+
+        fit, elapsed = timed_after_the_solver(ej.curve_fit, model, x, y, *box, **shared)
+        solved, digits = data.solved(fit.fun).sum(), digits_of_errors(data, fit)
+        passed.append(
+            30 * solved >= 29 * options.trials and digits >= 3 - (data.name == "Lanczos1")
+        )
+        beside = None, None
+        if options.beside_minimize:
+            plain, other = timed_after_the_solver(
+                ej.minimize, data.fun, *box, args=data.args, **shared
+            )
+            beside = data.solved(plain.fun).sum(), other
+            leads.append(other / elapsed)
+        table.row(data.name, solved, digits, np.median(fit.nfev + fit.ngev), elapsed, *beside)
+    verdict = holds(f"{sum(passed)} of {len(passed)} sets have their fit and errors", all(passed))
+    if leads:
+        lead = geometric_mean(leads)
+        verdict &= holds(f"{lead:.1f} times as fast as minimize, as a geometric mean", lead > 1)
+    return verdict
+
+
+def on_coverage(_options: argparse.Namespace) -> bool:
+    data = peak(PEAK_TIMES, _TRUTH) + 0.1 * np.random.default_rng(0).normal(size=(1000, 50))
+    fits = jax.jit(jax.vmap(lambda y: ej.curve_fit(peak, PEAK_TIMES, y, *PEAK_BOX)))(data)
+    reach = scipy.stats.t.ppf(0.975, fits.dof)[:, None] * fits.stderr
+    shares = np.mean(np.abs(fits.x - _TRUTH) <= reach, axis=0)
+    return holds(f"95% intervals cover the truth in {shares}", np.all(abs(shares - 0.95) <= 0.02))
+
+
+def cost_of_rows(rows: int) -> tuple[float, float]:
+    """The seconds, and the mebibytes above a process that has made a small fit."""
+
+    def fit(rows: int, **options: Any) -> ej.Result:
+        t = np.linspace(0, 10, rows)
+        y = on_numpy(peak)(t, _TRUTH) + 0.1 * np.random.default_rng(0).normal(size=rows)
+        return ej.curve_fit(peak, t, y, *PEAK_BOX, **options)
+
+    fit(50, max_time=60)
+    idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    result, elapsed = timed(lambda: fit(rows))
+    assert np.all(np.abs(result.x - _TRUTH) < 5 * result.stderr)
+    return elapsed, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - idle) / 1024
+
+
+def on_rows(_options: argparse.Namespace) -> bool:
+    few, many = (np.array(afresh(cost_of_rows, rows, cache="on")) for rows in (10**5, 10**6))
+    claim = f"100,000 and a million rows: {few[0]:.1f} and {many[0]:.1f} s"
+    return holds(f"{claim}, {few[1]:.0f} and {many[1]:.0f} MiB", np.all(many <= 12 * few))
+
+
+PARTS = {"nist": on_nist, "coverage": on_coverage, "rows": on_rows}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("parts", nargs="+", choices=PARTS)
+    add_shared(parser, folder=None, trials=30)
+    add_subset(parser, "--sets", nist.MODELS)
+    parser.add_argument("--numpy", action="store_true", help="the models in NumPy, with jit=False")
+    parser.add_argument("--beside-minimize", action="store_true", help="on the sum of squares")
+
+
+def run(options: argparse.Namespace) -> bool:
+    use_float64()
+    verdicts = [PARTS[name](options) for name in options.parts]
+    return all(verdicts)

@@ -1,0 +1,156 @@
+"""Ask and tell: the search of `minimize`, for values that the user gets in their own way."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from esta_jax.api.owed import Owed, read_owed
+from esta_jax.core.protocol import Solver
+from esta_jax.drivers.gathering import on_device
+from esta_jax.drivers.handover import with_journal_entered
+from esta_jax.drivers.open_trial import OpenTrial, snapshot
+from esta_jax.drivers.programs.batches import BatchPrograms
+from esta_jax.inputs.controls import read_controls
+from esta_jax.inputs.layout import is_traced
+from esta_jax.inputs.python_objective import PythonObjective, real_values
+from esta_jax.inputs.reading import python_call, read_search
+from esta_jax.inputs.space import is_staging
+from esta_jax.results.result import Result
+from esta_jax.solvers import registry
+from esta_jax.storage.checkpoint import Checkpoint, Saved
+
+
+class AskTell:
+    """One trial that you drive: `ask` for points, get their values as you like, and `tell` them.
+
+    It takes the steps of `minimize(..., jit=False)` with the same key, and gives its result. The
+    arguments are those of `minimize`. Constraints are functions of `x` alone, called with NumPy
+    arrays. With `checkpoint`, every `tell` is saved, and the same call later goes on from there.
+
+    Examples:
+        >>> search = AskTell([-5, -5], [5, 5], target=1e-6)
+        >>> while not search.done:
+        ...     points = search.ask()
+        ...     search.tell(points, ((points - 1) ** 2).sum(axis=1))
+        >>> search.result().x.round(2).tolist()
+        [1.0, 1.0]
+    """
+
+    def __init__(
+        self,
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        x0: Any = None,
+        solver: str | Solver = registry.DEFAULT,
+        key: Any = 0,
+        max_evals: float | None = None,
+        target: Any = None,
+        history: bool = True,
+        constraints: Any = (),
+        integrality: Any = None,
+        minima: int | None = None,
+        checkpoint: Any = None,
+    ) -> None:
+        search = read_search(
+            lower, upper, x0=x0, integrality=integrality, constraints=constraints, solver=solver,
+            key=key, max_evals=max_evals, target=target, history=history, minima=minima,
+        )  # fmt: skip
+        controls, self._layout = read_controls(checkpoint=checkpoint), search.blueprint.layout
+        if is_traced(search.inputs) or is_staging():
+            raise ValueError("AskTell is driven from Python, so it cannot be inside jit or vmap.")
+        levels = PythonObjective(None, None, search.constraints, (), False, self._layout)
+        call = self._call = python_call(levels, search, controls)
+        path = controls.checkpoint
+        self._checkpoint = None if path is None else Checkpoint(path, call, "ask and tell")
+        self._programs = BatchPrograms(call, has_gradient=False)
+        saved = self._checkpoint.load(self._programs.stepper) if self._checkpoint else None
+        # Points that an earlier release has asked for. They are to be told before any new ones.
+        self._owed = read_owed(saved, call)
+        if saved and saved.retired:
+            saved = with_journal_entered(saved, self._programs.stepper, call)
+        self._trial = OpenTrial(self._programs, call.inputs, 0, saved)
+        if not saved:
+            self._save(self._trial, self._owed)
+
+    @property
+    def done(self) -> bool:
+        """Whether the search has ended, so that nothing is left to ask."""
+        return self._trial.ended
+
+    def ask(self) -> Any:
+        """The points that wait for a value, in the structure of `x` with a leading axis.
+
+        Asking again gives those of them that are still untold. The next batch comes once all are.
+        """
+        points = self._trial.request.points[self._trial.waiting]
+        if self._owed.waiting.any() and not self.done:
+            points = self._owed.points[self._owed.waiting]
+        return self._layout.dressed(self._layout.unflatten(points))
+
+    def tell(self, points: Any, values: Any) -> None:
+        """Give the values of some or all asked points, in any order. NaN is a failed evaluation.
+
+        A call that is refused, or that cannot be saved, changes nothing.
+
+        Args:
+            points: One point or several on a leading axis, exactly as `ask` gave them.
+            values: One value for each.
+        """
+        flat = self._flat(points)
+        answers = real_values(list(values) if isinstance(values, tuple) else values, len(flat))
+        rows = (self._owed if self._owed.waiting.any() else self._trial).find(flat)
+        if None in rows:
+            stranger = self._layout.unflatten(flat[rows.index(None)])
+            raise ValueError(
+                f"The point {stranger!r} does not wait for a value: it was never asked, or was "
+                "told already. Nothing was changed. Tell points to every digit that ask gave."
+            )
+        if not rows:
+            return
+        table = answers[:, None]
+        if self._call.inputs.limits is not None:
+            table = np.hstack([table, np.concatenate(list(self._call.objective.measure(flat)))])
+        trial, owed = copy.copy(self._trial), self._owed
+        if owed.waiting.any():
+            notes = {
+                "journal": np.hstack([flat, table]),
+                "journal_trials": np.zeros(len(flat), int),
+            }
+            saved = Saved(snapshot([trial]).trials, notes)
+            saved = with_journal_entered(saved, self._programs.stepper, self._call)
+            trial = OpenTrial(self._programs, self._call.inputs, 0, saved)
+            owed = owed.without(rows)
+        else:
+            trial.tell(rows, table)
+        self._save(trial, owed)
+        self._trial, self._owed = trial, owed
+
+    def result(self) -> Result:
+        """The result so far. Until `done`, its status is `INTERRUPTED`."""
+        return on_device(self._trial.result(), self._call)
+
+    def _save(self, trial: OpenTrial, owed: Owed) -> None:
+        if self._checkpoint:
+            saved = snapshot([trial])
+            self._checkpoint.save(Saved(saved.trials, saved.notes | owed.notes))
+
+    def _flat(self, points: Any) -> np.ndarray:
+        layout: Any = self._layout
+        try:
+            leaves = [np.asarray(part, layout.dtype) for part in layout.parts(points, ())]
+            first = next(i for i, shape in enumerate(layout.shapes) if 0 not in shape)
+            is_bare = leaves[first].shape in (layout.shapes[first], (0,))
+            count = int(leaves[first].size > 0) if is_bare else len(leaves[first])
+            wanted = [(count, *shape) for shape in layout.shapes]
+            pairs = zip(leaves, wanted, strict=True)
+            leaves = [a.reshape(shape) if is_bare or not a.size else a for a, shape in pairs]
+            if [a.shape for a in leaves] == wanted:
+                return layout.flatten(leaves)
+        except (TypeError, ValueError):
+            pass
+        raise ValueError(
+            f"points must be as ask gave them: {layout.treedef} with shapes {layout.shapes}, for "
+            f"one point or after a leading axis. They are {points!r}."
+        )

@@ -1,0 +1,106 @@
+"""The one call that does the job."""
+
+from collections.abc import Callable
+from typing import Any
+
+from esta_jax.core.protocol import Solver
+from esta_jax.drivers.choice import drive
+from esta_jax.drivers.extras import with_aux
+from esta_jax.drivers.gathering import presented
+from esta_jax.drivers.interrupts import as_interrupted
+from esta_jax.inputs.controls import read_controls
+from esta_jax.inputs.reading import read_call, read_search
+from esta_jax.results.result import Result
+from esta_jax.solvers import registry
+
+
+def minimize(
+    fun: Callable[..., Any],
+    lower: Any = None,
+    upper: Any = None,
+    *,
+    x0: Any = None,
+    args: Any = (),
+    solver: str | Solver = registry.DEFAULT,
+    key: Any = 0,
+    trials: int | None = None,
+    max_evals: float | None = None,
+    target: Any = None,
+    history: bool = True,
+    constraints: Any = (),
+    integrality: Any = None,
+    has_aux: bool = False,
+    minima: int | None = None,
+    stochastic: bool = False,
+    jit: bool = True,
+    vectorized: bool = False,
+    jac: Callable[..., Any] | None = None,
+    workers: int | Callable[..., Any] = 1,
+    progress: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    max_time: float | None = None,
+    checkpoint: Any = None,
+    devices: Any = None,
+) -> Result:
+    """Find the minimum of `fun` in a box.
+
+    The call works inside your own `jit`, `vmap` and `shard_map`, and `jax.grad` gives the
+    derivatives of `x` and `fun`. A second call with the same function, solver and shapes does not
+    compile again, unless something that `fun` reads has changed. Pass what changes through `args`.
+
+    Args:
+        fun: `fun(x, *args)` returns one real number. `x` has the structure of the bounds or `x0`.
+        lower: The lower bounds: an array, a pytree of arrays, or a scalar for all coordinates.
+            `None` or `-inf` leaves a side open, which needs `x0`.
+        upper: The upper bounds, likewise.
+        x0: The start of every trial. By default each starts at its own uniform point.
+        args: Further arguments of `fun`. Arrays and floats may change between calls at no cost;
+            anything else, such as a string, an integer or a function, is compiled in.
+        solver: A name, or a configured solver such as `ESTA(samples=60)`.
+        key: An integer seed or a JAX key.
+        trials: How many independent runs to make. Every field of the result gets this leading axis.
+        max_evals: A cap on `nfev + ngev` for each trial. It never turns a stopping rule off. The
+            default is `1e6 * max(n, 10)` for a solver that stops by itself, and
+            `max(2000 n log2(n), 10000)` for one that does not.
+        target: Stop a trial once its value is at or below this.
+        history: Whether to keep the convergence curve.
+        constraints: A list of `Constraint`. They need no weights, and the start need not meet them.
+        integrality: Booleans in the structure of `x`: which coordinates are whole numbers.
+        has_aux: Whether `fun` returns `(value, aux)`. The result then has the `aux` of its `x`.
+        minima: How many of the lowest distinct local minima to look for and return.
+        stochastic: Whether `fun(x, key, *args)` is to get fresh keys, and its mean be minimized.
+        jit: If `False`, `fun` is any Python function, and is called with NumPy arrays. An exception
+            in it reaches you as itself, with a note of the point.
+        vectorized: With `jit=False`: `fun` and `jac` take a batch of points on a leading axis.
+        jac: With `jit=False`: `jac(x, *args)` returns the gradient, in the structure of `x`.
+        workers: With `jit=False`: a count of processes, -1 for every core, or a `map`.
+        progress: Whether to show a progress bar.
+        callback: Gets the `Result` so far a few times a second, and at the end. It stops the run by
+            returning `True` or raising `StopIteration`.
+        max_time: Stop after this many seconds of search. Compilation does not count.
+        checkpoint: A file. The run saves itself there, and the same call again goes on from it.
+        devices: The devices to spread the trials over, such as `jax.devices()`.
+
+    Returns:
+        A `Result`. A trial that fails says so in its `status`, and the others are unharmed.
+
+    Raises:
+        Interrupted: On Ctrl-C. Its `result` is the best so far.
+        Exception: Whatever `fun` raises during the search. It gets such a `result` too.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> result = minimize(lambda x: jnp.sum((x - 1) ** 2), [-5, -5], [5, 5], trials=3)
+        >>> bool(result.success.all()), [round(float(v), 2) for v in result.best().x]
+        (True, [1.0, 1.0])
+    """
+    search = read_search(
+        lower, upper, x0=x0, integrality=integrality, constraints=constraints, solver=solver,
+        key=key, max_evals=max_evals, target=target, trials=trials, history=history,
+        minima=minima, stochastic=stochastic,
+    )  # fmt: skip
+    controls = read_controls(progress, callback, max_time, checkpoint, devices, workers)
+    with as_interrupted():
+        call = read_call(fun, args, search, controls, jit, vectorized, jac, has_aux)
+        result = drive(call)
+        return presented(with_aux(result, call) if has_aux else result, call)

@@ -1,0 +1,121 @@
+"""The driver for `jit=False`: the trials one after another, with every value from Python."""
+
+import jax
+import numpy as np
+
+from esta_jax.core.status import RUNNING
+from esta_jax.drivers import workers
+from esta_jax.drivers.gathering import stacked
+from esta_jax.drivers.handover import with_journal_entered
+from esta_jax.drivers.open_trial import OpenTrial, snapshot
+from esta_jax.drivers.programs.batches import BatchPrograms
+from esta_jax.drivers.supervisor import Supervisor
+from esta_jax.inputs.call import Call
+from esta_jax.inputs.plain_calls import Map
+from esta_jax.inputs.python_objective import PythonObjective
+from esta_jax.results.result import Result
+from esta_jax.storage.checkpoint import Saved
+from esta_jax.storage.identity import alike
+
+
+def run(call: Call[PythonObjective]) -> Result:
+    """All trials, as NumPy arrays."""
+    has_gradient = call.objective.jac is not None and call.inputs.limits is None
+    with Supervisor(call, "a Python function" + " with jac" * has_gradient) as supervisor:
+        programs = BatchPrograms(call, has_gradient or call.blueprint.solver._takes_matrix)
+        saved = supervisor.load(lambda: programs.stepper)
+        is_repeatable = not call.blueprint.layout.seeds
+        if (
+            supervisor.checkpoint
+            and saved
+            and is_repeatable
+            and not _is_same_problem(call.objective, saved)
+        ):
+            raise supervisor.checkpoint.refuse_problem()
+        if saved and saved.retired:
+            saved = with_journal_entered(saved, programs.stepper, call)
+        numbers = range(call.blueprint.trials)
+        trials = [OpenTrial(programs, call.inputs, number, saved) for number in numbers]
+        return supervisor.complete(_Run(call, trials, has_gradient, supervisor))
+
+
+class _Run:
+    def __init__(
+        self,
+        call: Call[PythonObjective],
+        trials: list[OpenTrial],
+        has_gradient: bool,
+        supervisor: Supervisor,
+    ) -> None:
+        self._objective, self._controls, self._trials = call.objective, call.controls, trials
+        self._has_gradient, self._supervisor = has_gradient, supervisor
+
+    def snapshot(self) -> Saved:
+        return snapshot(self._trials)
+
+    def result(self, is_final: bool) -> Result:
+        gradient_at = self._objective.gradients if self._has_gradient and is_final else None
+        return stacked([trial.result(gradient_at) for trial in self._trials])
+
+    def search(self) -> None:
+        supervisor, has_callback = self._supervisor, self._controls.callback is not None
+        seen = [trial.result() for trial in self._trials] if supervisor.wants_results else []
+        with workers.mapping(self._controls.workers) as mapper:
+            for number, trial in enumerate(self._trials):
+                self._objective.begin_trial()
+                while not trial.ended:
+                    nit = trial.request.nit
+                    self._answer(trial, mapper)
+                    is_news = trial.ended or (has_callback and trial.request.nit > nit)
+                    is_settled = trial.ended or trial.request.status == RUNNING
+                    if seen and is_settled and (is_news or supervisor.looking.due):
+                        with supervisor.looking.doing():
+                            seen[number] = trial.result()
+                        supervisor.see(stacked(seen))
+                    if supervisor.says_stop:
+                        return
+
+    def _answer(self, trial: OpenTrial, mapper: Map) -> None:
+        """Answer the waiting points. Those that are paid for are kept, whatever happens next."""
+        supervisor, rows = self._supervisor, trial.waiting
+        tables: list[np.ndarray] = []
+        points, price = trial.request[:2]
+
+        def hand_in() -> None:
+            nonlocal rows
+            if tables:
+                answers = np.concatenate(tables)
+                told, rows = rows[: len(answers)], rows[len(answers) :]
+                tables.clear()
+                if price:
+                    answers = np.hstack([answers, self._objective.slopes(points[told], mapper)])
+                trial.tell(told, answers)
+
+        try:
+            for table in self._objective.measure(points[rows], mapper):
+                tables.append(table)
+                if supervisor.checkpoint and supervisor.saving.due:
+                    hand_in()
+                    supervisor.save(self)
+                if supervisor.says_stop:
+                    break
+        finally:
+            hand_in()
+
+
+def _is_same_problem(objective: PythonObjective, saved: Saved) -> bool:
+    """Whether the best point gives the value that it gave, but for noise."""
+    trial = jax.tree.map(lambda leaf: leaf[0], saved.trials)
+    n = trial.x.size
+    if np.isfinite(trial.fun):
+        x, known = trial.x, np.hstack(jax.tree.leaves((trial.fun, trial.levels)))
+    elif len(journal := saved.notes["journal"]):
+        x, known = journal[0, :n], journal[0, n : n + 1]
+    else:
+        return True
+
+    def again() -> np.ndarray:
+        return next(objective.measure(x[None]))[0, : known.size].astype(known.dtype)
+
+    first = again()
+    return alike(known, first) or not alike(first, again())

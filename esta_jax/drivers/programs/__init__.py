@@ -1,0 +1,1 @@
+"""What the drivers compile: the solver and the objective in one loop, or each by itself."""

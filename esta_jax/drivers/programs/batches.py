@@ -1,0 +1,85 @@
+"""One trial of a solver's own programs, turned from batch to batch for answers from Python."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from esta_jax.drivers.programs.steps import NEVER, Paused, steps_for
+from esta_jax.engine.pausing import NOTHING, laid_out
+from esta_jax.engine.stepper import Stepper
+from esta_jax.engine.trial import Trial, load_of, reserve_of
+from esta_jax.inputs.call import Call, Inputs
+from esta_jax.results.result import Result
+from esta_jax.xla.placement import Placement
+from esta_jax.xla.plan import check_memory
+
+
+class Request(NamedTuple):
+    """The points that a trial waits for. There are none once it has ended.
+
+    Attributes:
+        price: As a `Kind` has it. If it is not 0, derivatives are wanted too.
+    """
+
+    points: np.ndarray
+    price: int
+    status: int
+    nit: int
+
+
+class BatchPrograms:
+    """No state is used up, so Ctrl-C cannot lose one, and a snapshot costs nothing.
+
+    Attributes:
+        width: The numbers that answer one point: the value, the levels, and any gradient.
+        reserve: As a `Setting` has it.
+    """
+
+    def __init__(self, call: Call[Any], has_gradient: bool) -> None:
+        blueprint, placement = call.blueprint, Placement.beside_python()
+        self._steps = steps_for(blueprint, call.inputs, has_gradient, True, placement.device)
+        self.layout, outline = blueprint.layout, self._steps.outline
+        self.width, self.reserve = outline.table_shape(has_gradient)[2], reserve_of(outline.kinds)
+        itemsize = self.layout.dtype.itemsize
+        load = load_of(outline.kinds, outline.state_bytes, outline.size, itemsize, False)
+        check_memory(load, placement, blueprint.solver)
+        is_timed = call.controls.max_time is not None  # Compilation is not to count.
+        started = self._steps.prefetch(everything=is_timed)
+        for program in started * is_timed:
+            program.result()
+
+    @property
+    def stepper(self) -> Stepper:
+        return self._steps.stepper
+
+    def begin(self, inputs: Inputs, number: int, trial: Trial | None = None) -> Paused:
+        """Trial `number`, from its start or from where `trial` is."""
+        begun = self._steps.begin(inputs, (number, number + 1, 0, NEVER))
+        if trial is None:
+            return begun
+        return self._steps.restore(begun, jax.tree.map(lambda leaf: np.asarray(leaf)[None], trial))
+
+    def swap(self, now: Paused, answers: np.ndarray | None = None) -> tuple[Paused, Request]:
+        """Tell the last request's answers, if any, and get the next."""
+        steps, outline, table = self._steps, self._steps.outline, None
+        place = int(np.asarray(now.header)[-1, 0])
+        if answers is not None:
+            filled = np.zeros(outline.table_shape(outline.kinds[place].gradient), self.layout.dtype)
+            filled[0, : len(answers)] = answers[:, : filled.shape[2]]
+            table = steps.feed(filled)
+        while True:
+            now, table = steps.step(place, now, table), None
+            (_, rows, status, nit), (place, *_) = np.asarray(now.header).tolist()
+            if rows or place == NOTHING:
+                break
+        points = np.asarray(now.queue)[0, : rows * outline.size].reshape(rows, outline.size)
+        return now, Request(points, rows and outline.kinds[place].price, status, nit)
+
+    def result(self, now: Paused, gradient: np.ndarray | None) -> tuple[Result, np.ndarray]:
+        """The result so far, and its flat `x`."""
+        flat = jax.tree.map(lambda leaf: leaf[0, ...], self._steps.finish(now, gradient)[0])
+        return laid_out(flat, self.layout), flat.x
+
+    def fetch(self, now: Paused) -> Trial:
+        return jax.tree.map(lambda leaf: leaf[0, ...], self._steps.fetch(now))

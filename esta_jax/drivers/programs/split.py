@@ -1,0 +1,173 @@
+"""The solver's programs and the objective's, called in turn: a new objective compiles only itself.
+
+The calls cost more than a cheap objective does. So a trial that has taken about as long as the
+fused loop takes to compile changes over to that loop. It does so at a fixed count of steps, and
+never by the clock, so that its bits are the same in every run.
+"""
+
+import concurrent.futures
+import dataclasses
+import threading
+import time
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from esta_jax.core.status import RUNNING
+from esta_jax.drivers.gathering import joined
+from esta_jax.drivers.programs import fused
+from esta_jax.drivers.programs.answers import answers_for
+from esta_jax.drivers.programs.steps import NEVER, Paused, steps_for
+from esta_jax.engine.pausing import NOTHING, STATUS, laid_out
+from esta_jax.engine.stepper import Stepper
+from esta_jax.engine.trial import Trial, load_of
+from esta_jax.inputs.call import Call
+from esta_jax.inputs.objective import Objective
+from esta_jax.results.result import Result
+from esta_jax.xla.compiling import in_background
+from esta_jax.xla.placement import Placement
+from esta_jax.xla.plan import check_memory, make_plan
+from esta_jax.xla.settings import inherited
+
+_SLICE_SECONDS = 0.1
+# The steps before a lone trial changes over. Trials in a group share the calls, and wait longer.
+_STEPS_APART, _MOST_SHARING = 2**18, 8
+
+
+@dataclasses.dataclass
+class _Group:
+    """`tables` answer each kind's last step, and `unanswered` is a kind that lacks its table."""
+
+    now: Paused
+    place: int = 0
+    tables: dict[int, Array] = dataclasses.field(default_factory=dict)
+    unanswered: int | None = None
+
+
+@dataclasses.dataclass
+class Block:
+    """Trials in their groups, or in the fused loop once all have ended or halted."""
+
+    span: tuple[int, int, int]
+    groups: list[_Group]
+    in_loop: fused.Block | None = None
+
+
+class SplitPrograms:
+    """Begin, advance and finish a block of `size` trials of one call."""
+
+    def __init__(self, call: Call[Objective], placement: Placement) -> None:
+        objective, blueprint, inputs = call.objective, call.blueprint, call.inputs
+        self._call, self.placement, self._inherit = call, placement, inherited()
+        steps = steps_for(blueprint, inputs, objective.mode is not None, False, placement.device)
+        self._steps, outline, itemsize = steps, steps.outline, blueprint.layout.dtype.itemsize
+        numbers = max(objective.footprint, outline.size)
+        load = load_of(outline.kinds, outline.state_bytes, numbers, itemsize, False)
+        check_memory(load, placement, blueprint.solver)
+        self.size = make_plan(load, blueprint.trials, placement).size
+
+        is_timed = call.controls.max_time is not None  # Compilation is not to count.
+        started = steps.prefetch(everything=is_timed)
+        self._answers = answers_for(call, outline, placement)
+        concurrent.futures.wait([*started, *self._answers.programs] * is_timed)
+        sharing = min(blueprint.trials, _MOST_SHARING)
+        self._last_step = _STEPS_APART * sharing if self._answers.is_cheap else NEVER
+        self._awaited: Future[Any] | None = None
+        self._fusing: Future[fused.FusedPrograms] | None = None
+        self._lock = threading.Lock()
+
+    @property
+    def stepper(self) -> Stepper:
+        return self._steps.stepper
+
+    @property
+    def is_compiling(self) -> bool:
+        return self._awaited is not None and not self._awaited.done()
+
+    def begin(self, first: int, stop: int, reserve: int, trials: Trial | None = None) -> Block:
+        """The trials from `first` on, or these. They pause with less than `reserve` to spend."""
+        steps, capacity, groups = self._steps, self._steps.outline.capacity, []
+        stop = min(stop, first + self.size)
+        for row in range(0, self.size, capacity):
+            now = steps.begin(self._call.inputs, (first + row, stop, reserve, self._last_step))
+            if trials is not None:
+                own = jax.tree.map(lambda leaf, row=row: leaf[row:], trials)
+                now = steps.restore(now, joined([own, steps.fetch(now)], capacity))
+            groups.append(_Group(now))
+        return Block((first, stop, reserve), groups)
+
+    def advance(self, block: Block) -> bool:
+        """One slice, and whether no trial is running after it. A failure loses no state."""
+        if block.in_loop is not None:
+            return self._fused().result().advance(block.in_loop)
+        running = [group for group in block.groups if group.place != NOTHING]
+        for group in running:
+            self._turn(group, time.perf_counter() + _SLICE_SECONDS / len(running))
+        if any(group.place != NOTHING for group in running):
+            return False
+        statuses = [np.asarray(group.now.header)[:-1, STATUS] for group in block.groups]
+        if not np.any(np.concatenate(statuses) == RUNNING):
+            return True
+        if self._is_ready(self._fused()):
+            block.in_loop = self._fused().result().begin(*block.span, self.fetch(block))
+            block.groups.clear()
+        return False
+
+    def finish(self, block: Block) -> Result:
+        if block.in_loop is not None:
+            return self._fused().result().finish(block.in_loop)
+        flat = joined([self._finished(group.now) for group in block.groups], self.size)
+        return laid_out(flat, self._call.blueprint.layout)
+
+    def fetch(self, block: Block) -> Trial:
+        """A copy on the host, with a row for each trial."""
+        if block.in_loop is not None:
+            return self._fused().result().fetch(block.in_loop)
+        return joined([self._steps.fetch(group.now) for group in block.groups], self.size)
+
+    def _turn(self, group: _Group, deadline: float) -> None:
+        steps, data, kinds = self._steps, self._call.inputs.data, self._steps.outline.kinds
+        while group.place != NOTHING and time.perf_counter() < deadline:
+            if group.unanswered is not None:
+                answering = self._answers.programs[kinds[group.unanswered].gradient]
+                if not self._is_ready(answering):
+                    return
+                table = self._answers.table(
+                    answering.result(), group.now.header, group.now.queue, data
+                )
+                group.tables[group.unanswered], group.unanswered = table, None
+            place = group.place
+            if not self._is_ready(steps.program(place)):
+                return
+            group.now = steps.step(place, group.now, group.tables.get(place))
+            group.place, rows = np.asarray(group.now.header)[-1, :2].tolist()
+            group.unanswered = place if rows else None
+
+    def _is_ready(self, program: Future[Any]) -> bool:
+        """It waits for one slice at most, so that the run can still be stopped."""
+        if not program.done():
+            self._awaited = program
+            concurrent.futures.wait([program], _SLICE_SECONDS)
+        return program.done()
+
+    def _finished(self, now: Paused) -> Result:
+        result, prices = self._steps.finish(now)
+        wanted = np.isfinite(result.fun)
+        if self._call.objective.mode is None or not wanted.any():
+            return result
+        gradients = self._answers.gradients_at(
+            result.x, prices, wanted, self._call.inputs.data, self._inherit
+        )
+        return self._steps.finish(now, gradients)[0]
+
+    def _fused(self) -> Future[fused.FusedPrograms]:
+        with self._lock:
+            if self._fusing is None:
+                build = self._inherit(fused.FusedPrograms)
+                self._fusing = in_background(
+                    build, self._call, self._call.blueprint.trials, self.placement
+                )
+            return self._fusing

@@ -1,0 +1,36 @@
+"""A trial's best point, brought up to date with a batch."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from esta_jax.core.lanes import choose
+from esta_jax.core.protocol import Ask, Batch
+from esta_jax.engine.trial import Answer, Trial
+
+
+def lowest(trial: Trial, batch: Batch) -> Trial:
+    """While no value is finite, the latest point stands in for the best."""
+    best = trial.replace(x=batch.best, fun=batch.fbest)
+    new = choose((batch.fbest < trial.fun) | (trial.fun == jnp.inf), best, trial)
+    known = jnp.where(trial.fun < jnp.inf, trial.fun, batch.fbest)
+    is_level = jnp.all((batch.values == known) | (batch.values == jnp.inf))
+    return new.replace(flat=trial.flat & is_level)
+
+
+def lowest_feasible(trial: Trial, ask: Ask, answer: Answer, shortfalls: Array) -> Trial:
+    """A point with a value beats one without. Then the lower shortfall wins, and then the value."""
+    f, levels, _ = answer
+    assert levels is not None and trial.shortfall is not None
+    counts = (jnp.arange(len(f)) < jnp.asarray(ask.count)) & (shortfalls < jnp.inf)
+    has_value = counts & (jnp.isfinite(f) | ((f < 0) & (shortfalls == 0)))
+    shortfalls = jnp.where(jnp.where(has_value.any(), has_value, counts), shortfalls, jnp.inf)
+    values = jnp.where(has_value & (shortfalls == shortfalls.min()), f, jnp.inf)
+    row = jnp.argmin(jnp.where(has_value.any(), values, shortfalls))
+    best = trial.replace(
+        x=ask.points[row], fun=values[row], levels=levels[row], shortfall=shortfalls[row]
+    )
+    is_tie, had_value = shortfalls[row] == trial.shortfall, trial.fun < jnp.inf
+    lower = jnp.where(
+        is_tie, (best.fun < trial.fun) | ~had_value, shortfalls[row] < trial.shortfall
+    )
+    return choose(jnp.where(has_value.any() == had_value, lower, ~had_value), best, trial)

@@ -1,0 +1,263 @@
+"""One trial, one batch at a time: the budget, the best point and the status, for every solver."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esta_jax.core import lanes, lattice, random
+from esta_jax.core.protocol import Ask, Batch, Solver, Task
+from esta_jax.core.status import PAUSED, RUNNING, Status
+from esta_jax.engine import best, start
+from esta_jax.engine.trial import Answer, Kind, Setting, Trial, load_of, reserve_of
+from esta_jax.inputs.call import Inputs
+from esta_jax.results import history
+from esta_jax.xla.plan import Load
+from esta_jax.xla.settings import library_settings
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _in_full_precision(method: Method) -> Method:
+    """An accelerator rounds the factors of a float32 matrix product to three digits by default."""
+
+    @functools.wraps(method)
+    def precise(*args: Any, **options: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return method(*args, **options)
+
+    return cast(Method, precise)
+
+
+class Stepper:
+    """Steps trials of one solver on problems of one shape."""
+
+    def __init__(
+        self, solver: Solver, setting: Setting, has_gradient: bool, keep_history: bool
+    ) -> None:
+        """Only the shapes of `setting` are read."""
+        self.solver, self.has_gradient, self.keep_history = solver, has_gradient, keep_history
+        like: Any = jax.ShapeDtypeStruct
+        size, dtype = setting.box.size, setting.box.dtype
+        key, x, scalar = like((2,), np.uint32), like((size,), dtype), like((), dtype)
+        task = self._blank_task = Task(setting.box, scalar, has_gradient, setting.limits)
+        self.blank_state = jax.eval_shape(solver.start, key, x, scalar, task)
+        self.blank_trial = jax.eval_shape(self._fresh, key, True, setting)
+
+        own = solver.phases(task)
+        # One jit for each function, so that it is traced once and equal phases stay equal.
+        traced_once = functools.cache(lambda ask: ask and jax.jit(lambda *a: ask(*a)))
+        self._asks: list[Any] = [None, *(traced_once(phase.ask) for phase in own)]
+        self._tells = [None, *(phase.tell for phase in own)]
+        groups: dict[Any, list[int]] = {}
+        memos = {0: None}
+        for number, phase in enumerate(own, start=1):
+            ask = phase.ask and jax.eval_shape(self._asks[number], key, self.blank_state, task)
+            if ask and ask.points.shape[1:] != (size,):
+                raise ValueError(
+                    f"Phase {number - 1} of {solver!r} asks for points of shape "
+                    f"{ask.points.shape}. It must be (rows, {size})."
+                )
+            memo = ask and (jax.tree.structure(ask.memo), *jax.tree.leaves(ask.memo))
+            price = phase.gradient * (size if solver._takes_matrix else 1)
+            likeness = (len(ask.points), price, memo) if ask else (0, 0, number)
+            groups.setdefault(likeness, []).append(number)
+            memos[number] = ask and ask.memo
+        self.kinds = [Kind((0,), 1, 0)]
+        self.kinds += [Kind(tuple(phases), *kind[:2]) for kind, phases in groups.items()]
+        self.blank_memos = {place: memos[kind.phases[0]] for place, kind in enumerate(self.kinds)}
+        self.slopes = size + size**2 * solver._takes_matrix  # The derivatives at one point.
+        self.reserve = reserve_of(self.kinds)
+        self.state_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(self.blank_state))
+
+    def load(self, footprint: int) -> Load:
+        """What a trial asks of its device, if the objective holds this many numbers for a point."""
+        x = self.blank_trial.x
+        numbers, lockstep = max(footprint, x.size), self.solver.lockstep
+        return load_of(self.kinds, self.state_bytes, numbers, x.dtype.itemsize, lockstep)
+
+    def create(self, inputs: Inputs, setting: Setting, number: Array, is_real: Array) -> Trial:
+        """Trial `number` of a call. Its random numbers depend on the key and that number alone."""
+        key = random.fold(random.bits(inputs.key, (2,)), number)
+        return self._fresh(key, inputs.is_valid() & is_real, setting)
+
+    def _fresh(self, key: Array, valid: Array, setting: Setting) -> Trial:
+        box, limits, zero = setting.box, setting.limits, jnp.zeros_like(setting.max_evals)
+        return Trial(
+            key=key,
+            state=jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), self.blank_state),
+            x=box.low if setting.x0 is None else setting.x0,
+            fun=jnp.asarray(jnp.inf, box.dtype),
+            nfev=zero,
+            ngev=zero,
+            steps=jnp.int32(0),
+            status=jnp.where(valid, RUNNING, int(Status.INVALID_INPUT)).astype(jnp.int32),
+            history=history.empty(box.dtype) if self.keep_history else None,
+            levels=jnp.full_like(limits.lower, jnp.nan) if limits else None,
+            shortfall=jnp.asarray(jnp.inf, box.dtype) if limits else None,
+            seeking=jnp.asarray(True),
+            earlier_nit=jnp.int32(0),
+            # One value is all that a point has, and all that a search for feasibility needs.
+            flat=jnp.any(box.lower < box.upper) & (limits is None),
+        )
+
+    @_in_full_precision
+    def ask(self, kind: Kind, phase: Array, trial: Trial, setting: Setting) -> Ask:
+        """The next batch: inside the box, and with a `count` that the budget allows."""
+        key, task = random.nth(trial.key, 2 * trial.steps), self._task(trial, setting)
+        if kind.phases == (0,):
+            return Ask(start.point(key, trial.nfev, setting.box, setting.x0)[None], jnp.int32(1))
+
+        @functools.cache
+        def confined(ask: Any) -> Callable[..., Ask]:
+            def branch(state: Any) -> Ask:
+                points, count, memo = ask(key, state, task)
+                points = setting.box.clip(points.astype(setting.box.dtype))
+                if setting.box.whole is not None and not self.solver._knows_lattice:
+                    points = lattice.nudge(key, points, setting.box)
+                return Ask(
+                    points, jnp.asarray(kind.rows if count is None else count, np.int32), memo
+                )
+
+            return branch
+
+        branches = [confined(self._asks[number]) for number in kind.phases]
+        return lanes.switch(kind.place(phase), branches, trial.state)
+
+    def prices(self, trial: Trial, setting: Setting, is_final: bool = False) -> Array:
+        """The vector by which the solver weighs the constraints, now or at its answer."""
+        if setting.limits is None:
+            return trial.x[:0]
+        return self.solver._prices(trial.state, setting.limits, is_final)
+
+    def merit(self, trial: Trial, setting: Setting, f: Array, levels: Array | None) -> Array:
+        """The value that the solver sees."""
+        return self.solver._merit(self.prices(trial, setting), f, levels)
+
+    @library_settings()
+    def follows_budget(self) -> bool:
+        """Whether any step reads how much of the budget is spent."""
+
+        def steps(progress: Array, key: Array, state: Any, task: Task) -> None:
+            task = task.replace(progress=progress)
+            for phase in self.solver.phases(task):
+                batch = None
+                if phase.ask is not None:
+                    ask = phase.ask(key, state, task)
+                    values = ask.points[:, 0]
+                    levels = task.limits and values[:, None] + task.limits.lower
+                    slopes = jnp.zeros((len(values), self.slopes), values.dtype)
+                    batch = Batch.create(ask, values, slopes if phase.gradient else None)
+                    batch = batch._replace(measured=(values, levels))
+                phase.tell(key, state, batch, task)
+
+        task = self._blank_task
+        program = jax.make_jaxpr(steps)(task.progress, self.blank_trial.key, self.blank_state, task)
+        progress = program.jaxpr.invars[0]
+        return any(operand is progress for step in program.eqns for operand in step.invars)
+
+    def affordable(self, kind: Kind, ask: Ask, trial: Trial, setting: Setting) -> Array:
+        """How many of the rows asked for fit in the budget."""
+        left = setting.max_evals - trial.spent
+        return jnp.minimum(left // (1 + kind.price), ask.count)  # type: ignore[arg-type]
+
+    @_in_full_precision
+    def tell(
+        self,
+        kind: Kind,
+        phase: Array,
+        trial: Trial,
+        setting: Setting,
+        ask: Ask | None,
+        answer: Answer | None = None,
+        is_alone: bool = False,
+    ) -> Trial:
+        """The trial after this batch, or unchanged if it has ended or wants another phase.
+
+        One that `is_alone` is under no `vmap`, and is only told what it wants.
+        """
+        active: Any = is_alone or lanes.among_lanes(trial.running & (trial.phase == phase))
+        key = random.nth(trial.key, 2 * trial.steps + 1)
+        new, batch, cut_short = trial.replace(steps=trial.steps + 1), None, jnp.asarray(False)
+        if ask is not None and answer is not None:
+            count = self.affordable(kind, ask, trial, setting)
+            cut_short = count < jnp.asarray(ask.count)
+            batch, new = self._enter(kind, new, setting, ask._replace(count=count), answer)
+            new = new.replace(
+                nfev=trial.nfev + count,
+                ngev=trial.ngev + count * kind.price if kind.gradient else trial.ngev,
+            )
+
+        task = self._task(new, setting)
+        if kind.phases == (0,):
+            # Not `hold`: this replaces a whole archive.
+            started = self.solver.start(key, new.x, new.fun, task)
+            on_plateau = (trial.fun < jnp.inf) & new.flat
+            state = lanes.choose(active & ~on_plateau, started, trial.state)
+        else:
+
+            @functools.cache
+            def held(tell: Any) -> Callable[[Any], Any]:
+                return lambda state: lanes.hold(active, tell(key, state, batch, task), state)
+
+            branches = [held(self._tells[number]) for number in kind.phases]
+            state = lanes.update(kind.place(phase), branches, trial.state)
+        if (estimate := self.solver._estimate(state)) is not None:
+            new = lanes.choose(estimate.is_known, new.replace(x=estimate.x, fun=estimate.fun), new)
+        is_stuck = new.flat & self.solver.done(state)
+        is_stuck &= self.solver.verdict(state) == int(Status.CONVERGED)
+        seeking = jnp.where(new.fun < jnp.inf, is_stuck, ~self.solver._has_lead(state))
+        new = new.replace(seeking=seeking)
+        new = new.replace(status=self._status(new, state, cut_short, setting))
+        new = lanes.choose(active, new, trial).replace(state=state)
+        if new.history is None or batch is None:
+            return new
+        fun = jnp.where(new.feasible, new.fun, jnp.inf)
+        return new.replace(history=history.record(new.history, new.spent, fun))
+
+    def _enter(
+        self, kind: Kind, trial: Trial, setting: Setting, ask: Ask, answer: Answer
+    ) -> tuple[Batch, Trial]:
+        """The batch as the solver sees it, and the trial with its best point brought up to date."""
+        f, levels, gradients = answer
+        batch = Batch.create(ask, self.merit(trial, setting, f, levels), gradients)
+        if setting.limits is None:
+            return batch, best.lowest(trial, batch)
+        assert levels is not None
+        shortfalls = self.solver._shortfall(trial.state, levels, setting.limits)
+        trial = best.lowest_feasible(trial, ask, answer, shortfalls)
+        # Rows that were not evaluated hold whatever their driver left there.
+        evaluated = jnp.arange(len(f)) < jnp.asarray(ask.count)
+        return batch._replace(measured=(jnp.where(evaluated, f, jnp.inf), levels)), trial
+
+    def _task(self, trial: Trial, setting: Setting) -> Task:
+        spent = trial.spent.astype(setting.box.dtype)
+        progress = spent / setting.max_evals.astype(spent.dtype)
+        return Task(setting.box, progress, self.has_gradient, setting.limits)
+
+    def _status(self, trial: Trial, state: Any, cut_short: Array, setting: Setting) -> Array:
+        spent = cut_short | (trial.spent >= setting.max_evals)
+        finite, gives_up = trial.fun < jnp.inf, start.gives_up(trial)
+        status, estimate = jnp.int32(RUNNING), self.solver._estimate(state)
+        is_known = estimate is None or estimate.is_known
+        for applies, outcome in (  # The last that applies wins.
+            (trial.spent > setting.max_evals - setting.reserve, PAUSED),
+            (spent, Status.MAX_EVALS),
+            (
+                self.solver.done(state) & finite & ~trial.seeking & ~cut_short,
+                self.solver.verdict(state),
+            ),
+            (finite & gives_up, Status.STALLED),
+            (~finite & (spent | gives_up), Status.NO_FINITE_VALUE),
+            (
+                finite & trial.feasible & is_known & (trial.fun <= setting.target),
+                Status.TARGET_REACHED,
+            ),
+            (trial.fun == -jnp.inf, Status.UNBOUNDED),
+        ):
+            status = jnp.where(applies, jnp.asarray(outcome, jnp.int32), status)
+        return status

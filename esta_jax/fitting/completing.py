@@ -1,0 +1,198 @@
+"""A search's result, polished and with its errors: on the host, or inside the user's trace."""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esta_jax.core.status import Status
+from esta_jax.drivers.gathering import stacked
+from esta_jax.drivers.traced import is_inside
+from esta_jax.fitting import polishing
+from esta_jax.fitting.jacobians import Differentiator, Jacobian
+from esta_jax.fitting.polishing import MOST_STEPS, Errors, Linear, Problem
+from esta_jax.fitting.python_residuals import PythonResiduals
+from esta_jax.inputs.call import Call
+from esta_jax.inputs.layout import is_traced
+from esta_jax.results.result import Result
+from esta_jax.xla import callbacks
+from esta_jax.xla.compiling import in_background
+from esta_jax.xla.guarding import guarded
+from esta_jax.xla.settings import inherited, library_settings
+
+# After a polish that lowered the loss by this share, the steps of the differences are sought anew.
+_MOVED_FAR = 1e-3
+
+
+class _OutOfBudgetError(Exception):
+    pass
+
+
+def prepare(call: Call[Any]) -> list[Future[Any]]:
+    """Compile the Jacobian for the polish while the search runs. JAX keeps the program."""
+    objective, layout = call.objective, call.blueprint.layout
+    if isinstance(objective, PythonResiduals) or is_inside(call) or not objective.has_forward_mode:
+        return []
+    x = np.zeros(layout.size, layout.dtype)
+    return [
+        in_background(inherited()(objective.linearized_safely.lower(x, call.inputs.data).compile))
+    ]
+
+
+def completed(result: Result, call: Call[Any], problem: Problem, past_budget: bool) -> Result:
+    """All trials. Only `past_budget` may it spend more than `max_evals`, or polish a failed one."""
+    if is_traced((result, problem)):
+        return _in_trace(result, call, problem)
+    result, problem = jax.device_get((result, problem))
+    trials = [jax.tree.map(lambda leaf, i=i: leaf[i], result) for i in range(len(result.fun))]
+    with np.errstate(all="ignore"):
+        return stacked([_on_host(trial, call, problem, past_budget) for trial in trials])
+
+
+def _steps(xp: Any, trial: Result, call: Call[Any]) -> Any:
+    """Those that the budget has left. A step would not heed constraints."""
+    left = (call.inputs.max_evals - trial.nfev - trial.ngev) // (1 + call.blueprint.layout.size)
+    may_step = (trial.status == Status.CONVERGED) & (call.inputs.limits is None)
+    return xp.where(may_step, xp.minimum(left, MOST_STEPS), 0)
+
+
+def _with_errors(xp: Any, trial: Result, errors: Errors, call: Call[Any]) -> Result:
+    layout, has_value = call.blueprint.layout, xp.isfinite(trial.fun)
+    covariance = xp.where(has_value, errors.covariance, xp.nan).astype(layout.dtype)
+    return trial.replace(
+        stderr=layout.unflatten(xp.sqrt(xp.diagonal(covariance))),
+        covariance=covariance,
+        dof=errors.dof,
+        reduced_chi2=xp.where(has_value, errors.reduced_chi2, xp.nan).astype(layout.dtype),
+        held=layout.unflatten(errors.held),
+    )
+
+
+def _in_trace(result: Result, call: Call[Any], problem: Problem) -> Result:
+    """The polish leaves the answer's derivatives as they are, and the errors have none."""
+    objective, layout = call.objective, call.blueprint.layout
+
+    def one(x: Array, steps: Array, data: list[Any], arrays: Any) -> Any:
+        fixed = problem._replace(space=arrays[0], loss=arrays[1], omitted=arrays[2])
+
+        def linearize(x: Array) -> Linear:
+            if objective.mode is None:
+                residuals = objective.evaluate(x, data)[2].residuals
+                return Linear(residuals, x[:, None] * residuals * jnp.nan, 0 * x)
+            _, details, slopes = objective.linearized(x, data)
+            return Linear(details.residuals, slopes, jnp.zeros_like(x))
+
+        found, taken = polishing.polished(jnp, linearize, x, steps, fixed)
+        return found[:3], taken, polishing.errors(jnp, found.x, found[-1], fixed)
+
+    with library_settings():
+        x = layout.flatten(jax.tree.map(jnp.asarray, result.x))
+        given = x, _steps(jnp, result, call), call.inputs.data, problem[:3]
+        each = jax.jit(guarded(jax.vmap(one, (0, 0, None, None))))
+        (moved, fun, gradient), taken, errors = each(*lax.stop_gradient(given))
+
+        def mended(old: Array, new: Array) -> Array:
+            is_new = (taken > 0).reshape(-1, *[1] * (old.ndim - 1))
+            return jnp.where(is_new, new.astype(old.dtype) + (old - lax.stop_gradient(old)), old)
+
+        result = result.replace(
+            x=layout.unflatten(mended(x, moved)),
+            fun=mended(result.fun, fun),
+            grad_norm=mended(result.grad_norm, jnp.linalg.norm(gradient, axis=1)),
+            nfev=result.nfev + taken,
+            ngev=result.ngev + taken * layout.size,
+        )
+        return jax.vmap(functools.partial(_with_errors, jnp, call=call))(result, errors)
+
+
+def _on_host(trial: Result, call: Call[Any], problem: Problem, past_budget: bool) -> Result:
+    layout, is_python = call.blueprint.layout, isinstance(call.objective, PythonResiduals)
+    x, n = layout.flatten(trial.x).astype(float), layout.size
+    left = np.inf if past_budget else call.inputs.max_evals - trial.nfev - trial.ngev
+    model = _Model(call, problem, left if is_python else np.inf)
+    errors = Errors(np.full((n, n), np.nan), np.int32(0), np.nan, np.zeros(n, np.int32))
+    try:
+        if np.isfinite(trial.fun):
+            steps = MOST_STEPS if past_budget else _steps(np, trial, call)
+            found, taken = polishing.polished(np, model.linearize, x, steps, problem)
+            is_far = found.fun < (1 - _MOVED_FAR) * trial.fun
+            if call.inputs.limits is None:
+                trial = trial.replace(grad_norm=layout.dtype.type(np.linalg.norm(found.gradient)))
+            if taken:
+                x, fun = found.x.astype(layout.dtype), layout.dtype.type(found.fun)
+                trial = trial.replace(x=layout.unflatten(x), fun=fun)
+            if not is_python:
+                trial = trial.replace(nfev=trial.nfev + taken, ngev=trial.ngev + taken * n)
+            linear = model.linearize(found.x, anew=True) if is_far else found.linear
+            errors = polishing.errors(np, found.x, linear, problem)
+    except (_OutOfBudgetError, callbacks.ObjectiveError):
+        pass  # The search's own answer stands, without errors.
+    if is_python:
+        spent = np.array([model.values, model.jacobians * n], trial.nfev.dtype)
+        trial = trial.replace(nfev=trial.nfev + spent[0], ngev=trial.ngev + spent[1])
+    return _with_errors(np, trial, errors, call)
+
+
+class _Model:
+    """The residuals and their slopes on the host, from either kind of objective.
+
+    Attributes:
+        values: Calls of the residuals.
+        jacobians: Calls of the user's `jac`.
+    """
+
+    def __init__(self, call: Call[Any], problem: Problem, budget: float) -> None:
+        self._call, self._budget, self.values, self.jacobians = call, budget, 0, 0
+        lower, upper, _, whole = problem.space
+        self._bounds, self._whole = (lower, upper), False if whole is None else whole
+        self._last: Jacobian | None = None
+
+    def linearize(self, x: np.ndarray, anew: bool = False) -> Linear:
+        residuals, slopes = self._exactly(x)
+        # An open side is as good as a far one, and a whole number takes no small step.
+        far = 1e6 * np.maximum(np.abs(x), 1)
+        lower, upper = (
+            np.where(self._whole, x, np.where(np.isinf(side), x + np.sign(side) * far, side))
+            for side in self._bounds
+        )
+        differentiator = Differentiator(self._residuals, lower, upper, self._dtype)
+        self._last = differentiator.jacobian(x, residuals, slopes, None if anew else self._last)
+        return Linear(residuals, self._last.slopes, self._last.errors)
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return self._call.blueprint.layout.dtype
+
+    def _exactly(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        objective = self._call.objective
+        if isinstance(objective, PythonResiduals):
+            residuals = self._residuals(x)
+            if objective.has_jac:
+                self._afford(x.size, x.size)
+                self.jacobians += 1
+            return residuals, objective.exact_slopes(x)
+        if not objective.has_forward_mode:
+            return self._residuals(x), None
+        _, details, slopes = self._compiled(objective.linearized_safely, x)
+        return np.asarray(details.residuals, float), np.asarray(slopes, float)
+
+    def _residuals(self, x: np.ndarray) -> np.ndarray:
+        objective = self._call.objective
+        self._afford(1, x.size)
+        self.values += 1
+        if isinstance(objective, PythonResiduals):
+            return objective.residuals(x[None])[0]
+        return np.asarray(self._compiled(objective.evaluate_safely, x)[2].residuals, float)
+
+    def _afford(self, cost: int, n: int) -> None:
+        if self.values + self.jacobians * n + cost > self._budget:
+            raise _OutOfBudgetError
+
+    def _compiled(self, program: Callable[..., Any], x: np.ndarray) -> Any:
+        with callbacks.explaining():
+            return jax.block_until_ready(program(x.astype(self._dtype), self._call.inputs.data))

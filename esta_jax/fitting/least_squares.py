@@ -1,0 +1,113 @@
+"""`least_squares`: `minimize` for a function that returns residuals."""
+
+import concurrent.futures
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from esta_jax.api.minimize import minimize
+from esta_jax.drivers.choice import drive
+from esta_jax.drivers.extras import with_aux
+from esta_jax.drivers.gathering import presented
+from esta_jax.drivers.interrupts import as_interrupted
+from esta_jax.fitting.completing import completed, prepare
+from esta_jax.fitting.losses import Loss, SummedLoss
+from esta_jax.fitting.polishing import Problem
+from esta_jax.fitting.python_residuals import PythonResiduals
+from esta_jax.inputs.call import Call
+from esta_jax.inputs.controls import read_controls
+from esta_jax.inputs.reading import check_call, python_call, read_call, read_search
+from esta_jax.results.result import Result
+from esta_jax.solvers.auto.special import can_be_special, special
+
+_SEARCH = "x0 integrality constraints solver key max_evals target trials history minima"
+_CONTROLS = "progress callback max_time checkpoint devices workers"
+# A step solves for all parameters at once, which beyond this many costs more than it saves.
+_MOST_PARAMETERS = 100
+
+
+class Data(NamedTuple):
+    """What a curve's data add: as `Problem` and `completed` have them."""
+
+    omitted: Any = 0
+    is_absolute: bool = False
+    past_budget: bool = False
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    lower: Any = None,
+    upper: Any = None,
+    *,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    **options: Any,
+) -> Result:
+    """Find the least sum of squares in a box, with no starting guess, and the standard errors.
+
+    It is the default solver with Levenberg-Marquardt descents. With constraints, whole numbers or
+    another solver, it minimizes the summed loss as `minimize` would.
+
+    Args:
+        fun: `fun(x, *args)` returns the residuals, real or complex, as an array or a pytree.
+        lower: The lower bounds, as in `minimize`.
+        upper: The upper bounds.
+        loss: `"linear"`, or against outliers `"soft_l1"`, `"huber"` or `"cauchy"`, as in SciPy.
+        f_scale: The size from which a robust loss takes a residual for an outlier.
+        **options: Those of `minimize`. `jac` returns a matrix with a row for each residual.
+
+    Returns:
+        A `Result` with `stderr` and `covariance`. Its `fun` is the summed loss, not half of it.
+
+    Examples:
+        >>> import numpy as np
+        >>> result = least_squares(lambda p: p[0] - np.array([1.0, 2, 3]), [0], [9])
+        >>> round(float(result.x[0]), 3), round(float(result.stderr[0]), 3)
+        (2.0, 0.577)
+    """
+    return solve(fun, lower, upper, Loss.read(loss, f_scale), Data(), options)
+
+
+def solve(fun: Any, lower: Any, upper: Any, loss: Loss, data: Data, options: Any) -> Result:
+    """Check, drive, complete and present."""
+    with as_interrupted():
+        call = _with_matrix(_read(fun, lower, upper, loss, options))
+        eps = float(np.finfo(call.blueprint.layout.dtype).eps)
+        problem = Problem(call.inputs.space, loss, data.omitted, data.is_absolute, eps)
+        prepared = prepare(call)
+        result = drive(call)
+        concurrent.futures.wait(prepared)
+        result = completed(result, call, problem, data.past_budget)
+        return presented(with_aux(result, call) if options.get("has_aux") else result, call)
+
+
+def _read(fun: Any, lower: Any, upper: Any, loss: Loss, options: Any) -> Call[Any]:
+    defaults: Any = minimize.__kwdefaults__
+    for name in options.keys() - defaults.keys():
+        hint = " A starting point is x0, and is not needed." * (name == "p0")
+        raise TypeError(f"There is no keyword argument {name!r}.{hint}")
+    given = defaults | options
+    if given["stochastic"]:
+        raise ValueError("A fit needs the same residuals each time. For stochastic, use minimize.")
+    has_aux = bool(given["has_aux"])
+    search = read_search(lower, upper, **{name: given[name] for name in _SEARCH.split()})
+    controls = read_controls(**{name: given[name] for name in _CONTROLS.split()})
+    jit, vectorized, jac = route = given["jit"], given["vectorized"], given["jac"]
+    args = check_call(fun, given["args"], search, controls, *route)
+    if jit:
+        return read_call(SummedLoss(fun, loss, has_aux), args, search, controls, *route)
+    objective = PythonResiduals(fun, jac, loss, args, bool(vectorized), search, has_aux)
+    return python_call(objective, search, controls)
+
+
+def _with_matrix(call: Call[Any]) -> Call[Any]:
+    """With Levenberg-Marquardt descents, if they suit the call."""
+    blueprint, objective = call.blueprint, call.objective
+    suits = can_be_special(blueprint.solver) and blueprint.layout.size <= _MOST_PARAMETERS
+    suits = suits and call.inputs.space.whole is None
+    if not (suits and (isinstance(objective, PythonResiduals) or objective.has_forward_mode)):
+        return call
+    solver = special(blueprint.solver, _takes_matrix=True)
+    return dataclasses.replace(call, blueprint=dataclasses.replace(blueprint, solver=solver))

@@ -1,0 +1,92 @@
+"""Residuals summed into one value, under SciPy's losses. `xp` is NumPy or `jax.numpy`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from esta_jax.core import checks
+from esta_jax.core.pytree import Record, static
+from esta_jax.inputs.functions import Detailed, Details, split_aux
+from esta_jax.inputs.layout import is_traced
+from esta_jax.xla.settings import library_settings
+
+
+class Terms(NamedTuple):
+    """Of each residual r: its cost, that cost's slope over 2 r, and half its second derivative."""
+
+    costs: Any
+    weights: Any
+    bends: Any
+
+
+def _huber(xp: Any, z: Any) -> Terms:
+    root = xp.sqrt(xp.maximum(z, 1))
+    return Terms(xp.where(z <= 1, z, 2 * root - 1), 1 / root, (z <= 1).astype(z.dtype))
+
+
+def _soft_l1(xp: Any, z: Any) -> Terms:
+    root = xp.sqrt(1 + z)
+    return Terms(2 * z / (root + 1), 1 / root, root**-3)
+
+
+# Each is a function of the squared residual, in units of `f_scale`.
+_LOSSES: dict[str, Callable[[Any, Any], Terms]] = {
+    "linear": lambda xp, z: Terms(z, xp.ones_like(z), xp.ones_like(z)),
+    "soft_l1": _soft_l1,
+    "huber": _huber,
+    "cauchy": lambda xp, z: Terms(xp.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) ** 2),
+}
+
+
+class Loss(Record):
+    """`least_squares`' `loss` and `f_scale`."""
+
+    scale: Any
+    name: str = static()
+
+    @classmethod
+    def read(cls, name: Any, scale: Any) -> "Loss":
+        scale = scale if is_traced(scale) else checks.positive("f_scale", scale)
+        return cls(scale, checks.one_of("loss", name, _LOSSES))
+
+    def terms(self, xp: Any, residuals: Any) -> Terms:
+        if self.name == "linear":
+            return _LOSSES[self.name](xp, residuals**2)
+        terms = _LOSSES[self.name](xp, (residuals / self.scale) ** 2)
+        return terms._replace(costs=self.scale**2 * terms.costs)
+
+
+class SummedLoss(Detailed):
+    """A JAX function of residuals, as an objective."""
+
+    fun: Any
+    loss: Loss
+    has_aux: bool = static()
+
+    def __call__(self, *arguments: Any) -> tuple[Any, Details]:
+        returned = self.fun(*arguments)
+        returned, aux = split_aux(returned) if self.has_aux else (returned, None)
+        with library_settings():
+            residuals = as_residuals(jnp, returned)
+            terms = self.loss.terms(jnp, residuals)
+            return jnp.sum(terms.costs), Details(aux, residuals, terms.weights)
+
+
+def as_residuals(xp: Any, returned: Any, leading: tuple[int, ...] = ()) -> Any:
+    """A pytree as one real vector after the `leading` axes. A complex residual counts as two."""
+    parts = []
+    for leaf in [returned] if isinstance(returned, np.ndarray) else jax.tree.leaves(returned):
+        array = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
+        is_number = array.dtype.kind in "biuc" or jnp.issubdtype(array.dtype, jnp.floating)
+        if not is_number or array.shape[: len(leading)] != leading:
+            batch = f", with the {leading[0]} points on the leading axis" if leading else ""
+            raise TypeError(f"fun must return residuals as numbers{batch}, but gave {leaf!r}.")
+        for part in (array.real, array.imag) if array.dtype.kind == "c" else (array,):
+            parts.append(part.reshape(*leading, -1))
+    if not sum(part.size for part in parts):
+        raise TypeError(f"fun must return at least one residual, but it returned {returned!r}.")
+    joined = xp.concatenate(parts, -1)
+    return joined.astype(float if xp is np else xp.result_type(joined, float))

@@ -1,0 +1,132 @@
+"""From a search's best point to a fit: a few Gauss-Newton steps, and then the errors.
+
+`xp` is NumPy for a concrete call, and `jax.numpy` inside the user's transformations.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from esta_jax.fitting import uncertainty
+from esta_jax.fitting.losses import Loss
+from esta_jax.inputs.space import Space
+from esta_jax.results.fits import FIXED, FREE, ON_A_BOUND, WHOLE
+
+MOST_STEPS = 20
+_SHORTEST_STEP = 1 / 8
+# Gains below these powers of epsilon, as shares of the loss, are hidden by its rounding, and nil.
+_HIDDEN, _NIL = 0.6, 1.4
+
+
+class Linear(NamedTuple):
+    """The residuals at a point, and a row of slopes and its relative error for each parameter."""
+
+    residuals: Any
+    slopes: Any
+    blurs: Any
+
+
+class Problem(NamedTuple):
+    """What is being fitted.
+
+    Attributes:
+        omitted: How many residuals stand in for missing data. They are 0.
+        is_absolute: Whether the residuals are known to have a variance of 1.
+    """
+
+    space: Space
+    loss: Loss
+    omitted: Any
+    is_absolute: bool
+    eps: float
+
+
+class Polished(NamedTuple):
+    """A point, and the Gauss-Newton `step` from it with the `gain` that it promises."""
+
+    x: Any
+    fun: Any
+    gradient: Any
+    step: Any
+    gain: Any
+    linear: Linear
+
+
+class Errors(NamedTuple):
+    """The fields of a result that have these names."""
+
+    covariance: Any
+    dof: Any
+    reduced_chi2: Any
+    held: Any
+
+
+def polished(
+    xp: Any, linearize: Callable[[Any], Linear], x: Any, steps: Any, problem: Problem
+) -> tuple[Polished, Any]:
+    """After at most `steps`; and how many it took. They fix twice the digits that values can."""
+    space, eps = problem.space, problem.eps
+
+    def at(x: Any) -> Polished:
+        linear = linearize(x)
+        terms = problem.loss.terms(xp, linear.residuals)
+        root = xp.sqrt(terms.weights)
+        slopes, residuals = linear.slopes * root, linear.residuals * root
+        jacobian = uncertainty.reduced(xp, slopes, residuals, linear.blurs, eps)
+        gradient = 2 * jacobian.target @ jacobian.triangle
+        blocked = ((x <= space.lower) & (gradient > 0)) | ((x >= space.upper) & (gradient < 0))
+        is_free = _can_move(space) & ~blocked & jacobian.finite
+        step, gain = uncertainty.step(xp, jacobian, is_free)
+        return Polished(x, xp.sum(terms.costs), gradient * is_free, step, gain, linear)
+
+    def goes_on(carry: tuple[Polished, Any, Any]) -> Any:
+        here, length, taken = carry
+        return (taken < steps) & (length >= _SHORTEST_STEP) & (here.gain > eps**_NIL * here.fun)
+
+    def try_step(carry: tuple[Polished, Any, Any]) -> tuple[Polished, Any, Any]:
+        here, length, taken = carry
+        moved = xp.clip(here.x + length * here.step, space.lower, space.upper)
+        there, rounding = at(moved.astype(x.dtype)), eps**_HIDDEN * here.fun
+        is_hidden = here.gain < rounding
+        is_nearer = (there.gain < here.gain / 2) & (there.fun <= here.fun + rounding)
+        is_better = xp.where(is_hidden, is_nearer, there.fun < here.fun)
+        here = jax.tree.map(lambda new, old: xp.where(is_better, new, old), there, here)
+        return here, xp.where(is_better, 1, ~is_hidden * length / 2), taken + 1
+
+    carry = at(x), xp.ones((), x.dtype), xp.zeros((), np.int32)
+    if xp is np:
+        while goes_on(carry):
+            carry = try_step(carry)
+    else:
+        carry = lax.while_loop(goes_on, try_step, carry)
+    return carry[0], carry[2]
+
+
+def errors(xp: Any, x: Any, linear: Linear, problem: Problem) -> Errors:
+    """Under a robust loss they are Huber's (1981), which the linear one fits too."""
+    space, residuals, terms = problem.space, linear.residuals, problem.loss.terms(xp, linear[0])
+    held = xp.where((x <= space.lower) | (x >= space.upper), ON_A_BOUND, FREE)
+    held = held if space.whole is None else xp.where(space.whole, WHOLE, held)
+    held = xp.where(space.lower == space.upper, FIXED, held).astype(np.int32)
+    slopes = xp.where(_can_move(space)[:, None], linear.slopes, 0)
+    jacobian = uncertainty.reduced(xp, slopes, residuals, linear.blurs, problem.eps)
+    matrix, rank = uncertainty.covariance(xp, jacobian, held == FREE)
+
+    rows = len(residuals) - problem.omitted
+    dof = xp.asarray(rows - rank, np.int32)
+    share = xp.where(dof > 0, 1 / xp.maximum(dof, 1), xp.nan)
+    bend = (xp.sum(terms.bends) - problem.omitted) / rows
+    unevenness = (xp.sum(terms.bends**2) - problem.omitted) / rows / bend**2 - 1
+    factor = xp.where(bend > 0, (1 + rank / rows * unevenness) / bend, xp.nan)
+    scatter = factor**2 * share * xp.sum((terms.weights * residuals) ** 2)
+    if not (problem.is_absolute and problem.loss.name == "linear"):
+        matrix = xp.where(xp.isinf(matrix), matrix, scatter * matrix)
+    return Errors(matrix, dof, share * xp.sum(terms.costs), held)
+
+
+def _can_move(space: Space) -> Any:
+    is_open = space.lower < space.upper
+    return is_open if space.whole is None else is_open & ~space.whole

@@ -1,0 +1,96 @@
+"""Residuals from any Python function, with their Jacobian by differences."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from esta_jax.fitting.losses import Loss, as_residuals
+from esta_jax.inputs.plain_calls import Map, call_each
+from esta_jax.inputs.python_objective import PythonObjective
+from esta_jax.inputs.reading import Search
+
+# A coordinate near 0 steps as if it were this share of its box, or of 1.
+_SMALLEST_SIZE = 1e-3
+
+
+class PythonResiduals(PythonObjective):
+    """Its value is their summed loss. `jac` returns a matrix with a row for each residual."""
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        jac: Callable[..., Any] | None,
+        loss: Loss,
+        args: tuple,
+        vectorized: bool,
+        search: Search,
+        has_aux: bool,
+    ) -> None:
+        super().__init__(
+            fun, None, search.constraints, args, vectorized, search.blueprint.layout, has_aux
+        )
+        self._fun, self._jac, self._loss, self._space = {"fun": fun}, jac, loss, search.inputs.space
+        self.has_jac = jac is not None
+        self._points: Sequence[np.ndarray] = ()
+        self._latest: list[np.ndarray] = []
+
+    def measure(self, points: np.ndarray, mapper: Map = map) -> Iterator[np.ndarray]:
+        self._points, self._latest = list(points), []
+        return super().measure(points, mapper)
+
+    def slopes(self, points: np.ndarray, mapper: Map) -> np.ndarray:
+        """The gradient, and then the rows of the Gauss-Newton matrix."""
+        known = {x.tobytes(): r for x, r in zip(self._points, self._latest, strict=False)}
+        rows = []
+        for x in points:
+            residuals = known[x.tobytes()]
+            slopes = self.exact_slopes(x)
+            slopes = self._differences(x, residuals, mapper) if slopes is None else slopes
+            with np.errstate(all="ignore"):
+                slopes = np.where(np.isfinite(slopes), slopes, 0)
+                weighed = 2 * self._loss.terms(np, residuals).weights * slopes
+                rows.append((np.vstack([residuals, slopes]) @ weighed.T).ravel())
+        return np.array(rows)
+
+    def residuals(self, points: np.ndarray, mapper: Map = map) -> np.ndarray:
+        """A row for each point."""
+        points = points.astype(self._layout.dtype)
+        if self._vectorized:
+            return self._residuals(self._split(self._call(self._fun, points)[0])[0], len(points))
+        call = functools.partial(call_each, self._fun, self.args)
+        results = mapper(call, [self._copies(self._fun, x) for x in points])
+        return np.vstack([self._residuals(self._split(returned)[0], 1) for (returned,) in results])
+
+    def exact_slopes(self, x: np.ndarray) -> np.ndarray | None:
+        """From the user's `jac`: a row for each coordinate."""
+        if self._jac is None:
+            return None
+        x = x.astype(self._layout.dtype)
+        matrix = np.asarray(self._call({"jac": self._jac}, x[None] if self._vectorized else x)[0])
+        if matrix.shape[-1:] != x.shape:
+            raise TypeError(
+                f"jac must return a row for each residual and {x.size} columns, but it returned "
+                f"shape {matrix.shape}."
+            )
+        return as_residuals(np, matrix.reshape(-1, x.size).T, x.shape)
+
+    def _differences(self, x: np.ndarray, residuals: np.ndarray, mapper: Map) -> np.ndarray:
+        lower, upper, eps = self._space.lower, self._space.upper, np.finfo(x.dtype).eps
+        half = upper / 2 - lower / 2
+        size = np.clip(np.abs(x), _SMALLEST_SIZE * np.minimum(half, 1), half)
+        step = np.maximum(eps**0.5 * size, 4 * eps * np.abs(x))
+        beside = np.clip(x + np.where(upper - x < step, -step, step), lower, upper).astype(x.dtype)
+        there = self.residuals(np.where(np.eye(x.size, dtype=bool), beside, x), mapper)
+        with np.errstate(all="ignore"):
+            return (there - residuals) / (beside - x)[:, None]
+
+    def _residuals(self, returned: Any, count: int) -> np.ndarray:
+        return as_residuals(np, returned, (count,) * self._vectorized).reshape(count, -1)
+
+    def _values(self, returned: Any, count: int) -> np.ndarray:
+        residuals = self._residuals(returned, count)
+        self._latest += list(residuals)
+        with np.errstate(all="ignore"):
+            return self._loss.terms(np, residuals).costs.sum(1)

@@ -1,0 +1,166 @@
+"""From the user's arguments to a `Call`. The cheap checks come before any function is touched."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from esta_jax.core import checks, precision
+from esta_jax.core.protocol import Solver
+from esta_jax.inputs import scalars
+from esta_jax.inputs.call import Blueprint, Call, Inputs
+from esta_jax.inputs.constraint import Constraint, read_constraints, read_limits
+from esta_jax.inputs.controls import Controls
+from esta_jax.inputs.functions import WithAux, takes
+from esta_jax.inputs.layout import is_traced
+from esta_jax.inputs.objective import Objective
+from esta_jax.inputs.python_objective import PythonObjective
+from esta_jax.inputs.space import Space, is_staging, read_space, with_integrality, with_seeds
+from esta_jax.inputs.tracing import trace
+from esta_jax.solvers import registry
+from esta_jax.solvers.auto.special import can_be_special, special
+from esta_jax.solvers.constrained import Constrained
+from esta_jax.solvers.stochastic import Stochastic
+from esta_jax.xla.settings import library_settings
+
+
+class Search(NamedTuple):
+    """What is to be searched and how, before the objective is known."""
+
+    inputs: Inputs
+    blueprint: Blueprint
+    constraints: tuple[Constraint, ...]
+    has_trials: bool
+
+
+@library_settings()
+def read_search(
+    lower: Any,
+    upper: Any,
+    *,
+    x0: Any,
+    integrality: Any,
+    constraints: Any,
+    solver: Any,
+    key: Any,
+    max_evals: Any,
+    target: Any = None,
+    trials: Any = None,
+    history: Any = False,
+    minima: Any = None,
+    stochastic: Any = False,
+) -> Search:
+    """The arguments of `minimize` of these names."""
+    constraints, solver = read_constraints(constraints), registry.resolve(solver)
+    solver = Constrained(solver) if constraints else solver
+    count = 1 if trials is None else checks.whole("trials", trials)
+    layout, space = read_space(lower, upper, x0)
+    space = with_integrality(layout, space, integrality)
+    if minima is not None:
+        if stochastic or space.whole is not None:
+            raise ValueError(
+                "minima needs exact values and real coordinates: no stochastic, no integrality."
+            )
+        solver = special(_default("minima", solver), _minima=checks.whole("minima", minima))
+    if stochastic:
+        solver = Stochastic(**dataclasses.asdict(_default("stochastic", solver)))
+        layout, space = with_seeds(layout, space)
+    inputs = Inputs(
+        space=space,
+        key=scalars.read_key(key),
+        target=scalars.read_target(target, layout.dtype),
+        max_evals=scalars.read_budget(max_evals, solver, layout.size),
+        data=[],
+    )
+    blueprint = Blueprint(solver, layout, count, bool(history), precision.is_wide())
+    return Search(inputs, blueprint, constraints, trials is not None)
+
+
+def _default(feature: str, solver: Solver) -> Solver:
+    if not can_be_special(solver):
+        raise ValueError(f'{feature} needs the default solver, "auto", and no constraints.')
+    return solver
+
+
+def read_call(
+    fun: Any,
+    args: Any,
+    search: Search,
+    controls: Controls,
+    jit: Any,
+    vectorized: Any,
+    jac: Any,
+    has_aux: Any = False,
+) -> Call[Any]:
+    """The call of a JAX function or of a Python function, as `jit` says."""
+    args = check_call(fun, args, search, controls, jit, vectorized, jac)
+    if jit:
+        return _jax_call(WithAux(fun) if has_aux else fun, args, search, controls)
+    layout = search.blueprint.layout
+    objective = PythonObjective(
+        fun, jac, search.constraints, args, bool(vectorized), layout, bool(has_aux)
+    )
+    return python_call(objective, search, controls)
+
+
+def check_call(
+    fun: Any, args: Any, search: Search, controls: Controls, jit: Any, vectorized: Any, jac: Any
+) -> tuple:
+    """Refuse what does not go together, and return `args` as a tuple."""
+    if not callable(fun):
+        raise TypeError(f"fun must be a function of x, not {fun!r}.")
+    _check_route(jit, vectorized, jac, controls)
+    if jac is not None and search.blueprint.layout.seeds:
+        raise ValueError("stochastic takes no jac. Leave it out, or write fun with jax.numpy.")
+    if not jit and (is_traced((search.inputs, args, fun)) or is_staging()):
+        raise ValueError(
+            "jit=False calls fun from Python, so it cannot run inside jit, vmap or grad. "
+            "Call minimize outside them, or write fun with jax.numpy."
+        )
+    args = args if isinstance(args, tuple) else (args,)
+    if search.blueprint.layout.seeds and not takes(fun, 2 + len(args), follow_wrapped=False):
+        raise TypeError("With stochastic=True, fun must take (x, key, *args), with a JAX key.")
+    return args
+
+
+def python_call(
+    objective: PythonObjective, search: Search, controls: Controls
+) -> Call[PythonObjective]:
+    inputs, blueprint = jax.device_get(search.inputs), search.blueprint
+    if search.constraints:
+        with precision.mode(blueprint.is_wide):
+            x = _fixed_point(inputs.space)
+        inputs = inputs._replace(limits=objective.read_limits(x))
+    return Call(objective, objective.args, inputs, blueprint, controls, search.has_trials)
+
+
+def _jax_call(fun: Any, args: tuple, search: Search, controls: Controls) -> Call[Objective]:
+    inputs, blueprint, constraints, has_trials = search
+    objective, data = trace(((fun, [one.fun for one in constraints]), args), blueprint.layout)
+    limits = read_limits(constraints, objective.level_shapes, blueprint.layout.dtype)
+    inputs = inputs._replace(data=data, limits=limits)
+    return Call(objective, args, inputs, blueprint, controls, has_trials)
+
+
+@library_settings()
+def _fixed_point(space: Space) -> np.ndarray:
+    box = space.box()
+    return np.asarray(
+        box.clip(0.382 * box.low + 0.618 * box.high) if space.x0 is None else space.x0
+    )
+
+
+def _check_route(jit: Any, vectorized: Any, jac: Any, controls: Controls) -> None:
+    has_workers = controls.workers is not map
+    if jit and (vectorized or jac is not None or has_workers):
+        raise ValueError(
+            "vectorized, jac and workers need jit=False. A JAX function is batched, differentiated "
+            "and spread over the cores for you."
+        )
+    if jac is not None and not callable(jac):
+        raise TypeError(f"jac must be a function of x or None, not {jac!r}.")
+    if vectorized and has_workers:
+        raise ValueError("workers spreads single points, and vectorized takes a batch. Choose one.")
+    if not jit and controls.devices is not None:
+        raise ValueError("devices needs a JAX function. With jit=False, use workers.")

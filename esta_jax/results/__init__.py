@@ -1,0 +1,1 @@
+"""`Result`: its history, its printing, its file and its derivatives."""

@@ -1,0 +1,194 @@
+"""What `minimize` returns."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esta_jax import __version__
+from esta_jax.core.protocol import Minima
+from esta_jax.core.pytree import Record
+from esta_jax.inputs.layout import is_traced
+from esta_jax.inputs.space import is_number, read_layout
+from esta_jax.results import files, skeleton, summary
+from esta_jax.results.history import History
+from esta_jax.xla.settings import library_settings
+
+FORMAT = 2
+
+
+class Result(Record):
+    """The outcome of `minimize`: a pytree. With `trials`, every field has that leading axis.
+
+    Attributes:
+        x: The best point, in the structure of the bounds or `x0`.
+        fun: Its value.
+        grad_norm: The Euclidean norm of the projected gradient there, or NaN if there is none.
+        status: Why the trial ended, as a value of `Status`.
+        success: Whether the status is `CONVERGED` or `TARGET_REACHED`.
+        nit: Iterations completed.
+        nfev: Values that the search used.
+        ngev: Gradients that the search used.
+        history: The convergence curve, unless `history=False`.
+        hits: How many independent starts within the trial reached `fun`. `None` for a solver that
+            never restarts.
+        violation: The most by which `x` misses a constraint. `None` without constraints.
+        feasible: Whether every constraint is met within its tolerance. `None` without constraints.
+        stderr: Of a fit: the standard errors, in the structure of `x`. One is inf if the data do
+            not determine its parameter, and NaN if that is `held`. Like the next four, it is `None`
+            for `minimize`.
+        covariance: The parameters' covariance matrix, in the order of `jax.tree.leaves(x)`.
+        dof: The residuals less the parameters that are free and determined.
+        reduced_chi2: `fun / dof`.
+        held: For each parameter: 0 if it is free, 1 if fixed, 2 on a bound, 3 a whole number.
+        aux: With `has_aux`, what `fun` returned beside its value at `x`.
+        minima: With `minima`, the lowest distinct local minima found.
+        fun_stderr: With `stochastic`, the standard error of `fun`, which is then a mean.
+    """
+
+    x: Any
+    fun: Array
+    grad_norm: Array
+    status: Array
+    success: Array
+    nit: Array
+    nfev: Array
+    ngev: Array
+    history: History | None = None
+    hits: Array | None = None
+    violation: Array | None = None
+    feasible: Array | None = None
+    stderr: Any = None
+    covariance: Array | None = None
+    dof: Array | None = None
+    reduced_chi2: Array | None = None
+    held: Any = None
+    aux: Any = None
+    minima: Minima | None = None
+    fun_stderr: Array | None = None
+
+    @library_settings()
+    def best(self) -> "Result":
+        """The trial with the lowest value. Axes that your own `vmap` put before it stay.
+
+        Under constraints it is the lowest feasible trial, or else the least violating one.
+        """
+        if self.fun.ndim == 0:
+            return self
+        axis, index = self.fun.ndim - 1, self._best_place()
+
+        def pick(leaf: Any) -> Any:
+            if np.shape(leaf)[: axis + 1] != self.fun.shape:  # It is carried along.
+                return leaf
+            if (
+                isinstance(leaf, np.ndarray)
+                and isinstance(index, jax.Array)
+                and leaf.dtype.kind in "OSU"
+            ):
+                return leaf[int(index)]
+            place = index.reshape(index.shape + (1,) * (leaf.ndim - axis))
+            return self._xp.take_along_axis(leaf, place, axis).squeeze(axis)
+
+        return jax.tree.map(pick, self)
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame` with a row for each trial, and a column for each coordinate too."""
+        return summary.as_frame(jax.device_get(numbers_of(self)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to an `.npz` file, atomically. A leaf that is no number is left out."""
+        leaves: list[np.ndarray] = []
+        plain = numbers_of(self)
+        fields = {field.name: getattr(plain, field.name) for field in dataclasses.fields(self)}
+        about: dict[str, Any] = {"kind": "result", "format": FORMAT, "esta_jax": __version__}
+        about["fields"] = {name: skeleton.take_apart(tree, leaves) for name, tree in fields.items()}
+        arrays = {f"leaf_{number}": leaf for number, leaf in enumerate(leaves)}
+        files.write_atomically(
+            Path(path).expanduser(), files.encode(about, arrays, compressed=True)
+        )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], like: Any = None) -> "Result":
+        """Read what `save` wrote, as NumPy arrays.
+
+        Args:
+            path: The file.
+            like: A pytree with the structure of `x`, such as the bounds. Without it, a class of
+                your own in `x` comes back as a dict.
+        """
+        source = Path(path).expanduser()
+        with files.opened(source, "result", FORMAT, "It was left as it is.") as (about, arrays):
+            leaves = [arrays[f"leaf_{number}"] for number in range(len(arrays))]
+            fields = {k: skeleton.put_together(v, leaves) for k, v in about["fields"].items()}
+            fields["history"] = fields["history"] and History(**fields["history"])
+            fields["minima"] = fields.get("minima") and Minima(**fields["minima"])
+            result = cls(**fields)
+        if like is None:
+            return result
+        stored = about["fields"]
+        layout = read_layout(like, takes_none=False)
+        if len(_in_order(stored["x"], leaves)) < len(layout.shapes) - sum(
+            map(bool, layout.carried)
+        ):
+            layout = read_layout(like, takes_none=True)  # Its None is no open side.
+
+        def shaped(structure: Any) -> Any:
+            own = iter(_in_order(structure, leaves))
+            carried = layout.carried or [None] * len(layout.shapes)
+            return jax.tree.unflatten(
+                layout.treedef, [c.value if c else next(own) for c in carried]
+            )
+
+        if result.minima is not None:
+            points = shaped(dict(stored["minima"]["dict"])["x"])
+            result = result.replace(minima=result.minima.replace(x=points))
+        names = [name for name in ("x", "stderr", "held") if fields.get(name) is not None]
+        return result.replace(**{name: shaped(stored[name]) for name in names})
+
+    @property
+    def _xp(self) -> Any:
+        """NumPy for NumPy arrays, which keeps their precision in any mode of JAX."""
+        return np if isinstance(self.fun, np.ndarray) else jnp
+
+    def _best_place(self) -> Array:
+        xp = self._xp
+        merit = xp.where(xp.isnan(self.fun), xp.inf, self.fun)
+        if self.feasible is not None:
+            among_feasible = xp.where(self.feasible, merit, xp.inf)
+            merit = xp.where(self.feasible.any(-1, keepdims=True), among_feasible, self.violation)
+        return xp.argmin(merit, -1)
+
+    def __str__(self) -> str:
+        if is_traced(self) or not hasattr(self.fun, "shape"):
+            return repr(self)
+        return summary.as_text(jax.device_get(numbers_of(self)))
+
+    def _repr_html_(self) -> str | None:
+        if is_traced(self) or not hasattr(self.fun, "shape"):
+            return None
+        return summary.as_html(jax.device_get(numbers_of(self)))
+
+    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
+        printer.text(str(self))
+
+
+def numbers_of(result: Result) -> Result:
+    """With `None` for each leaf that is no number, as a model's functions are."""
+
+    def kept(leaf: Any) -> Any:
+        return (
+            leaf if is_number(leaf) and getattr(leaf, "dtype", None) != np.dtype(object) else None
+        )
+
+    return jax.tree.map(kept, result)
+
+
+def _in_order(structure: Any, leaves: list[np.ndarray]) -> list[np.ndarray]:
+    """A field's leaves as they were saved, which is not the order of the dict that holds them."""
+    places = jax.tree.leaves(skeleton.put_together(structure, list(range(len(leaves)))))
+    return [leaves[place] for place in sorted(places)]

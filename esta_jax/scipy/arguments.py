@@ -1,0 +1,123 @@
+"""SciPy's arguments, read into ours."""
+
+import numbers
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from esta_jax.inputs.constraint import Constraint
+from esta_jax.inputs.functions import takes
+from esta_jax.inputs.plain_calls import ScipyFunction
+
+# Each function's arguments after `args`, in their order.
+_OF_EVOLUTION = [
+    "strategy",
+    "maxiter",
+    "popsize",
+    "tol",
+    "mutation",
+    "recombination",
+    "rng",
+    "callback",
+    "disp",
+    "polish",
+    "init",
+    "atol",
+    "updating",
+    "workers",
+    "constraints",
+    "x0",
+]
+_OF_ANNEALING = [
+    "maxiter",
+    "minimizer_kwargs",
+    "initial_temp",
+    "restart_temp_ratio",
+    "visit",
+    "accept",
+    "maxfun",
+    "rng",
+    "no_local_search",
+    "callback",
+    "x0",
+]
+
+
+def by_name(positional: tuple[Any, ...]) -> dict[str, Any]:
+    """The arguments after `args`. Only `differential_evolution`'s begin with a strategy."""
+    is_evolution = bool(positional) and (isinstance(positional[0], str) or callable(positional[0]))
+    names = _OF_EVOLUTION if is_evolution else _OF_ANNEALING
+    if len(positional) > len(names):
+        raise TypeError(f"state_transition() takes at most {len(names) + 3} positional arguments")
+    return dict(zip(names, positional, strict=False))
+
+
+def warn_of_unused(tuning: dict[str, Any]) -> None:
+    """One warning for all. A name that neither of SciPy's functions has is an error."""
+    for name in tuning:
+        if name not in _OF_EVOLUTION + _OF_ANNEALING:
+            raise TypeError(f"state_transition() got an unexpected keyword argument {name!r}")
+    if tuning:
+        message = f"state_transition ignores {', '.join(tuning)}: it tunes and polishes by itself."
+        warnings.warn(message, stacklevel=4)
+
+
+def read_args(func: Callable[..., Any], args: Any) -> tuple[Any, ...]:
+    """SciPy unpacks any sequence, and takes `None` for none. What `func` can take decides."""
+    if isinstance(args, list | tuple):
+        return tuple(args)
+    if args is None:
+        return () if takes(func, 1) else (None,)
+    is_sequence = np.ndim(args) > 0 and not isinstance(args, str)
+    return tuple(args) if is_sequence and takes(func, 1 + len(args)) else (args,)
+
+
+def read_bounds(bounds: Any, x0: Any) -> tuple[Any, Any]:
+    if isinstance(bounds, Bounds):
+        lower, upper = np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)
+        return (lower, upper) if x0 is None or lower.size > 1 else (lower[0], upper[0])
+    try:
+        pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+        lower, upper = np.array(pairs, float).T
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bounds must hold a (min, max) pair for each coordinate, or be a Bounds: {bounds!r}."
+        ) from None
+    return lower, upper
+
+
+def read_constraints(given: Any, vectorized: bool) -> list[Constraint]:
+    is_many = isinstance(given, Iterable) and not isinstance(given, dict | str)
+    return [_read_constraint(one, vectorized) for one in (given if is_many else [given])]
+
+
+def read_integrality(integrality: Any) -> Any:
+    return None if integrality is None else np.squeeze(np.asarray(integrality, bool))
+
+
+def read_seed(rng: Any, seed: Any) -> int:
+    if rng is not None and seed is not None:
+        raise TypeError("rng and seed are two names for one argument. Give only one.")
+    source = seed if rng is None else rng
+    if isinstance(source, numbers.Integral) and 0 <= int(source) < 2**64:
+        return int(source)
+    if source is None or source is np.random or isinstance(source, np.random.RandomState):
+        return int.from_bytes((source or np.random).bytes(8))
+    return int.from_bytes(np.random.default_rng(source).bytes(8))
+
+
+def _read_constraint(one: Any, vectorized: bool) -> Constraint:
+    if isinstance(one, NonlinearConstraint):
+        fun = one.fun
+    elif isinstance(one, LinearConstraint):
+        fun = (np.asarray(one.A) if isinstance(one.A, np.ndarray) else one.A).dot
+    elif isinstance(one, Bounds):
+        fun = np.asarray
+    else:
+        raise TypeError(
+            f"A constraint must be a LinearConstraint, NonlinearConstraint or Bounds, not {one!r}."
+        )
+    return Constraint(ScipyFunction(fun, (), vectorized, is_constraint=True), one.lb, one.ub)

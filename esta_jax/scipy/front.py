@@ -1,0 +1,170 @@
+"""`state_transition`: the default solver behind SciPy's arguments."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from esta_jax.core import checks, precision
+from esta_jax.core.protocol import Solver
+from esta_jax.drivers.choice import drive
+from esta_jax.drivers.interrupts import as_interrupted
+from esta_jax.inputs.controls import read_controls
+from esta_jax.inputs.plain_calls import ScipyFunction
+from esta_jax.inputs.reading import python_call, read_search
+from esta_jax.inputs.space import is_staging
+from esta_jax.scipy import arguments
+from esta_jax.scipy.reports import Monitor, with_jac
+from esta_jax.scipy.sparing import SparingObjective
+from esta_jax.solvers import registry
+
+# The defaults of `differential_evolution`.
+_POPSIZE, _TOL = 15, 0.01
+
+
+def state_transition(
+    func: Callable[..., Any],
+    bounds: Any,
+    args: Any = (),
+    *positional: Any,
+    constraints: Any = (),
+    integrality: Any = None,
+    x0: Any = None,
+    rng: Any = None,
+    seed: Any = None,
+    callback: Callable[..., Any] | None = None,
+    vectorized: bool = False,
+    workers: int | Callable[..., Any] = 1,
+    maxiter: int | None = None,
+    maxfun: float | None = None,
+    disp: bool = False,
+    solver: str | Solver = registry.DEFAULT,
+    **tuning: Any,
+) -> OptimizeResult:
+    """Find the global minimum of a NumPy function, in float64, with SciPy's arguments.
+
+    Args:
+        func: `func(x, *args)` returns one number.
+        bounds: A `(min, max)` pair for each coordinate, or a `Bounds`.
+        args: Further arguments of `func`. As in SciPy, constraints do not get them.
+        *positional: The further arguments of either of SciPy's functions, in its order.
+        constraints: One `LinearConstraint`, `NonlinearConstraint` or `Bounds`, or several.
+            `func` is not called where an inequality is violated.
+        integrality: Which coordinates are whole numbers.
+        x0: The starting point.
+        rng: A seed, a `Generator` or a `RandomState`. `None` draws from NumPy's global state.
+        seed: The older name of `rng`.
+        callback: Called after each iteration as `callback(intermediate_result)`,
+            `callback(x, convergence)` or `callback(x, f, context)`, whichever it takes. It stops
+            the search by returning `True` or raising `StopIteration`.
+        vectorized: `func` takes shape `(N, S)` and returns `(S,)`. A constraint returns `(M, S)`.
+        workers: A count of processes, -1 for every core, or a function like `map`.
+        maxiter: A cap on iterations. One iteration of the default solver is a whole local search.
+        maxfun: A cap on the points tried, and so on the calls of `func`.
+        disp: Whether to show a progress bar.
+        solver: A name or a configured solver, as in `minimize`.
+        **tuning: The settings of SciPy's own algorithms. An array `init` gives the start, and the
+            `jac` of `minimizer_kwargs` the gradient. `popsize` and `tol` shape the `population`
+            and `convergence` that are reported. One warning names those that the search ignores.
+
+    Returns:
+        `x`, `fun`, `success`, `status`, `message`, `nfev`, `njev`, `nit` and `jac`. The
+        `population` is `x` and the latest points tried, with their `population_energies`. With
+        constraints, there are `constr`, `maxcv` and `constr_violation`.
+
+    Examples:
+        >>> from scipy.optimize import rosen
+        >>> state_transition(rosen, [(-5, 5), (-5, 5)], rng=0).x.round(4).tolist()
+        [1.0, 1.0]
+    """
+    if not callable(func):
+        raise TypeError(f"func must be a function of x, not {func!r}.")
+    if is_staging():
+        raise ValueError("state_transition calls func from Python, so it cannot run inside jit.")
+    given = _Given(
+        constraints,
+        integrality,
+        x0,
+        rng,
+        seed,
+        callback,
+        vectorized,
+        workers,
+        maxiter,
+        maxfun,
+        disp,
+    )
+    tuning |= arguments.by_name(positional)
+    own = {name: tuning.pop(name) for name in vars(given) if name in tuning}
+    args = arguments.read_args(func, args)
+    return _solve(func, bounds, args, dataclasses.replace(given, **own), solver, tuning)
+
+
+@dataclasses.dataclass
+class _Given:
+    constraints: Any
+    integrality: Any
+    x0: Any
+    rng: Any
+    seed: Any
+    callback: Any
+    vectorized: bool
+    workers: Any
+    maxiter: Any
+    maxfun: Any
+    disp: bool
+
+
+def _solve(
+    func: Any, bounds: Any, args: tuple, given: _Given, solver: Any, tuning: dict[str, Any]
+) -> OptimizeResult:
+    vectorized, x0 = given.vectorized, given.x0
+    if vectorized and given.workers != 1:
+        warnings.warn("workers overrides vectorized, as in SciPy.", stacklevel=3)
+        vectorized = False
+    lower, upper = arguments.read_bounds(bounds, x0)
+    members = checks.positive("popsize", tuning.get("popsize") or _POPSIZE) * np.size(
+        lower if x0 is None else x0
+    )
+    if np.ndim(tuning.get("init", "")) == 2:
+        start = np.clip(tuning.pop("init"), lower, upper)
+        x0, members = start[0] if x0 is None else x0, len(start)
+    jac = (tuning.get("minimizer_kwargs") or {}).get("jac")
+    jac = ScipyFunction(jac, args, False) if callable(jac) and not vectorized else None
+    tol = tuning.get("tol", _TOL)
+    arguments.warn_of_unused(_unused(tuning, has_jac=jac is not None))
+
+    with precision.mode(True):  # For the search alone: the user's code keeps its own settings.
+        search = read_search(
+            lower,
+            upper,
+            x0=None if x0 is None else np.atleast_1d(np.asarray(x0, float)),
+            integrality=arguments.read_integrality(given.integrality),
+            constraints=arguments.read_constraints(given.constraints, vectorized),
+            solver=solver,
+            key=arguments.read_seed(given.rng, given.seed),
+            max_evals=None if given.maxfun == np.inf else given.maxfun,
+        )
+    fun = ScipyFunction(func, args, vectorized)
+    objective = SparingObjective(fun, jac, vectorized, search, max(5, int(members)))
+    cap = None if given.maxiter is None else checks.whole("maxiter", given.maxiter, minimum=0)
+    monitor = Monitor(given.callback, cap, tol, objective)
+    watches = given.callback is not None or cap is not None
+    controls = read_controls(given.disp, monitor if watches else None, workers=given.workers)
+    with as_interrupted():
+        call: Any = python_call(objective, search, controls)
+        result = drive(call).best()
+        found = monitor.converted(result)
+        return with_jac(found, call, int(result.nfev + result.ngev))
+
+
+def _unused(tuning: dict[str, Any], has_jac: bool) -> dict[str, Any]:
+    """Without those that ask for what is done anyway."""
+    done = {"polish": True, "no_local_search": False}
+    rest = {name: value for name, value in tuning.items() if done.get(name, done) is not value}
+    if set(rest.get("minimizer_kwargs") or ()) <= ({"jac"} if has_jac else set()):
+        rest.pop("minimizer_kwargs", None)
+    return rest

@@ -1,0 +1,122 @@
+"""A search as SciPy reports one: to a callback, and as an `OptimizeResult`."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from esta_jax.core.status import Status
+from esta_jax.inputs.call import Call
+from esta_jax.inputs.functions import takes
+from esta_jax.results.result import Result
+from esta_jax.scipy.sparing import SparingObjective
+
+_EPSILON = np.finfo(float).eps
+
+
+@dataclasses.dataclass
+class Monitor:
+    """Calls SciPy's kind of callback once for each iteration, and counts those.
+
+    Attributes:
+        tol: `differential_evolution`'s, by which `convergence` is measured.
+    """
+
+    callback: Callable[..., Any] | None
+    maxiter: int | None
+    tol: float
+    objective: SparingObjective
+    nit: int = 0
+    reason: str = "The search is under way."
+
+    def __post_init__(self) -> None:
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function or None, not {self.callback!r}.")
+
+    def __call__(self, result: Result) -> bool:
+        if result.nit == self.nit:
+            return False
+        self.nit = int(result.nit)
+        try:
+            is_heard = self.callback is not None and self.maxiter != 0
+            stops = is_heard and _call(self.callback, self.converted(result))
+        except StopIteration:
+            stops = True
+        if stops:
+            self.reason = "callback function requested stop early"
+        elif self.maxiter is not None and self.nit >= self.maxiter:
+            stops, self.reason = True, "Maximum number of iterations has been exceeded."
+        return bool(stops)
+
+    def converted(self, result: Result) -> OptimizeResult:
+        status, objective = Status(int(result.status)), self.objective
+        message = self.reason if status == Status.INTERRUPTED else status.message
+        x, fun = np.array(result.x), float(result.fun)
+        population, energies = objective.population(x, fun)
+        found = OptimizeResult(
+            x=x,
+            fun=fun,
+            success=bool(result.success),
+            status=status,
+            message=message.replace("max_evals", "maxfun"),
+            nfev=objective.calls,
+            njev=objective.gradient_calls,
+            nhev=0,
+            # With no iterations, SciPy still polishes its best starting point.
+            nit=0 if self.maxiter == 0 else int(result.nit),
+            population=population,
+            population_energies=energies,
+            convergence=self._convergence(energies, bool(result.success)),
+        )
+        if result.violation is not None:
+            found.maxcv = found.constr_violation = float(result.violation)
+            found.constr = objective.violations(x)
+        return found
+
+    def _convergence(self, energies: np.ndarray, has_converged: bool) -> float:
+        """SciPy's measure. There as here, it passes 1 exactly when the search stops."""
+        with np.errstate(all="ignore"):
+            spread = np.std(energies) / (np.abs(np.mean(energies)) + _EPSILON)
+        share = float(np.nan_to_num(self.tol / (spread + _EPSILON)))
+        return max(share, np.nextafter(1, 2)) if has_converged else min(share, np.nextafter(1, 0))
+
+
+def with_jac(found: OptimizeResult, call: Call[SparingObjective], spent: int) -> OptimizeResult:
+    """With the gradient at `x`, by central differences within the box, if the budget has room."""
+    x, objective, space = found.x, call.objective, call.inputs.space
+    step = _EPSILON ** (1 / 3) * np.clip(np.abs(x), np.minimum(space.upper - space.lower, 1), None)
+    step = step if space.whole is None else step * ~space.whole
+    above, below = (np.clip(x + way * step, space.lower, space.upper) for way in (1, -1))
+    moved, gradient = np.eye(x.size, dtype=bool)[above > below], np.zeros_like(x)
+    if not np.isfinite(found.fun) or spent + 2 * len(moved) > call.inputs.max_evals:
+        return found
+    if moved.any():
+        points = np.vstack([np.where(moved, above, x), np.where(moved, below, x)])
+        values = np.concatenate(list(objective.measure(points)))[:, 0].reshape(2, -1)
+        # Beside a constraint or a hole, a difference is one-sided.
+        ends = np.where(
+            np.isfinite(values), np.stack([above, below])[:, above > below], x[above > below]
+        )
+        values = np.where(np.isfinite(values), values, found.fun)
+        with np.errstate(all="ignore"):
+            gradient[above > below] = (values[0] - values[1]) / (ends[0] - ends[1])
+    found.jac, found.nfev = gradient, objective.calls
+    return found
+
+
+def _call(callback: Any, now: OptimizeResult) -> Any:
+    try:
+        parameters = inspect.signature(callback).parameters
+    except ValueError:  # A built-in function.
+        return callback(now.x)
+    if set(parameters) == {"intermediate_result"}:
+        return callback(intermediate_result=now)
+    names = [name for name, one in parameters.items() if one.kind <= one.POSITIONAL_OR_KEYWORD]
+    # A third parameter is dual_annealing's context, unless the second is named for the other form.
+    is_annealing = len(names) >= 3 and not names[1].startswith("conv")
+    if takes(callback, 3) and (is_annealing or not takes(callback, 2)):
+        return callback(now.x, now.fun, 1)
+    return callback(now.x, now.convergence) if takes(callback, 2) else callback(now.x)

@@ -1,0 +1,1 @@
+"""The population of descents, and the two ways in which they step."""

@@ -1,0 +1,47 @@
+"""Solvers by name."""
+
+from typing import Any
+
+from esta_jax.baselines.clpso import CLPSO
+from esta_jax.baselines.cmaes import CMAES
+from esta_jax.baselines.gl25 import GL25
+from esta_jax.baselines.gwo import GWO
+from esta_jax.baselines.kla import KLA
+from esta_jax.baselines.lshade import LSHADE
+from esta_jax.baselines.pga import PGA
+from esta_jax.baselines.woa import WOA
+from esta_jax.core import checks
+from esta_jax.core.protocol import Solver
+from esta_jax.solvers.auto.solver import Auto
+from esta_jax.solvers.dasta import DaSTA
+from esta_jax.solvers.esta import ESTA
+from esta_jax.solvers.exsta import EXSTA
+from esta_jax.solvers.posta import POSTA
+from esta_jax.solvers.sta import STA
+
+SOLVERS: dict[str, type[Solver]] = {
+    "auto": Auto,
+    "esta": ESTA,
+    "exsta": EXSTA,
+    "sta": STA,
+    "dasta": DaSTA,
+    "posta": POSTA,
+    "cma-es": CMAES,
+    "lshade": LSHADE,
+    "clpso": CLPSO,
+    "gl25": GL25,
+    "gwo": GWO,
+    "woa": WOA,
+    "pga": PGA,
+    "kla": KLA,
+}
+DEFAULT = "auto"
+
+
+def resolve(solver: Any) -> Solver:
+    """A configured solver, from a name or from itself."""
+    if isinstance(solver, Solver):
+        return solver
+    if isinstance(solver, type) and issubclass(solver, Solver):
+        raise TypeError(f"solver is the class {solver.__name__}. Call it: {solver.__name__}().")
+    return SOLVERS[checks.one_of("solver", solver, SOLVERS)]()

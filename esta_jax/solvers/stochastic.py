@@ -1,0 +1,365 @@
+"""The default solver for the mean of a noisy function.
+
+A point ends in the two seeds of its key, so the solver decides who shares one. A rotation that
+learns its shape compares its candidates on the same keys, and on more of them as the noise starts
+to hide their differences. Now and then a descent by Adam challenges its centre, in a duel on fresh
+keys. The answer is the recent average of the better candidates, which noise shakes less, unless the
+centre wins a duel. Its value is estimated on keys that had no part in choosing it.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esta_jax.core import random
+from esta_jax.core.box import Box
+from esta_jax.core.lanes import choose
+from esta_jax.core.protocol import Ask, Batch, Estimate, Phase, Solver, Task
+from esta_jax.core.pytree import Record
+from esta_jax.core.status import Status
+from esta_jax.core.units import box_scale, reflect
+from esta_jax.solvers.auto import rotation
+from esta_jax.solvers.auto.solver import Auto
+
+_NOMINATE, _ASSESS, _DUEL, _COMPARE, _DESCEND, _ADAPT = range(6)
+
+_SEEDS = 2
+_ROWS = 32
+_FIRST_SIGMA = 0.4
+# The centre is assessed whenever the evaluations have grown by this share or count, on this share.
+_GROWTH, _FEWEST_BETWEEN, _ASSESSED_SHARE = 0.08, 8 * _ROWS, 0.008
+# The average remembers this share of the evaluations, and loses by this many standard errors.
+_REMEMBERED, _LEAD = 0.2, 1.0
+# The keys of a comparison grow while noise makes up more than this share of its differences.
+_MOST_NOISE, _LEAST_NOISE, _MORE_KEYS = 0.7, 0.4, 1.1
+# It stops if this many do not suffice. With one key, it measures the noise in every so many turns.
+_MOST_KEYS, _MEASURING = 64, 8
+# A descent's steps, the keys of each, and its first rate as a share of the rotation's width.
+_STEPS, _KEYS_OF_A_STEP, _FIRST_RATE = 32, 4, 0.3
+# It wins a duel by this many standard errors. After each loss it waits twice as many turns.
+_MARGIN, _FIRST_WAIT = 1.5, 4
+
+
+class Tally(Record):
+    """The values at one point so far: their mean, and the sum of their squared deviations."""
+
+    x: Array
+    count: Array
+    mean: Array
+    squares: Array
+
+    @property
+    def stderr(self) -> Array:
+        return jnp.sqrt(self.squares / (self.count * (self.count - 1)))
+
+    def anew(self, x: Array) -> "Tally":
+        return Tally(x, *[jnp.zeros_like(self.count)] * 3)
+
+    def added(self, values: Array, counts: Array) -> "Tally":
+        """Chan's update, which loses no digits to a large mean."""
+        more = jnp.sum(counts, dtype=values.dtype)
+        own = jnp.sum(jnp.where(counts, values, 0)) / jnp.maximum(more, 1)
+        count, gap = self.count + more, own - self.mean
+        squares = jnp.sum(jnp.where(counts, values - own, 0) ** 2)
+        share = more / jnp.maximum(count, 1)
+        squares += jnp.where(self.count > 0, gap**2 * self.count * share, 0)
+        return Tally(self.x, count, self.mean + gap * share, self.squares + squares)
+
+
+class Comparison(Record):
+    """One generation, on key after key. `sums` and `squares` are of values less each key's mean.
+
+    Attributes:
+        draw: The key that the candidates are drawn from.
+        keys: How many it is to take.
+        noise: The recent share of noise in the differences between candidates.
+    """
+
+    draw: Array
+    taken: Array
+    sums: Array
+    squares: Array
+    level: Array
+    keys: Array
+    noise: Array
+
+
+class Challenge(Record):
+    """A descent from the centre, and then its duel. `gains` tallies the differences there."""
+
+    x: Array
+    adam: Any
+    step: Array
+    rate: Array
+    wait: Array
+    due: Array
+    gains: Tally
+
+
+class StochasticState(Record):
+    """`answer` is the last assessment that ended, and `assessed` the one under way."""
+
+    phase: Array
+    nit: Array
+    spent: Array
+    spent_at_answer: Array
+    status: Array
+    ended: Array
+    answer: Tally
+    assessed: Tally
+    average: Array
+    rotation: rotation.Rotation
+    comparison: Comparison
+    challenge: Challenge | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Stochastic(Solver):
+    """`tol` and `patience` are those of `Auto`."""
+
+    tol: float | None
+    patience: float
+
+    lockstep: ClassVar[bool] = False
+    _knows_lattice: ClassVar[bool] = True
+    _runs_apart: ClassVar[bool] = True
+
+    @property
+    def stops_itself(self) -> bool:
+        return self.tol is not None
+
+    def done(self, state: StochasticState) -> Array:
+        return state.ended
+
+    def verdict(self, state: StochasticState) -> Array:
+        return state.status
+
+    def _as_given(self) -> Solver:
+        return Auto(self.tol, self.patience)
+
+    def _estimate(self, state: StochasticState) -> Estimate:
+        tally = choose(state.answer.count > 0, state.answer, state.assessed)
+        return Estimate(jnp.pad(tally.x, (0, _SEEDS)), tally.mean, tally.stderr, tally.count > 0)
+
+    def start(self, key: Array, x: Array, fx: Array, task: Task) -> StochasticState:
+        x, box, zero, count = x[:-_SEEDS], _own(task.box), jnp.zeros_like(fx), jnp.int32(0)
+        samples = jax.tree.map(lambda table: table[:1], rotation.blank_samples(x, is_wide=True))
+        run = rotation.begin(
+            samples, x, box_scale(box, x), zero + _FIRST_SIGMA, count + 1, zero + jnp.inf
+        )
+        blank, values = Tally(x, zero, zero, zero), samples.values[0]
+        challenge = None
+        if task.has_gradient:
+            wait = count + _FIRST_WAIT
+            challenge = Challenge(x, _adam().init(x), count, zero + _FIRST_RATE, wait, wait, blank)
+        return StochasticState(
+            phase=jnp.int32(_ASSESS),
+            nit=count,
+            spent=zero,
+            spent_at_answer=zero,
+            status=count - 1,
+            ended=jnp.asarray(False),
+            answer=blank,
+            assessed=blank,
+            average=x,
+            rotation=run,
+            comparison=Comparison(random.words(key), count, values, values, zero, zero + 1, zero),
+            challenge=challenge,
+        )
+
+    def phases(self, task: Task) -> Sequence[Phase]:
+        assessing = Phase(_ask_assessment, _tell_assessment)
+        return (
+            Phase(_ask_nomination, _tell_nomination),
+            assessing,
+            Phase(_ask_duel, _tell_duel) if task.has_gradient else assessing,
+            Phase(_ask_comparison, _tell_comparison),
+            Phase(_ask_descent, _tell_descent, gradient=True) if task.has_gradient else assessing,
+            Phase(None, self._adapt),
+        )
+
+    def _adapt(
+        self, key: Array, state: StochasticState, _batch: None, task: Task
+    ) -> StochasticState:
+        old, box = state.comparison, _own(task.box)
+        taken = old.taken.astype(old.sums.dtype)
+        means = old.sums / taken
+        run = rotation.tell(state.rotation, old.level / taken + means, old.draw)[0]
+        # Values on other keys cannot tell whether it is getting on.
+        run = run.replace(fruitless=jnp.int32(0))
+        run, _, has_converged = rotation.digest(run, jnp.zeros_like(taken))
+        run = _inside(run, box)
+
+        is_finite = means < jnp.inf
+        within = jnp.sum(jnp.where(is_finite, old.squares - taken * means**2, 0)) / (taken - 1)
+        share = within / taken / jnp.sum(jnp.where(is_finite, means, 0) ** 2)
+        noise = jnp.where(share >= 0, 0.7 * old.noise + 0.3 * jnp.minimum(share, 1.5), old.noise)
+        growth = jnp.where(
+            noise > _MOST_NOISE, _MORE_KEYS, jnp.where(noise < _LEAST_NOISE, 1 / _MORE_KEYS, 1)
+        )
+        keys = jnp.maximum(old.keys * growth, 1)
+        status = jnp.where(keys > self.patience * _MOST_KEYS, int(Status.NOISY), -1)
+        status = jnp.where(has_converged, int(Status.CONVERGED), status).astype(jnp.int32)
+        # Near a bound, the centre can sit between good candidates and their mirror images.
+        points = rotation.ask(old.draw, state.rotation, box).points
+        is_good = jnp.sum(means < means[:, None], 1) < len(means) // 2
+        middle = jnp.mean(points, 0, where=is_good[:, None])
+        zeros = jnp.zeros_like(means)
+        weight = jnp.minimum(taken * len(means) / (_REMEMBERED * state.spent), 1)
+        state = state.replace(
+            nit=state.nit + 1,
+            status=status if self.stops_itself else state.status,
+            average=state.average + weight * (middle - state.average),
+            rotation=run,
+            comparison=Comparison(
+                random.words(key), jnp.int32(0), zeros, zeros, zeros[0], keys, noise
+            ),
+        )
+        return _going_on(state, box)
+
+
+def _own(box: Box) -> Box:
+    return jax.tree.map(lambda side: side[:-_SEEDS], box)
+
+
+def _inside(run: rotation.Rotation, box: Box) -> rotation.Rotation:
+    """Its candidates are mirrored into the box, so a centre outside would be no answer."""
+    return run.replace(mean=jnp.clip(reflect(run.mean, box), box.lower, box.upper))
+
+
+def _adam() -> Any:
+    import optax  # Only here: its import takes a while.
+
+    return optax.scale_by_adam(eps=0, eps_root=float(np.finfo(np.float32).tiny))
+
+
+def _seeded(key: Array, points: Array, distinct: int, task: Task) -> Array:
+    """The rows take `distinct` fresh keys in turn."""
+    seeds = task.box.at(jnp.arange(task.box.size - _SEEDS, task.box.size)).sample(key, (distinct,))
+    return jnp.hstack([points, jnp.tile(seeds, (len(points) // distinct, 1))])
+
+
+def _going_on(state: StochasticState, box: Box) -> StochasticState:
+    """To an assessment if one is due, or else to a challenge, or else to a comparison."""
+    since = state.spent - state.spent_at_answer
+    assesses = (since >= jnp.maximum(_GROWTH * state.spent, _FEWEST_BETWEEN)) | (state.status >= 0)
+    phase, challenge, centre = jnp.int32(_COMPARE), state.challenge, box.clip(state.rotation.mean)
+    if challenge is not None:
+        phase = jnp.where(state.nit >= challenge.due, _DESCEND, phase)
+        challenge = challenge.replace(x=centre, adam=_adam().init(centre), step=jnp.int32(0))
+    return state.replace(phase=jnp.where(assesses, _NOMINATE, phase), challenge=challenge)
+
+
+def _ask_pairs(key: Array, first: Array, second: Array, task: Task) -> Ask:
+    return Ask(
+        _seeded(key, jnp.repeat(jnp.stack([first, second]), _ROWS // 2, 0), _ROWS // 2, task)
+    )
+
+
+def _gains(tally: Tally, batch: Batch) -> Tally:
+    """By how much the second of a pair is lower, on each key."""
+    first, second = batch.values.reshape(2, -1)
+    return tally.added(first - second, jnp.ones(len(first), bool))
+
+
+def _ask_nomination(key: Array, state: StochasticState, task: Task) -> Ask:
+    return _ask_pairs(key, state.average, state.rotation.mean, task)
+
+
+def _tell_nomination(
+    key: Array, state: StochasticState, batch: Batch, task: Task
+) -> StochasticState:
+    gains = _gains(state.assessed.anew(state.average), batch)
+    x = jnp.where(gains.mean < _LEAD * gains.stderr, state.average, state.rotation.mean)
+    return state.replace(
+        phase=jnp.int32(_ASSESS),
+        assessed=state.assessed.anew(_own(task.box).clip(x)),
+        spent=state.spent + _ROWS,
+    )
+
+
+def _ask_assessment(key: Array, state: StochasticState, task: Task) -> Ask:
+    return Ask(_seeded(key, jnp.tile(state.assessed.x, (_ROWS, 1)), _ROWS, task))
+
+
+def _tell_assessment(
+    key: Array, state: StochasticState, batch: Batch, task: Task
+) -> StochasticState:
+    tally = state.assessed.added(batch.values, batch.values < jnp.inf)
+    state = state.replace(assessed=tally, spent=state.spent + _ROWS)
+    # A failure is no sample. The last answer then stands, unless there is none.
+    has_failed = jnp.any(batch.values == jnp.inf)
+    is_over = has_failed | (tally.count >= _ASSESSED_SHARE * state.spent)
+    answer = choose(has_failed & (state.answer.count > 0), state.answer, tally)
+    over = state.replace(answer=answer, spent_at_answer=state.spent, ended=state.status >= 0)
+    over = over.replace(status=jnp.where(has_failed & over.ended, int(Status.STALLED), over.status))
+    return choose(is_over, _going_on(over, _own(task.box)), state)
+
+
+def _ask_comparison(key: Array, state: StochasticState, task: Task) -> Ask:
+    points = rotation.ask(state.comparison.draw, state.rotation, _own(task.box)).points
+    return Ask(_seeded(key, points, 1, task), memo=key)
+
+
+def _tell_comparison(
+    key: Array, state: StochasticState, batch: Batch, task: Task
+) -> StochasticState:
+    old, is_finite = state.comparison, batch.values < jnp.inf
+    level = jnp.sum(jnp.where(is_finite, batch.values, 0)) / jnp.maximum(jnp.sum(is_finite), 1)
+    gaps = batch.values - level
+    new = old.replace(
+        taken=old.taken + 1,
+        sums=old.sums + gaps,
+        squares=old.squares + gaps**2,
+        level=old.level + level,
+    )
+    measures = (state.nit % _MEASURING == 0) | (old.noise > _LEAST_NOISE)
+    is_over = new.taken >= jnp.maximum(jnp.round(old.keys), 1 + measures)
+    phase = jnp.where(is_over, _ADAPT, state.phase)
+    return state.replace(comparison=new, spent=state.spent + len(gaps), phase=phase)
+
+
+def _ask_descent(key: Array, state: StochasticState, task: Task) -> Ask:
+    assert state.challenge is not None
+    points = jnp.tile(state.challenge.x, (_KEYS_OF_A_STEP, 1))
+    return Ask(_seeded(key, points, _KEYS_OF_A_STEP, task))
+
+
+def _tell_descent(key: Array, state: StochasticState, batch: Batch, task: Task) -> StochasticState:
+    old, run, box = state.challenge, state.rotation, _own(task.box)
+    assert old is not None and batch.gradients is not None
+    gradients = batch.gradients[:, :-_SEEDS]
+    gradient = jnp.mean(jnp.where(jnp.isfinite(gradients), gradients, 0), 0) * run.scale
+    direction, adam = _adam().update(gradient, old.adam)
+    rate = old.rate * run.sigma * (1 - old.step.astype(box.dtype) / _STEPS)
+    x = box.clip(old.x - rate * run.scale * direction)
+    return state.replace(
+        challenge=old.replace(x=x, adam=adam, step=old.step + 1, gains=old.gains.anew(x)),
+        spent=state.spent + 2 * _KEYS_OF_A_STEP,
+        phase=jnp.where(old.step + 1 < _STEPS, state.phase, _DUEL),
+    )
+
+
+def _ask_duel(key: Array, state: StochasticState, task: Task) -> Ask:
+    assert state.challenge is not None
+    return _ask_pairs(key, state.rotation.mean, state.challenge.x, task)
+
+
+def _tell_duel(key: Array, state: StochasticState, batch: Batch, task: Task) -> StochasticState:
+    old, run = state.challenge, state.rotation
+    assert old is not None
+    gains = _gains(old.gains, batch)
+    wins = gains.mean > _MARGIN * gains.stderr
+    wait = jnp.where(wins, jnp.maximum(old.wait // 2, 1), lax.min(2 * old.wait, jnp.int32(2**20)))
+    rate = jnp.where(wins, jnp.minimum(2 * old.rate, _FIRST_RATE), old.rate / 3)
+    state = state.replace(
+        rotation=run.replace(mean=jnp.where(wins, old.x, run.mean)),
+        challenge=old.replace(rate=rate, wait=wait, due=state.nit + wait),
+        spent=state.spent + _ROWS,
+    )
+    return _going_on(state, _own(task.box))

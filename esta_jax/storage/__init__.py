@@ -1,0 +1,1 @@
+"""Checkpoints: their format, its migrations, and the proof that a file belongs to a run."""

@@ -1,0 +1,1 @@
+"""Sensors located from a survey of distances."""

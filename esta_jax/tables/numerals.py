@@ -1,0 +1,88 @@
+"""Numbers as people write them: with a decimal point or a decimal comma, and grouped digits."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_SIGNS = {
+    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # Full-width forms.
+    **str.maketrans("\u2212\u2010\u2011\u2012\u2013\ufe63", "-" * 6),
+    **str.maketrans("\u00a0\u202f\u2009\u2007\u3000", " " * 5),
+    **str.maketrans("\u2019\u066c\u066b", "''."),  # The last two are Arabic separators.
+}
+_EXPONENT = r"(?:[eEdD][-+]?[0-9]+)?"
+_NUMERAL = re.compile(rf"[-+]?(?=[.,]?[0-9])[0-9.,]*(?:[ '][0-9]{{3}}[0-9.,]*)*{_EXPONENT}")
+_OTHER = {".": ",", ",": "."}
+_PLAIN = {
+    mark: re.compile(rf"[-+]?(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+){_EXPONENT}")
+    for mark in _OTHER
+}
+_GROUPED = {
+    mark: re.compile(
+        rf"[-+]?[1-9][0-9]{{0,2}}([{other} '])[0-9]{{3}}(?:\1[0-9]{{3}})*([{mark}][0-9]*)?"
+    )
+    for mark, other in _OTHER.items()
+}
+
+
+def in_ascii(text: str) -> str:
+    """`text` with ASCII for the digits of any script and for their signs.
+
+    Unicode's own normalization will not do: it makes 102 of 10².
+    """
+    if text.isascii():
+        return text
+    return re.sub(r"\d", lambda digit: str(unicodedata.decimal(digit[0])), text.translate(_SIGNS))
+
+
+def looks_numeric(text: str) -> bool:
+    """Whether `text` may be a number in some convention."""
+    return _NUMERAL.fullmatch(in_ascii(text)) is not None
+
+
+def find_mark(texts: Iterable[str]) -> str | None:
+    """The decimal mark of most of the numbers that can only be read one way."""
+    votes = dict.fromkeys(_OTHER, 0)
+    for text in texts:
+        if "," in text or "." in text:
+            marks = [mark for mark in _OTHER if _is_written_with(in_ascii(text), mark)]
+            if len(marks) == 1:
+                votes[marks[0]] += 1
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def parse(text: str, mark: str, is_certain: bool) -> float:
+    """The number in `text`. Unless the mark `is_certain`, `1,234` is refused as ambiguous."""
+    value = float(_standard_form(text, mark, is_certain))
+    if not math.isfinite(value):
+        raise ValueError(f"{text[:40]!r} is too large a number.")
+    return value
+
+
+def last_place(text: str, mark: str) -> float:
+    """What the last digit of the number counts: 0.01 for `30.75`."""
+    digits, _, exponent = _standard_form(text, mark, is_certain=True).partition("e")
+    return float(f"1e{int(exponent or 0) - len(digits.partition('.')[2])}")
+
+
+def _standard_form(text: str, mark: str, is_certain: bool) -> str:
+    if not text:
+        raise ValueError("the value is missing. Fill it in, or remove the row.")
+    plain = in_ascii(text)
+    if not _PLAIN[mark].fullmatch(plain):
+        grouped = _GROUPED[mark].fullmatch(plain)
+        if not grouped:
+            hint = f" with the decimal mark {mark!r}" if looks_numeric(text) else ""
+            raise ValueError(f"{text[:40]!r} is not a number{hint}. Correct it, or remove the row.")
+        if not is_certain and _PLAIN[_OTHER[mark]].fullmatch(plain):
+            raise ValueError(
+                f"{text!r} is ambiguous: {grouped[1]!r} may mark decimals or thousands. Say which "
+                "is the decimal mark, with --decimal."
+            )
+        plain = plain.replace(grouped[1], "")
+    return plain.replace(mark, ".").lower().replace("d", "e")
+
+
+def _is_written_with(text: str, mark: str) -> bool:
+    return bool(_PLAIN[mark].fullmatch(text) or _GROUPED[mark].fullmatch(text))

@@ -1,0 +1,215 @@
+"""Ahead-of-time compilation, to code as fast as this XLA allows."""
+
+import contextlib
+import functools
+import math
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from esta_jax.xla.jaxprs import Function, equations
+from esta_jax.xla.settings import inherited, library_settings
+
+T = TypeVar("T")
+Compiling = Callable[[], jax.stages.Compiled]
+
+# On our many small kernels, XLA's older CPU emitters compile in two thirds of the time and run no
+# slower. An option that this release of XLA lacks is left out.
+_CPU_OPTIONS = (("xla_cpu_use_fusion_emitters", False),)
+# One kernel can call no library, and multiplies matrices with LLVM's own tiles. LLVM's
+# first level still vectorizes, and compiles a third faster than its highest.
+_ONE_KERNEL_OPTIONS = (
+    ("xla_backend_optimization_level", 1),
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+    ("xla_cpu_multi_thread_eigen", False),
+)
+
+# The mark is no promise of XLA's, and a fault there aborts: use it only where it has been tested.
+_ONE_KERNEL_UNTIL = (0, 13)
+
+# The primitives that XLA can put inside one kernel. Anything else keeps the usual runtime.
+_PLAIN_NAMES = """
+abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+broadcast_in_dim cbrt ceil clamp closed_call clz concatenate cond convert_element_type copy cos cosh
+cummax cummin cumprod cumsum custom_jvp_call custom_vjp_call custom_vmap_call div dot_general
+dynamic_slice dynamic_update_slice empty empty2 eq exp exp2 expm1 floor gather ge gt integer_pow
+iota is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier or pad pow
+reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
+scan select_n shard_map shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice
+split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
+xla_metadata_value xor
+"""
+_PLAIN = frozenset(_PLAIN_NAMES.split())
+
+
+def fits_one_kernel(jaxpr: Any, platform: str) -> bool:
+    """Whether this program can be one kernel, and its matrix products stay fast there."""
+    arguments = [variable.aval for variable in jaxpr.jaxpr.invars]
+    return (
+        platform == "cpu"
+        and jax.__version_info__ < _ONE_KERNEL_UNTIL
+        and all(a.size and not jnp.issubdtype(a.dtype, jax.dtypes.extended) for a in arguments)
+        and all(map(_is_plain, equations(jaxpr)))
+    )
+
+
+def compile_loop(
+    fun: Function,
+    example: tuple,
+    platform: str,
+    *,
+    fuse: bool,
+    otherwise: Function | None = None,
+    in_place: bool = True,
+    jit: Callable[..., Any] = jax.jit,
+) -> tuple[Callable[..., Any], bool]:
+    """`fun` as one kernel if it can be; and whether it is.
+
+    XLA's CPU runtime dispatches each small operation on its own, which takes as long as a cheap
+    objective and several times as long as a step of a descent. It compiles its own tiny loops into
+    one native function instead, and the same mark asks that for ours. Where that cannot be,
+    `otherwise` is compiled in the usual way. If `in_place`, a call uses up its first argument.
+    `jit` may spread it over devices. The compiled function returns `fun`'s result and one
+    more, which is of no use.
+    """
+
+    def plain(*args: Any) -> Any:
+        return (otherwise or fun)(*args), None
+
+    donated = (0,) * in_place
+    if fuse:
+        traced = jit(_with_say(fun), donate_argnums=donated).trace(*example)
+        if fits_one_kernel(traced.jaxpr, platform):
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return compile_one(traced.lower(), platform, True), True
+    usual = jit(plain, donate_argnums=donated)
+    return compile_one(usual.lower(*example), platform), False
+
+
+def compile_small(fun: Function, example: tuple, platform: str, fuse: bool) -> Compiling:
+    """Trace `fun` as `compile_loop` does, and return what is left to do. Nothing is used up."""
+    usual = jax.jit(lambda *args: (fun(*args), None))
+    return _either(jax.jit(_with_say(fun)) if fuse else None, usual, example, platform)
+
+
+def compile_step(
+    fun: Function, example: tuple, platform: str, renewed: Sequence[int], in_place: bool
+) -> Compiling:
+    """Likewise, for a function from arrays to a list of them, whose last small one holds integers.
+
+    It returns the arguments that are `renewed`, and uses them up if `in_place`.
+    """
+    inner = jax.jit(fun)
+
+    def heeding_all(*args: Any) -> list[Any]:
+        # Not those that are renewed: XLA would copy them whole to read one number.
+        say = _say([arg for number, arg in enumerate(args) if number not in renewed])
+        results = inner(*args)
+        place = max(i for i, a in enumerate(results) if a.dtype == np.int32)
+        corner = [side - 1 for side in results[place].shape]
+        results[place] = lax.dynamic_update_slice(
+            results[place], jnp.full((1, 1), say, np.int32), corner
+        )
+        return results
+
+    options: Any = {"donate_argnums": tuple(renewed) * in_place, "keep_unused": True}
+    return _either(
+        jax.jit(_marked(heeding_all), **options), jax.jit(inner, **options), example, platform
+    )
+
+
+def _either(one_kernel: Any, usual: Any, example: tuple, platform: str) -> Compiling:
+    traced = one_kernel and one_kernel.trace(*example)
+    if not (traced and fits_one_kernel(traced.jaxpr, platform)):
+        return functools.partial(compile_one, usual.lower(*example), platform)
+    lowered, inherit = traced.lower(), inherited()
+
+    def compiled() -> jax.stages.Compiled:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return compile_one(lowered, platform, True)
+        return compile_one(inherit(usual.lower)(*example), platform)
+
+    return compiled
+
+
+def _marked(fun: Function) -> Function:
+    kernel = jax.jit(library_settings()(fun))
+    return lambda *args: set_xla_metadata(
+        kernel(*args), xla_cpu_small_call="true", inlineable="false"
+    )
+
+
+def _with_say(fun: Function) -> Function:
+    marked = _marked(lambda *args: (fun(*args), _say(args)))
+
+    def with_say(*args: Any) -> Any:
+        result, say = marked(*args)
+        return result, say[None]
+
+    return with_say
+
+
+def _say(args: Any) -> Any:
+    """XLA aborts on a kernel with an unused argument, so each has a say in one more number."""
+    return sum(leaf.ravel()[0] != 0 for leaf in jax.tree.leaves(args))
+
+
+def in_background(work: Callable[..., T], *args: Any) -> Future[T]:
+    """On a thread of its own. Whoever waits for it still hears Ctrl-C."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(work, *args)
+    pool.shutdown(wait=False)
+    return future
+
+
+def compile_one(
+    lowered: jax.stages.Lowered, platform: str, is_one_kernel: bool = False
+) -> jax.stages.Compiled:
+    """Compile with the options that suit the program and that this XLA knows."""
+    options = _CPU_OPTIONS + _ONE_KERNEL_OPTIONS * is_one_kernel
+    known: Any = dict(filter(_is_known, options)) if platform == "cpu" else None
+    if known and jax.config.values.get("jax_disable_most_optimizations"):
+        known.pop("xla_backend_optimization_level", None)
+    if threading.current_thread() is not threading.main_thread():
+        return lowered.compile(known)
+    return in_background(lowered.compile, known).result()
+
+
+def compile_aside(platform: str, *lowered: jax.stages.Lowered) -> Iterator[jax.stages.Compiled]:
+    """Start to compile small programs on another thread."""
+    pool = ThreadPoolExecutor(1)
+    compiled = pool.map(lambda one: compile_one(one, platform), lowered)
+    pool.shutdown(wait=False)
+    return compiled
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.int32(0)).compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _is_plain(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name == "device_put":  # JAX 0.7 puts each NumPy constant on no device in particular.
+        return all(device is None for device in equation.params["devices"])
+    return name in _PLAIN and (name != "dot_general" or _is_tiled(equation))
+
+
+def _is_tiled(equation: Any) -> bool:
+    (summed, _), (batched, _) = equation.params["dimension_numbers"]
+    left, right = (operand.aval for operand in equation.invars)
+    inner = max(1, math.prod(left.shape[axis] for axis in summed))
+    short, long = sorted((left.size // inner, right.size // inner))
+    tiles = not batched and (short == 1 or (min(short, inner) <= 32 and max(long, inner) <= 128))
+    return tiles or equation.outvars[0].aval.size * inner <= 4096

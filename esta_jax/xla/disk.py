@@ -1,0 +1,127 @@
+"""The library's own compiled programs, kept in the user's cache folder for later processes.
+
+An entry is a file: a checksum, then plain bytes. Whatever goes wrong with one, it counts as
+missing, so a damaged, foreign or read-only cache costs only time.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import platform
+import stat
+import tempfile
+from pathlib import Path
+
+import jax
+import jaxlib
+import platformdirs
+
+VARIABLE = "ESTA_JAX_CACHE"
+FORMAT = 1
+
+_OFF = ("0", "off", "false", "no")
+_MOST_BYTES = 256 * 2**20
+_SUFFIX = ".esta-jax"
+# They change the code that a program of ours compiles to.
+_SETTINGS = "disable_most_optimizations optimization_level exec_time_optimization_effort"
+_PROCESSOR_LINES = ("model name", "flags", "Features", "CPU part")
+
+
+def is_on() -> bool:
+    return os.environ.get(VARIABLE, "").lower() not in _OFF
+
+
+def folder() -> Path:
+    chosen = os.environ.get(VARIABLE, "")
+    is_path = chosen.lower() not in ("", "1", "on", "true", "yes")
+    return Path(chosen).expanduser() if is_path else platformdirs.user_cache_path("esta-jax")
+
+
+def read(name: str) -> bytes | None:
+    """What `write` kept under this name, on a like machine with the same software."""
+    if not is_on():
+        return None
+    with contextlib.suppress(OSError, RuntimeError):
+        path = _path(name)
+        if not (_is_own(path.parent.stat()) and _is_own(status := path.lstat())):
+            return None
+        if not stat.S_ISREG(status.st_mode) or status.st_size > _MOST_BYTES:
+            return None
+        content = path.read_bytes()
+        if content[:32] == _checksum(path, content[32:]):
+            with contextlib.suppress(OSError):
+                path.touch()
+            return content[32:]
+    return None
+
+
+def write(name: str, content: bytes) -> None:
+    """A reader finds the whole entry or none. Those used longest ago make room."""
+    if not is_on():
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        path = _path(name)
+        path.parent.mkdir(0o700, parents=True, exist_ok=True)
+        if not _is_own(path.parent.stat()):
+            return
+        handle, draft = tempfile.mkstemp(_SUFFIX, "draft-", path.parent)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(_checksum(path, content) + content)
+            os.replace(draft, path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        _trim(path.parent)
+
+
+def _path(name: str) -> Path:
+    settings = [getattr(jax.config, f"jax_{one}", None) for one in _SETTINGS.split()]
+    whole = repr((FORMAT, _software_and_machine(), os.environ.get("XLA_FLAGS"), settings, name))
+    return folder() / "programs" / (hashlib.sha256(whole.encode()).hexdigest()[:40] + _SUFFIX)
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _is_own(status: os.stat_result) -> bool:
+    """An entry is machine code, so nobody else may have been able to write it."""
+    if not hasattr(os, "getuid"):  # Windows keeps each user's cache folder private.
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _trim(home: Path) -> None:
+    entries = []
+    for path in home.glob(f"*{_SUFFIX}"):
+        with contextlib.suppress(OSError):  # Another process may be trimming too.
+            status = path.lstat()
+            entries.append((status.st_mtime_ns, status.st_size, path))
+    total = 0
+    for _, size, path in sorted(entries, reverse=True):
+        total += size
+        if total > _MOST_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+@functools.cache
+def _software_and_machine() -> str:
+    digest = hashlib.sha256()
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    if not sources:
+        raise FileNotFoundError("Without its sources, one release cannot be told from another.")
+    for path in sources:
+        digest.update(path.read_bytes())
+    versions = jax.__version__, jaxlib.__version__, platform.system(), platform.machine()
+    return repr((digest.hexdigest(), versions, _processor()))
+
+
+def _processor() -> list[str]:
+    """The nodes of a cluster share a home folder, and may differ in their instructions."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    except OSError:
+        return [platform.node(), platform.processor()]
+    return sorted({line for line in lines if line.startswith(_PROCESSOR_LINES)})

@@ -1,0 +1,61 @@
+"""Programs from arrays to arrays that outlive their process, as the compiler's client stores them.
+
+JAX's own way to store one is a pickle. The client's is no promised interface, so wherever it is
+missing or fails, the program is compiled and called in the usual way.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from esta_jax.xla import disk
+
+Executable = Callable[..., Sequence[Array]]
+
+
+def stored(name: str | None, device: Any, build: Callable[[], jax.stages.Compiled]) -> Executable:
+    """The program of this name from the disk, or else built and put there. `None` keeps it off.
+
+    It takes arrays that are on `device`, and returns a list. It must keep its unused arguments.
+    """
+    if name is None or device.platform != "cpu" or not disk.is_on():
+        return build()
+    name = f"{name} on device {device.id}"
+    if (content := disk.read(name)) is not None:
+        with contextlib.suppress(Exception):
+            return _direct(device.client.deserialize_executable(content, [device], None))
+    compiled = build()
+    with contextlib.suppress(Exception):
+        loaded: Any = compiled.runtime_executable()
+        # JAX may have turned constants into arguments, which only it can pass.
+        if len(loaded.get_parameter_layouts()) == len(jax.tree.leaves(compiled.args_info)):
+            direct = _direct(loaded)
+            disk.write(name, device.client.serialize_executable(loaded))
+            return direct
+    return compiled
+
+
+def _direct(loaded: Any) -> Executable:
+    execute = loaded.execute_sharded
+
+    def call(*arrays: Array) -> list[Array]:
+        return [one[0] for one in execute(arrays).disassemble_into_single_device_arrays()]
+
+    return call
+
+
+def feed(array: np.ndarray, device: Any) -> Array:
+    """`jax.device_put` in a quarter of its time, for an array that is sent at every batch."""
+    if not jax.sharding.get_abstract_mesh().empty:  # There, `jit` allows no lone device.
+        return jax.device_put(array, device)
+    return _identity(device)(array)
+
+
+@functools.cache
+def _identity(device: Any) -> Callable[[np.ndarray], Array]:
+    return jax.jit(lambda array: array, out_shardings=jax.sharding.SingleDeviceSharding(device))

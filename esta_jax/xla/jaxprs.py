@@ -1,0 +1,77 @@
+"""Reading and editing traced programs, to any depth."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import jaxpr_as_fun
+
+Function = Callable[..., Any]
+# Returns an equation with the same operands and results, or the very same one.
+Edit = Callable[[Any], Any]
+
+
+def is_jaxpr(value: Any) -> bool:
+    return hasattr(value, "eqns")
+
+
+def opened(jaxpr: Any) -> Any:
+    """The program without the values of its constants."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a traced program, nested ones too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for parameter in equation.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+                if is_jaxpr(inner):
+                    yield from equations(inner)
+
+
+def edited(fun: Function, edit: Edit) -> Function:
+    """`fun`, with `edit` made to every equation that it traces to."""
+
+    def run(*args: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(fun, return_shape=True)(*args)
+        results = jaxpr_as_fun(_Editor(edit).value(traced))(*jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return run
+
+
+class _Editor:
+    """What needs no edit stays the very same object, so JAX's caches still know it."""
+
+    def __init__(self, edit: Edit) -> None:
+        self._edit = edit
+        self._done: dict[int, Any] = {}
+
+    def value(self, value: Any) -> Any:
+        if isinstance(value, tuple):
+            items = [self.value(item) for item in value]
+            if _are_same(items, value):
+                return value
+            return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+        if not is_jaxpr(value):
+            return value
+        if id(value) not in self._done:
+            self._done[id(value)] = self._jaxpr(value)
+        return self._done[id(value)]
+
+    def _jaxpr(self, jaxpr: Any) -> Any:
+        if opened(jaxpr) is not jaxpr:
+            inner = self.value(jaxpr.jaxpr)
+            return jaxpr if inner is jaxpr.jaxpr else jaxpr.replace(jaxpr=inner)
+        new = [self._equation(equation) for equation in jaxpr.eqns]
+        return jaxpr if _are_same(new, jaxpr.eqns) else jaxpr.replace(eqns=new)
+
+    def _equation(self, equation: Any) -> Any:
+        params = {name: self.value(value) for name, value in equation.params.items()}
+        is_same = _are_same(params.values(), equation.params.values())
+        return self._edit(equation if is_same else equation.replace(params=params))
+
+
+def _are_same(new: Any, old: Any) -> bool:
+    return all(a is b for a, b in zip(new, old, strict=True))

@@ -1,0 +1,128 @@
+"""How the trials are divided: into groups that fit in memory, and lanes that run at once."""
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from esta_jax.xla.placement import Placement
+
+# Numbers in one batch across the lanes of a CPU: enough to hide the cost of starting a kernel,
+# few enough to stay in the cache.
+_CPU_BATCH = 8192
+_CPU_GROUP = 64
+_CPU_LANES = 16
+_CPU_GROUP_BYTES = 2**27
+# Copies of a batch or a state that the compiled loop may hold at once.
+_COPIES = 4
+
+
+class Load(NamedTuple):
+    """What one trial asks of a device.
+
+    Attributes:
+        batch: The numbers that its largest batch holds at once.
+        size: The bytes of that batch and of its state.
+        lockstep: Whether trials mostly take the same step at the same time.
+    """
+
+    batch: int
+    size: int
+    lockstep: bool
+
+
+class Plan(NamedTuple):
+    """`groups` runs of one program, each on `size` trials, `width` of them under one `vmap`."""
+
+    groups: int
+    size: int
+    width: int
+
+
+def check_memory(load: Load, placement: Placement, solver: object) -> None:
+    """Refuse a trial that cannot fit even alone."""
+    needed, available = _COPIES * load.size, _memory(placement.device)
+    if needed > available:
+        raise ValueError(
+            f"One trial of {solver!r} needs about {needed / 2**30:,.1f} GiB, and this "
+            f"device has {available / 2**30:,.1f} GiB. Use fewer samples or coordinates, or an "
+            "objective that holds less for each point."
+        )
+
+
+def make_plan(load: Load, trials: int, placement: Placement) -> Plan:
+    """Divide `trials` among the threads and devices of `placement`."""
+    needed, available = _COPIES * load.size, _memory(placement.device)
+    workers, on_cpu = count_threads(placement) * placement.shares, placement.platform == "cpu"
+    room = min(_CPU_GROUP_BYTES, available // (2 * workers)) if on_cpu else available // 2
+    largest = max(1, min(room // needed, _CPU_GROUP if on_cpu else trials))
+    rounds = math.ceil(trials / (largest * workers))
+    size = math.ceil(trials / (rounds * workers))
+    width = size
+    if on_cpu:
+        width = min(size, max(1, _CPU_BATCH // load.batch)) if load.lockstep else 1
+    return Plan(math.ceil(trials / size), size, width)
+
+
+def in_small_vmaps(fun: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`fun`, which a wide `vmap` runs a few lanes at a time.
+
+    Every lane works until the slowest has ended. On a CPU, no width pays for that.
+    """
+    batchable = custom_vmap(fun)
+
+    @batchable.def_vmap
+    def _(size: int, batched: list[Any], given: Any) -> Any:
+        leaves, treedef = jax.tree.flatten(given)
+        flags, count = jax.tree.leaves(batched[0]), math.ceil(size / _CPU_LANES)
+        rows = np.minimum(np.arange(count * math.ceil(size / count)), size - 1).reshape(count, -1)
+
+        def some(places: Any) -> Any:
+            own = [leaf[places] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+            axes = [0 if flag else None for flag in flags]
+            each = jax.vmap(
+                lambda *own: fun(jax.tree.unflatten(treedef, own)), axes, axis_size=len(places)
+            )
+            return each(*own)
+
+        if count == 1:
+            results = some(rows[0])
+        else:
+            results = jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:size], lax.map(some, rows))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return batchable
+
+
+def count_threads(placement: Placement) -> int:
+    """XLA runs a loop of small operations on one core, so each core gets trials of its own.
+
+    Programs whose devices wait for one another take turns: two at once could each hold one device.
+    """
+    if placement.platform != "cpu" or placement.home is None or placement.has_traffic:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // placement.shares)
+
+
+@functools.cache
+def _memory(device: Any) -> int:
+    """The bytes that the device can hold."""
+    statistics = device.memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return int(statistics["bytes_limit"])
+    try:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows has no sysconf.
+        return 16 * 2**30
+    try:  # A container may have less than its host.
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (ValueError, OSError):
+        return physical

@@ -1,0 +1,245 @@
+"""The command on a user's work: their function, their tables, `fit` and `locate`."""
+
+import csv
+import io
+import itertools
+import json
+import os
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from benchmarks.problems import nist
+from esta_jax.cli import main
+from esta_jax.fitting.observations import read_observations
+from esta_jax.surveys.rigidity import are_fixed
+from esta_jax.tables import decoding, sheet
+
+CLEAN = "x,y\n1.5,44.125\n2,-78.6\n4,1.33e2\n"
+MODEL = """
+import jax.numpy as jnp, numpy as np
+print("loading")
+def loss(x): return jnp.sum((x - jnp.array([1.0, -2.0])) ** 2)
+def plain(x): return float(np.sum((x - [1, -2]) ** 2))
+def broken(x):
+    return x[0] + undefined
+def line(x, p): return p["a"] * p["b"] * np.asarray(x) + float(p["c"])
+"""
+
+
+def read(tmp_path, content, **options):
+    path = tmp_path / "data.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_observations(path, **options)
+
+
+@pytest.fixture
+def model(tmp_path):
+    (tmp_path / "model.py").write_text(MODEL)
+    return tmp_path / "model.py"
+
+
+def refusal(capsys, *arguments):
+    with pytest.raises(SystemExit) as caught:
+        main(list(map(str, arguments)))
+    assert caught.value.code == 2
+    return capsys.readouterr().err
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_a_table_as_people_save_it(encoding, tmp_path):
+    titles = ("", "Température 2, run 5 of 7\n\n", "Operator,Zoë\nDate,2024\n")
+    for delimiter, mark, end, title, case in itertools.product(
+        (",", ";", "\t", "   ", ", "), ".,", ("\n", "\r\n", "\r", "\n\n"), titles, (str, str.upper)
+    ):
+        if mark not in delimiter:
+            text = case(CLEAN).replace(",", delimiter).replace(".", mark)
+            data = read(tmp_path, (title + text).replace("\n", end).encode(encoding))
+            assert (data.x.tolist(), data.y.tolist()) == ([1.5, 2, 4], [44.125, -78.6, 133])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "y,note,x\n1234.5,first,1.5\n3,,2\n",
+        "1.5 1234.5\n2 3\n",
+        "1,5;1234,5\n2;3\n",
+        "# time signal\n1.5 1234.5\n2 3\n",
+        "A title\ntime;signal;;\n1,5;1.234,5;;\n;;;\n2;3;;\n",
+        'sep=,\nx,y\n"1,5","1234,5"\n2,3',
+        'x,y\n1.5,"1,234.5"\n2,3',
+    ],
+)
+def test_other_layouts(text, tmp_path):
+    data = read(tmp_path, text)
+    assert (data.x.tolist(), data.y.tolist()) == ([1.5, 2], [1234.5, 3])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y\n1,2\n\n3,abc\n", r"line 4, column 2 \('y'\): 'abc' is not a number"),
+        ("x,y\n1,2\nn/a,n/a\n3,4\n", "line 3, column 1"),
+        ("t,v\n1,?\n2,3\n3,4\n", "line 2, column 2"),
+        ("x,y\n1,2\n3\n", "line 3, column 2.*missing"),
+        ("x,y\n1,nan\n2,3\n", "line 2, column 2.*not a number"),
+        ("x,y\n1,1e999\n", "too large"),
+        ("x\ty\n1\t1,234\n2\t5\n", "line 2, column 2.*ambiguous.*--decimal"),
+        ("x;y\n1,5;1.234\n2,5;5\n", "line 2, column 2.*ambiguous"),
+        ("x,y\n1,5,2,5\n3,5,4,5\n", "line 2, column 3.*decimal mark"),
+        ("a,b,c\n1,2,3\n", "line 1.*--x and --y"),
+        ("x,y,y\n1,2,3\n", "line 1, column 3.*that name too"),
+        ('x,y\n1,"2\n3,4\n5,6\n7,8\n9,0\n', "line 2.*quotation mark"),
+        (b"x,y,who\n1,2,Zo\xc3\xab\n3,4,Zo\xeb\n", "line 3: a byte is not UTF-8"),
+        ("x,y\n", "no table"),
+        ("", "no table"),
+        (b"PK\x03\x04\x00\x81", "workbook.*Save the sheet as CSV"),
+        (b"\x89PNG\x00\x81", "no text"),
+    ],
+)
+def test_a_faulty_table_gets_its_place(content, message, tmp_path):
+    with pytest.raises(ValueError, match=f"data.csv.*{message}"):
+        read(tmp_path, content)
+
+
+def test_the_decimal_option_settles_an_ambiguity_and_limits_hold(tmp_path, monkeypatch):
+    text = "x\ty\n1\t1,234\n2\t5\n"
+    assert [read(tmp_path, text, decimal=mark).y[0] for mark in ".,"] == [1234, 1.234]
+    for module, limit in ((sheet, "MOST_ROWS"), (decoding, "MOST_BYTES")):
+        monkeypatch.setattr(module, limit, 2)
+        with pytest.raises(ValueError, match="limit"):
+            read(tmp_path, CLEAN)
+
+
+@pytest.mark.parametrize("name", ["loss", "plain"])
+def test_run_on_a_function_in_jax_or_numpy(name, model, capsys):
+    main(
+        ["run", f"{model}:{name}", "--lower", "-5,-5", "--upper", "5", "--json", "--solver", "esta"]
+    )
+    printed = json.loads(capsys.readouterr().out)
+    np.testing.assert_allclose(printed["x"], [1, -2], atol=1e-6)
+    assert (printed["grad_norm"] is None) == (name == "plain")
+
+
+def test_an_error_in_the_users_file_shows_their_line(model, capsys):
+    message = refusal(capsys, "run", f"{model}:broken", "--lower", "0", "--upper", "1")
+    assert "model.py, line 7: NameError" in message and "return x[0] + undefined" in message
+    assert "Traceback" not in message
+    model.with_name("typo.py").write_text("\ndef f(x)\n")
+    assert "typo.py, line 2: SyntaxError" in refusal(capsys, "run", f"{model.parent}/typo.py:f")
+    assert "needs --lower and --upper" in refusal(capsys, "run", f"{model}:loss")
+    assert "--upper has 2" in refusal(
+        capsys, "run", f"{model}:loss", "--lower", "0,0,0", "--upper", "1,1"
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "formula"),
+    [
+        ("Misra1a", "p['b1'] * (1 - jnp.exp(-p['b2'] * x))"),
+        ("Chwirut2", "np.exp(-p['b1'] * x) / (p['b2'] + p['b3'] * x)"),
+        ("Rat43", "p['b1'] / (1 + jnp.exp(p['b2'] - p['b3'] * x)) ** (1 / p['b4'])"),
+    ],
+)
+@pytest.mark.thorough
+def test_fit_gives_nists_certified_values(name, formula, nist_folder, tmp_path, capsys):
+    data = nist.load(nist_folder, name)
+    text = (nist_folder / f"{name}.dat").read_text()
+    deviations = np.array(re.findall(r"^ *b\d+ *=.* (\S+) *$", text, re.M), float)
+    (tmp_path / "m.py").write_text(f"{MODEL}def curve(x, p): return {formula}")
+    table = np.column_stack(data.args[:0:-1])
+    np.savetxt(tmp_path / "d.csv", table, delimiter=",", header="y,x", comments="")
+    bounds = [f"--param=b{i + 1}=0:{high}" for i, high in enumerate(data.upper)]
+    main(["fit", f"{tmp_path}/m.py:curve", f"{tmp_path}/d.csv", *bounds, "--json", "--trials", "1"])
+    printed = json.loads(capsys.readouterr().out)
+    np.testing.assert_allclose(list(printed["parameters"].values()), data.certified_x, rtol=1e-7)
+    np.testing.assert_allclose(list(printed["standard_errors"].values()), deviations, rtol=1e-5)
+
+
+def test_fit_says_what_the_data_do_not_determine(model, tmp_path, capsys):
+    x, y, sigma = (
+        np.arange(5.0),
+        np.array([1.1, 2.9, 5.2, 6.8, 9.1]),
+        np.array([1, 1, 2, 2, 4]) / 10,
+    )
+    np.savetxt(tmp_path / "d.txt", np.column_stack([x, y, sigma]), header="t v s", footer="by Jo")
+    params = [f"--param={one}" for one in ("a=1:3", "b=0.5:3", "c=-5:5", "=cmd=2")]
+    files = ["--out", f"{tmp_path}/out.csv", "--plot", f"{tmp_path}/fit.png"]
+    options = ["--sigma", "S", "--trials", "1", "--solver", "esta"]
+    main(["fit", f"{model}:line", f"{tmp_path}/d.txt", *params, *options, *files])
+    printed = capsys.readouterr()
+    assert "v against t, 5 rows" in printed.out
+    assert re.search("d.txt, line 7 .*left out", printed.err)
+    a, b, c, fixed = list(csv.reader((tmp_path / "out.csv").read_text().splitlines()))[1:]
+    expected, covariance = np.polyfit(x, y, 1, w=1 / sigma, cov="unscaled")
+    np.testing.assert_allclose([float(a[1]) * float(b[1]), float(c[1])], expected, rtol=1e-6)
+    assert float(c[2]) == pytest.approx(covariance[1, 1] ** 0.5, rel=1e-5)
+    assert a[3] == b[3] == "not determined by the data"
+    assert (fixed[0], fixed[3]) == ("'=cmd", "fixed")
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.thorough
+def test_a_name_is_printed_whatever_the_locale(tmp_path):
+    (tmp_path / "a.csv").write_text("name,x,y\nA,0,0\nB,4,0\nC,0,3\n")
+    (tmp_path / "d.csv").write_bytes("from,to,distance\nЖ,A,5\nЖ,B,3\nЖ,C,4\n".encode())
+    arguments = ["locate", tmp_path / "a.csv", tmp_path / "d.csv", "--solver", "esta"]
+    settings = {"PYTHONIOENCODING": "ascii", "JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "esta_jax", *arguments]
+    printed = subprocess.check_output(command, env=os.environ | settings)
+    name, x, y, _ = printed.decode().splitlines()[1].split(",")
+    assert (name, float(x), float(y)) == ("Ж", pytest.approx(4), pytest.approx(3))
+
+
+@pytest.mark.thorough
+def test_locate_names_the_sensors_that_are_not_fixed(tmp_path, capsys):
+    places = {
+        "A": (0, 0),
+        "B": (40, 0),
+        "C": (0, 30),
+        "=s": (10, 8),
+        "t": (25, 20),
+        "flip": (9, 30),
+    }
+    places |= {"lost": (1, 1), "lost too": (2, 2)}
+    pairs = [("=s", "A"), ("B", "=s"), ("=s", "C"), ("t", "=s"), ("t", "B"), ("t", "C"), ("A", "B")]
+    pairs += [("flip", "t"), ("flip", "A"), ("lost", "lost too")]
+    far = np.array([5e5, 4e6])
+    anchors = [f"{name};{far[0] + places[name][0]};{far[1] + places[name][1]}" for name in "ABC"]
+    rows = [f"{a},{b},{np.linalg.norm(np.subtract(places[a], places[b]))}" for a, b in pairs]
+    rows.append(f"Total,,{sum(float(row.split(',')[2]) for row in rows):.2f}")
+    files = tmp_path / "anchors.csv", tmp_path / "distances.csv"
+    files[0].write_text("\n".join(["Name;X;Y", *anchors]))
+    files[1].write_text("\n".join(["from,to,distance", *rows]))
+    main(["locate", *map(str, files), "--plot", f"{tmp_path}/map.svg"])
+    printed = capsys.readouterr()
+    found = {row[0]: row[1:] for row in csv.reader(io.StringIO(printed.out))}
+    for name in ("'=s", "t"):
+        place = np.array(found[name][:2], float) - far
+        np.testing.assert_allclose(place, places[name.lstrip("'")], atol=1e-6)
+    assert [row[2] for row in found.values()] == ["fixed", "yes", "yes", "no", "no", "no"]
+    assert "other positions for: flip\n" in printed.err and "from: lost, lost too\n" in printed.err
+    assert re.search("distances.csv, line 12 .*left out", printed.err)
+
+    assert "would destroy" in refusal(capsys, "locate", *files, "--out", files[0])
+    for row, message in (("t,B,-1", "negative"), ("t,t,1", "same point"), ("t,b,1", "'B'")):
+        files[1].write_text(f"from,to,distance\nt,A,1\n{row}")
+        assert re.search(f"line 3, column .*{message}", refusal(capsys, "locate", *files))
+
+
+@pytest.mark.parametrize(
+    ("third_anchor", "edges", "expected"),
+    [
+        ((0, 1), [(0, 2), (0, 3), (0, 4), (1, 0), (1, 2), (1, 3)], [True, True]),
+        ((2, 0), [(0, 2), (0, 3), (0, 4), (1, 0), (1, 2), (1, 3)], [False, False]),
+        ((0, 1), [(0, 2), (0, 3), (1, 2), (1, 3), (0, 1)], [False, False]),
+        ((0, 1), [(0, 2), (0, 3), (0, 4), (1, 0), (0, 1), (1, 0)], [True, False]),
+    ],
+    ids=["fixed", "anchors in a line", "a pair that flips together", "repeats add nothing"],
+)
+def test_rigidity(third_anchor, edges, expected):
+    points = np.array([(0.3, 0.4), (0.8, 0.7), (0, 0), (1, 0), third_anchor])
+    assert are_fixed(points, 2, np.array(edges)).tolist() == expected

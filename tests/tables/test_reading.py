@@ -1,0 +1,247 @@
+"""Tables with names, units and totals, as `fit` and `locate` read them."""
+
+import csv
+import io
+import itertools
+import re
+
+import pytest
+
+from esta_jax.fitting.observations import read_observations
+from esta_jax.surveys.survey import read_survey
+
+X, Y = [1.5, 4.25, 10, 15], [120, 561, 1000, 1500]
+SAMPLES = "name,x,y\nA,1.5,120\nB,4.25,561\nC,10,1000\nD,15,1500\n"
+ANCHORS = "name,x,y\nA,0.5,0\nB,40,1\nC,2,30\n"
+PLACES = [[0.5, 0], [40, 1], [2, 30]]
+DISTANCES = "from,to,distance\ns,A,12.5\ns,B,31\ns,C,23.25\n"
+NAMES = {
+    "spaces": ["Mast north", "Old mill road", "Zoë", "Le Puy"],
+    "digits": ["Site 1", "Site 2", "Site 3", "Site 4"],
+    "commas": ["Smith, J", "Hall 2, west", "Tor, Süd", "Lee, A"],
+    "numbers": ["101", "007", "12", "5"],
+    "mixed": ["#1", "2b", "3 4", "O'Neil"],
+}
+
+
+@pytest.fixture
+def observed(tmp_path):
+    def read(text, saved_as="utf-8", **options):
+        (tmp_path / "data.csv").write_bytes(text.encode(saved_as))
+        return read_observations(tmp_path / "data.csv", **options)
+
+    return read
+
+
+@pytest.fixture
+def surveyed(tmp_path):
+    def read(anchors=ANCHORS, distances=DISTANCES, saved_as="utf-8", **options):
+        (tmp_path / "anchors.csv").write_bytes(anchors.encode(saved_as))
+        (tmp_path / "distances.csv").write_bytes(distances.encode(saved_as))
+        return read_survey(tmp_path / "anchors.csv", tmp_path / "distances.csv", **options)
+
+    return read
+
+
+def noted(result, remark):
+    return [int(line) for line in re.findall(rf"line (\d+) .*{remark}", "\n".join(result.notes))]
+
+
+def savings(headers, rows):
+    """The table by each delimiter and decimal mark, mirrored or not, under each header."""
+    styles = [(",", "."), (";", ","), ("\t", "."), ("\t", ","), (" ", "."), ("aligned", ".")]
+    for (delimiter, mark), header, is_turned in itertools.product(styles, headers, (False, True)):
+        cells = [[c if isinstance(c, str) else str(c).replace(".", mark) for c in r] for r in rows]
+        table = [header, *cells] if header else cells
+        table = [[*row[1:], row[0]] for row in table] if is_turned else table
+        if delimiter == "aligned":
+            yield "\n".join("".join(cell.ljust(17) for cell in row) for row in table)
+        else:
+            text = io.StringIO()
+            csv.writer(text, delimiter=delimiter).writerows(table)
+            yield text.getvalue()
+
+
+@pytest.mark.parametrize("names", NAMES.values(), ids=NAMES)
+def test_fit_reads_a_table_with_names(names, observed):
+    headers = [["name", "x", "y"], ["Sample ID", "time (s)", "signal"]]
+    headers += [["who", "t", "v"], None] * names[1][0].isalpha()
+    for text in savings(headers, list(zip(names, X, Y, strict=True))):
+        data = observed(text)
+        assert (data.x.tolist(), data.y.tolist()) == (X, Y), text
+
+
+@pytest.mark.parametrize("names", NAMES.values(), ids=NAMES)
+def test_locate_reads_tables_with_names(names, surveyed):
+    *anchors, sensor = names
+    places = [[name, *place] for name, place in zip(anchors, PLACES, strict=True)]
+    lengths = [[d, sensor, name] for d, name in zip([12.5, 31, 23.25], anchors, strict=True)]
+    anchor_headers = [["name", "x", "y"], ["Mark", "X (m)", "Y (m)"], ["pt", "east", "north"], None]
+    anchor_texts = list(savings(anchor_headers, places))
+    distance_headers = [["distance", "from", "to"], ["metres", "end a", "end b"], None]
+    for texts in zip(anchor_texts, itertools.cycle(savings(distance_headers, lengths))):
+        survey = surveyed(*texts)
+        assert (survey.sensors, survey.anchors.tolist()) == ([sensor], PLACES), texts
+        assert survey.distances.tolist() == [12.5, 31, 23.25], texts
+        assert survey.edges.tolist() == [[0, 1], [0, 2], [0, 3]], texts
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",t,v\n0,1.5,3\n1,2,4\n",
+        '"x" "y"\n"1" 1.5 3\n"2" 2 4\n',
+        "x\ty\nSite 1\t1.5\t3\nSite 2\t2\t4\n",
+        "x,y,\n1.5,3,A\n2,4,\n",
+        "name,x,y\nSmith, J,1.5,3\nLee,2,4\n",
+        "x y name\n1.5 3 Old mill road\n2 4 Lee\n",
+        "Site 1, 1.5, 3\nSite 2, 2, 4\n",
+        "t,\tv\n1.5,\t3\n2,\t4\n",
+        "| name | x | y |\n|---|--:|--:|\n| A 1 | 1.5 | 3 |\n| B | 2 | 4 |\n",
+        "name,2020,2021\nA,1.5,3\nB,2,4\n",
+        "Y (m),X [s]\n3,1.5\n4,2\n",
+        "time,x (m)\n1.5,3\n2,4\n",
+        "time,error\n1.5,3\n2,4\n",
+        "x,y\n1.5,3\n# paused\nx,y\n2,4\nSource: our lab\n",
+        "name,x,y,kind\nA,1.5,3,mean\nB,2,4,mean\n",
+        "x,y\n\uff11\uff0e\uff15,\uff13\n\uff0b\uff12,\uff14\n",
+        "\uff58\uff0c\uff59\n\uff11\uff0e\uff15\uff0c3\n2\uff0c4\n",
+        "x\u3000y\n1.5\u30003\n2\u30004\n",
+        "x,y\n\u0661\u066b\u0665,\u0969\n2,40e\u20131\n",
+    ],
+)
+def test_layouts_and_digits(text, observed):
+    data = observed(text)
+    assert (data.x.tolist(), data.y.tolist()) == ([1.5, 2], [3, 4])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,y\n1,10²\n2,3\n", "line 2, column 2.*not a number"),
+        ("x,y\n1 s,5 m\n2,3\n", "line 2, column 1.*not a number"),
+        ("x,y\nn/a,n/a\n2,3\n", "line 2, column 1.*not a number"),
+        ("sample,t,v\nA,lost,lost\nB,2,3\nC,3,4\n", "line 2, column 2.*not a number"),
+        ("name x y\nSite 1 2 3\n", "line 2.*quotation marks"),
+        ("x,y\n1,2\n3;4\n", "line 3, column 1"),
+        (SAMPLES + "Total,31.75,3000\n", "line 6: .*named like a summary.*rename"),
+        (SAMPLES + "Total,30.75,3181\nSD,5,600\n", "line 7: .*named like a summary"),
+    ],
+)
+def test_what_may_be_a_measurement_is_refused_by_its_line(text, message, observed):
+    with pytest.raises(ValueError, match=message):
+        observed(text)
+
+
+@pytest.mark.parametrize("header", ["name,x,y", "who,time,signal"])
+@pytest.mark.parametrize(
+    "units", [",s,mV", "-,[h],(a.u.)", "Unit,°C,1", "text,1/s,µg/L", ",d,eggs"]
+)
+def test_a_row_of_units_is_left_out(header, units, observed):
+    data = observed(SAMPLES.replace("name,x,y", f"{header}\n{units}"))
+    assert (data.x.tolist(), data.y.tolist(), noted(data, "units")) == (X, Y, [2])
+    assert data.y_name == header.split(",")[-1]
+
+
+@pytest.mark.parametrize(
+    "foot",
+    [
+        "Total,30.75,3181",
+        "GRAND TOTAL:,30.8,3181",
+        "Total,,3181",
+        "Summe,30.75,3181",
+        "合計,30.75,3181",
+        "Total of 2024,30.75,3181",
+        "Moyenne,7.69,795",
+        "Mean (n = 4),7.6875,795.25\nSD,6.03,591.4\nMax,15,1500\nn,4,4",
+        ",30.75,3181",
+        ",7.69,795",
+        "Kokku,30.75,3181",
+    ],
+)
+def test_a_summary_is_left_out_with_a_note(foot, observed):
+    data = observed(SAMPLES + foot)
+    assert (data.x.tolist(), data.y.tolist()) == (X, Y)
+    assert noted(data, "left out") == list(range(6, 7 + foot.count("\n")))
+
+
+@pytest.mark.parametrize(
+    ("text", "lines"),
+    [
+        (SAMPLES.replace("C,", "North total,5.75,681\nC,") + "Subtotal,25,2500\n", [4, 7]),
+        (SAMPLES.replace("A,", "Total,30.75,3181\nA,"), [2]),
+        (re.sub(r"(?m)^\w+,", "", SAMPLES) + "Total,3181", [6]),
+        (re.sub(r"(?m)^\w+,", "", SAMPLES) + "30.75,3181", [6]),
+    ],
+    ids=["subtotals", "on top", "in place of x", "no names"],
+)
+def test_summaries_in_other_places(text, lines, observed):
+    data = observed(text)
+    assert (data.x.tolist(), data.y.tolist(), noted(data, "left out")) == (X, Y, lines)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "doubts"),
+    [("B", "Total", [3]), ("A", "Mean", [2]), ("D", "Max", []), ("D", "Mean Creek", [5])],
+)
+def test_a_sample_named_like_a_summary_is_kept(old, new, doubts, observed):
+    data = observed(SAMPLES.replace(old, new))
+    assert (data.y.tolist(), noted(data, "read as data")) == (Y, doubts)
+
+
+def test_an_unknown_row_under_a_summary_gets_a_note(observed):
+    assert noted(observed(SAMPLES + "Total,30.75,3181\nCV,0.78,0.74"), "read as data") == [7]
+
+
+def test_small_numbers_that_add_up_by_chance_are_kept(observed):
+    data = observed("x,y\n1,2\n2,4\n3,6\n6,12\n")
+    assert (data.x.tolist(), noted(data, "read as data")) == ([1, 2, 3, 6], [5])
+
+
+@pytest.mark.parametrize("foot", ["Total,,66.75", "Total,all,66.75", ",,66.75", "Mean,-,22.25"])
+def test_locate_leaves_out_units_and_summaries(foot, surveyed):
+    anchors = ANCHORS.replace("A,", ",m,m\nA,") + "Average,14.17,10.33\n"
+    survey = surveyed(anchors, DISTANCES.replace("s,A", ",,m\ns,A") + foot)
+    assert (survey.sensors, survey.anchors.tolist()) == (["s"], PLACES)
+    assert (survey.distances.tolist(), noted(survey, "left out")) == ([12.5, 31, 23.25], [2, 6] * 2)
+
+
+def test_points_named_like_summaries_are_kept(surveyed):
+    distances = DISTANCES.replace("s,", "Mean,") + "Mean,Total,66.75\n"
+    survey = surveyed(ANCHORS + "Total,42.5,31\n", distances)
+    assert (survey.sensors, survey.notes) == (["Mean"], ())
+    assert (len(survey.anchors), len(survey.edges)) == (4, 4)
+
+
+def test_an_anchor_is_found_under_another_form_of_its_name(surveyed):
+    survey = surveyed(ANCHORS.replace("A", "\uff21\uff11"), DISTANCES.replace("A", "A1"))
+    assert survey.sensors == ["s"]
+    with pytest.raises(ValueError, match=r"line 2.*'7' the same as '007'"):
+        surveyed(ANCHORS.replace("A", "007"), DISTANCES.replace("A", "7"))
+    assert "no distance is measured to 'Ä'" in surveyed(ANCHORS.replace("A", "Ä")).notes[0]
+
+
+def test_the_distances_show_which_column_names_the_anchors(surveyed):
+    anchors = ",id,name,y,x\n0,A,Tower,0,0.5\n1,B,Mill,1,40\n2,C,Gate,30,2\n"
+    survey = surveyed(anchors, ",source,target,length\n0,s,A,12.5\n1,s,B,31\n2,s,C,23.25\n")
+    assert (survey.sensors, survey.anchors.tolist()) == (["s"], PLACES)
+    assert surveyed("name,x (m),y (m),height (m)\nA,1,2,3\n").anchors.tolist() == [[1, 2, 3]]
+
+
+def test_columns_that_are_taken_by_their_order_are_noted(observed, surveyed):
+    data = observed(SAMPLES.replace("x,y", "t,v"))
+    assert "x is column 't' and y is 'v'" in data.notes[0]
+    survey = surveyed(ANCHORS.replace("x,y", "north,east"))
+    assert "x, y are the columns 'north', 'east'" in survey.notes[0]
+
+
+@pytest.mark.parametrize("value", ["", "n/a", "about 12"])
+def test_a_faulty_first_distance_is_not_taken_for_the_header(value, surveyed):
+    with pytest.raises(ValueError, match="line 2, column 1"):
+        surveyed(distances=f"metres,a,b\n{value},s,A\n31,s,B\n23.25,s,C\n")
+
+
+def test_an_encoding_is_named_or_its_guess_is_noted(surveyed):
+    distances = DISTANCES.replace("s,", "Жук,")
+    assert surveyed(ANCHORS, distances, "cp1251", encoding="cp1251").sensors == ["Жук"]
+    assert "--encoding" in surveyed(ANCHORS, distances, "cp1251").notes[0]

@@ -1,0 +1,91 @@
+"""Workbooks, as people lay them out."""
+
+import datetime
+import zipfile
+from pathlib import Path
+
+import openpyxl
+import pytest
+
+from esta_jax.fitting.observations import read_observations
+from esta_jax.surveys.survey import read_survey
+from esta_jax.tables import decoding
+
+ROWS = [[1.5, 44.125], [2, -78.6], [4, 0], [5, 1.234]]
+TABLE = [["x", "y"], *ROWS]
+NOTES = [["Measured on Monday"], ["Operator", "Zoë"]]
+
+
+def saved(folder, hidden=(), **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        sheet.sheet_state = "hidden" if name in hidden else "visible"
+        for row in rows:
+            sheet.append(row)
+    book.save(folder / "book.xlsx")
+    return folder / "book.xlsx"
+
+
+@pytest.mark.parametrize(
+    "sheets",
+    [
+        {"Data": TABLE},
+        {"Data": ROWS},
+        {"Data": [["Run 5"], [], *([None, None, *row] for row in TABLE)]},
+        {"Data": [["x\n(s)", "y (m)"], ["s", "m"], *ROWS, [], ["Total", None], ["by Jo"]]},
+        {"Data": [["name", "x", None, "y"], *([f"s{x}", x, None, y] for x, y in ROWS)]},
+        {"Data": [["x", "y"], [1.5, "44,125"], ["2", " -78,6 "], *ROWS[2:]]},
+        {"Data": [["x", "y"], [*ROWS[0], None, "check this one"], *ROWS[1:]]},
+        {"About": NOTES, "Data": TABLE},
+        {"Old": [["x", "y"], [9, 9], [8, 8]], "Data": TABLE, "hidden": ["Old"]},
+    ],
+    ids=["plain", "bare", "offset", "units", "names", "text", "remark", "cover", "hidden"],
+)
+def test_a_layout_gives_the_clean_table(sheets, tmp_path):
+    data = read_observations(saved(tmp_path, **sheets))
+    assert [list(row) for row in zip(data.x, data.y, strict=True)] == ROWS
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        (None, "missing"),
+        ("=A3*2", "never calculated"),
+        ("#DIV/0!", "not a number"),
+        (datetime.date(2024, 5, 1), "not a number"),
+        (True, "not a number"),
+        ("1,234", "ambiguous"),
+    ],
+)
+def test_a_faulty_cell_gets_its_place(cell, message, tmp_path):
+    with pytest.raises(ValueError, match=f"book.xlsx:Data, line 3, column 2.*{message}"):
+        read_observations(saved(tmp_path, Data=[["x", "y"], [1, 2], [3, cell], [4, 5]]))
+
+
+def test_of_two_tables_one_must_be_named(tmp_path):
+    path = saved(tmp_path, A=TABLE, B=[["x", "y"], [1, 2], [3, 4]])
+    with pytest.raises(ValueError, match=r"sheets 'A', 'B'\. Name one"):
+        read_observations(path)
+    assert read_observations(Path(f"{path}:b")).y.tolist() == [2, 4]
+    with pytest.raises(ValueError, match="no sheet 'C'"):
+        read_observations(Path(f"{path}:C"))
+
+
+def test_a_survey_finds_its_two_sheets_in_one_workbook(tmp_path):
+    anchors = [["name", "x", "y"], [1, 0, 0], [2, 4.0, 0], [3, 0, 3]]
+    distances = [["from", "to", "distance"], ["s", 1, 5], ["s", 2.0, 3], ["s", "3", 4]]
+    path = saved(tmp_path, Distances=distances, Anchors=anchors)
+    assert read_survey(path, path).sensors == ["s"]
+
+
+def test_the_limit_holds_after_unpacking_and_damage_is_named(tmp_path):
+    path = saved(tmp_path, Data=TABLE)
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("padding", bytes(decoding.MOST_BYTES))
+    with pytest.raises(ValueError, match="unpacks to more than the limit"):
+        read_observations(path)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("xl/workbook.xml", "<")
+    with pytest.raises(ValueError, match="damaged workbook"):
+        read_observations(path)

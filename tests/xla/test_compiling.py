@@ -1,0 +1,61 @@
+"""The loop as one kernel: the same answers, and the usual runtime for what does not fit."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from esta_jax.xla import compiling
+
+pytestmark = pytest.mark.quick
+needs_one_kernel = pytest.mark.skipif(
+    not compiling.fits_one_kernel(jax.make_jaxpr(jnp.sin)(1.0), "cpu"),
+    reason="not on this JAX or device",
+)
+
+X = np.linspace(0.1, 0.9, 12)
+ELEMENTWISE = """abs arccos arcsin arcsinh arctan arctanh cbrt ceil cos cosh cumprod cumsum exp exp2
+expm1 flip floor log log1p round sign sin sinh sqrt square tan tanh"""
+
+
+def everything(x):
+    terms = [getattr(jnp, name)(x) for name in ELEMENTWISE.split()]
+    terms += [jnp.arccosh(1 + x), jnp.arctan2(x, 2), lax.cummax(x), lax.cummin(x), x**x, x % 0.3]
+    terms += [jax.nn.sigmoid(x), x[np.arange(12)[::-1]], jnp.pad(x[1:], (1, 0)), x * jnp.prod(x)]
+    terms += [x * jnp.asarray(X), jax.device_put(x)]
+    square = x.reshape(3, 4)
+    return sum(terms) + jnp.sum(square @ square.T) + jnp.argmax(x).astype(x.dtype)
+
+
+def repeated(step):
+    def run(x, _unused):
+        return lax.fori_loop(0, 3, lambda _, x: X + jnp.sin(step(x)) / 100, x)
+
+    compiled, fused = compiling.compile_loop(
+        run, (X, np.int32(1)), "cpu", otherwise=None, fuse=True
+    )
+    np.testing.assert_allclose(compiled(jnp.array(X), np.int32(1))[0], run(X, None), rtol=1e-10)
+    return fused
+
+
+@needs_one_kernel
+def test_plain_operations_and_an_unused_argument_make_one_kernel():
+    assert repeated(everything)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        pytest.param(jnp.sort, id="sort"),
+        pytest.param(lambda x: jax.device_put(x, jax.devices()[0]), id="move to a device"),
+        pytest.param(lambda x: jnp.linalg.solve(jnp.diag(x), x), id="library call"),
+        pytest.param(lambda x: x.at[np.array([1, 5])].add(1), id="scatter"),
+        pytest.param(
+            lambda x: x * jnp.sum(jnp.tile(x, (200, 1)) @ jnp.tile(x, (200, 1)).T),
+            id="large product",
+        ),
+    ],
+)
+def test_other_operations_keep_the_usual_runtime(step):
+    assert not repeated(step)
