@@ -19,7 +19,9 @@ nav:
   - Getting started: index.md
   - Using it:
       - results.md
+      - fitting.md
       - constraints.md
+      - noise.md
       - outside.md
       - derivatives.md
       - long-runs.md
