@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from esta_jax.core.archive import Archive
+from esta_jax.xla.fusion import once
 
 T = TypeVar("T")
 
@@ -51,6 +52,7 @@ def choose(flag: Array | bool, yes: T, no: T) -> T:
     """`yes if flag else no` for pytrees. Leaves that both share cost nothing."""
     if flag is True:
         return yes
+    flag = once(flag)
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), yes, no)
 
 

@@ -18,11 +18,11 @@ from esta_jax.xla.jaxprs import equations
 # nothing, and its rows that nobody asked for are dear.
 _NUMBERS_AT_ONCE = 4096
 
-Answering = Callable[[Array, Array, list[Any]], Array]
+Answering = Callable[..., Array]
 
 
 def values(objective: Objective, outline: Outline) -> Answering:
-    """`(header, queue, data) -> table`."""
+    """`(header, queue, data) -> table`. With `singly=True`, it takes one point at a time."""
 
     def answer(x: Array, _prices: Array, data: list[Any]) -> Any:
         return objective.measure(x, data)
@@ -57,10 +57,12 @@ def _for_each_point(
     shape, size, zero = outline.table_shape(gradient), outline.size, jnp.int32
     # In a batch, a loop of unknown length, as an integrator has, runs as long as its slowest row.
     has_loop = any(equation.primitive.name == "while" for equation in equations(objective.jaxpr))
-    parts = math.ceil(shape[1] / max(1, (not has_loop) * _NUMBERS_AT_ONCE // objective.footprint))
-    width = math.ceil(shape[1] / parts)
 
-    def table_of(header: Array, queue: Array, data: list[Any]) -> Array:
+    def table_of(header: Array, queue: Array, data: list[Any], singly: bool = False) -> Array:
+        most = 1 if singly or has_loop else max(1, _NUMBERS_AT_ONCE // objective.footprint)
+        parts = math.ceil(shape[1] / most)
+        width = math.ceil(shape[1] / parts)
+
         def fill(trial: Array, part: Array, table: Array) -> Array:
             first = lax.min(part * width, zero(shape[1] - width)) if parts > 1 else zero(0)
             points = _slice(queue, (trial, first * size), (1, width * size)).reshape(width, size)

@@ -93,10 +93,12 @@ def compile_loop(
     return compile_one(usual.lower(*example), platform), False
 
 
-def compile_small(fun: Function, example: tuple, platform: str, fuse: bool) -> Compiling:
-    """Trace `fun` as `compile_loop` does, and return what is left to do. Nothing is used up."""
-    usual = jax.jit(lambda *args: (fun(*args), None))
-    return _either(jax.jit(_with_say(fun)) if fuse else None, usual, example, platform)
+def compile_small(
+    fun: Function | None, example: tuple, platform: str, otherwise: Function
+) -> Compiling:
+    """Trace as `compile_loop` does, and return what is left to do. Nothing is used up."""
+    usual = jax.jit(lambda *args: (otherwise(*args), None))
+    return _either(fun and jax.jit(_with_say(fun)), usual, example, platform)
 
 
 def compile_step(

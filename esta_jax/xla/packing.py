@@ -117,14 +117,20 @@ class Shelves(Generic[T]):
         """
         spared = set(range(len(shelves))) - {self._places[number][0] for number in touched}
 
+        # Flat before the loop, or each number's place is found by a division.
+        parts = {
+            number: stacks[number].reshape(1, -1).astype(self._dtypes[shelf])
+            for number, (shelf, first) in enumerate(self._places)
+            if number in touched or (shelf in spared and first == 0)
+        }
+
         def write(carry: tuple[Packed, Any]) -> tuple[Packed, Any]:
             shelves = list(carry[0])
-            for number, (shelf, first) in enumerate(self._places):
-                if number in touched or (shelf in spared and first == 0):
-                    part = stacks[number].reshape(1, -1).astype(self._dtypes[shelf])
-                    shelves[shelf] = lax.dynamic_update_slice(
-                        shelves[shelf], part, (row, np.int32(first)), allow_negative_indices=False
-                    )
+            for number, part in parts.items():
+                shelf, first = self._places[number]
+                shelves[shelf] = lax.dynamic_update_slice(
+                    shelves[shelf], part, (row, np.int32(first)), allow_negative_indices=False
+                )
             return shelves, np.False_
 
         return lax.while_loop(lambda carry: carry[1], write, (shelves, yes))[0]

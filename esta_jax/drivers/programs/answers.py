@@ -1,5 +1,6 @@
 """An objective's own programs: one for values and one for gradients."""
 
+import functools
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
@@ -88,9 +89,10 @@ class Answers:
 
     def _started(self, answer: answering.Answering) -> Future[Any]:
         example = *self._placement.typed((self._header, self._queue)), self._data
-        return in_background(
-            compile_small(guarded(answer), example, self._placement.platform, self.is_cheap)
-        )
+        # Batches serve to share the dispatch of operations, and one kernel has none.
+        singly = guarded(functools.partial(answer, singly=True)) if self.is_cheap else None
+        platform = self._placement.platform
+        return in_background(compile_small(singly, example, platform, guarded(answer)))
 
 
 def answers_for(call: Call[Objective], outline: Outline, placement: Placement) -> Answers:

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from esta_jax.core.pytree import Record
+from esta_jax.xla.fusion import once
 
 # A gradient by differences costs n values, beside which a dense model is cheap for longer.
 _DENSE_UP_TO, _DENSE_UP_TO_BY_DIFFERENCES = 16, 48
@@ -60,7 +61,7 @@ class Limited(Record):
     def learn(self, s: Array, y: Array, when: Array, is_bold: bool) -> "Learned":
         """Take in that a step `s` changed the gradient by `y`, in place of the oldest pair."""
         sy = _dot(s, y)
-        here = (lax.iota(jnp.int32, _PAIRS)[:, None] == self.slot) & when
+        here = once((lax.iota(jnp.int32, _PAIRS)[:, None] == self.slot) & when)
         kept = jnp.where(here | here[:, None], 0, self.triangle)
         column = jnp.where(here, 1, -_times(kept, _times(self.steps, y))) / sy
         model = self.replace(
@@ -98,7 +99,7 @@ class Learned(NamedTuple):
         return rest + combined(_dot(model.triangle, pull[:, None]), model.steps, s)
 
     def forget(self, when: Array) -> Limited:
-        model, is_new = self.model, (self.new & ~when)[:, None]
+        model, is_new = self.model, once(self.new & ~when)[:, None]
         return model.replace(
             steps=jnp.where(is_new, self.s, model.steps),
             changes=jnp.where(is_new, self.y, model.changes),

@@ -14,6 +14,7 @@ from esta_jax.core.pytree import Record
 from esta_jax.core.units import epsilon, in_units, resolution
 from esta_jax.solvers.auto.descents import curvature
 from esta_jax.solvers.auto.incumbent import Incumbent
+from esta_jax.xla.fusion import once
 
 _ARMIJO = 1e-4
 # A step whose slope keeps more than this share was too short to learn anything from.
@@ -187,8 +188,8 @@ def tell(
         size = jnp.abs(f) + old.stiffness * jnp.sum(in_units(x, old.scale) ** 2, 0)
         has_flattened = (after > _STILL_STEEP * before) & (after < -0.5 * before)
         accepted |= has_flattened & (f <= old.f + 4 * eps * size)
-    accepted &= told & jnp.isfinite(f) & jnp.isfinite(after)
-    curved = accepted & (after - before > -(eps**0.5) * before) & (before < 0)
+    accepted = once(accepted & told & jnp.isfinite(f) & jnp.isfinite(after))
+    curved = once(accepted & (after - before > -(eps**0.5) * before) & (before < 0))
     model = old.model.learn(step, (gradient - old.gradient) / old.unit, curved, is_bold=not exact)
     other, line = _next_length(old, x, f, accepted)
     length = jnp.where(curved, 1, jnp.where(accepted, 4 * old.length, other))
@@ -198,7 +199,7 @@ def tell(
         line=line,
     )
     new, afresh, stuck = _aim(new, model, length, first, noise, is_coarse, box)
-    return choose(told, new, old).replace(model=model.forget(told & afresh)), told & stuck
+    return choose(told, new, old).replace(model=model.forget(once(told & afresh))), told & stuck
 
 
 def projected(x: Array, gradient: Array, scale: Array, box: Box) -> Array:
@@ -253,12 +254,12 @@ def _aim(
     rounding = jnp.maximum(eps * jnp.abs(f), noise)
     promising = -length * jnp.sum(gradient * direction, 0) > rounding
     moves = jnp.any(descent.scale * jnp.abs(length * direction) > resolution(x, descent.scale), 0)
-    stuck = ~(promising & moves) | (descent.fruitless >= FRUITLESS_STEPS)
+    stuck = once(~(promising & moves) | (descent.fruitless >= FRUITLESS_STEPS))
 
     # On a kink the model breaks down now and then, however well the descent is getting on.
     retries = _RETRIES + descent.steps // max(100, 2 * len(x))
     worth_retrying = (descent.fretry - f > 100 * rounding) & (descent.retries < retries)
-    afresh = first | (stuck & worth_retrying)
+    afresh = once(first | (stuck & worth_retrying))
     unit = jnp.where(afresh, steepest / jnp.where(first, descent.length, eps**0.5), descent.unit)
     unit = jnp.minimum(unit, 0.25 / jnp.finfo(x.dtype).tiny)  # Near overflow, it could be inf.
     is_drowned = ~promising & descent.closing_in & is_coarse

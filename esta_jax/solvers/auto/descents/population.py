@@ -17,6 +17,7 @@ from esta_jax.core.pytree import Record
 from esta_jax.core.units import epsilon
 from esta_jax.solvers.auto.descents import curvature, descent, marquardt
 from esta_jax.solvers.auto.incumbent import Incumbent
+from esta_jax.xla.fusion import counted_once
 
 # What a lane is doing: nothing; a descent from a fresh start, from one of very uneven scales, after
 # a hop, from the incumbent, or from beside a minimum that is to be listed.
@@ -89,12 +90,17 @@ def ask(lanes: Population, blur: Array, box: Box) -> Ask:
     rows = width if lanes.differences is None else min(width * (n + 1), _MOST_ROWS)
     row, (first, stop) = lax.iota(jnp.int32, rows), _places(wanted)
     lane = jnp.minimum(jnp.sum(stop <= row[:, None], 1, dtype=jnp.int32), width - 1)
-    points = _take(x.T, lane)
+    lane = counted_once(lane)
+
+    def in_rows(columns: Array) -> Array:
+        # A place for each number. With one for each row, XLA would work that out for each number.
+        return _take(columns.ravel(), lane[:, None] + width * lax.iota(jnp.int32, n))
+
+    points = in_rows(x)
     if lanes.differences is not None:
-        entry = (row + _take(lanes.differences.taken - first, lane))[:, None] - lax.iota(
-            jnp.int32, n
-        )
-        beyond, before = (_take(side.T, lane) for side in _neighbours(x, lanes, blur, box))
+        entry = counted_once(row + _take(lanes.differences.taken - first, lane))
+        entry = entry[:, None] - lax.iota(jnp.int32, n)
+        beyond, before = map(in_rows, _neighbours(x, lanes, blur, box))
         points = jnp.where(entry == 1, beyond, jnp.where(entry == n + 1, before, points))
     return Ask(points, jnp.minimum(stop[-1], rows))
 
@@ -161,6 +167,7 @@ def _places(wanted: Array) -> tuple[Array, Array]:
     """Each lane's first row, and the row after its last."""
     lane = lax.iota(jnp.int32, len(wanted))
     stop = jnp.sum(wanted[:, None] * (lane[:, None] <= lane), 0, dtype=jnp.int32)
+    stop = counted_once(stop)
     return stop - wanted, stop
 
 

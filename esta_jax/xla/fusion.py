@@ -1,0 +1,19 @@
+"""Values that XLA is to compute once."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def once(flags: Array) -> Array:
+    """`flags`, computed once for all that read them.
+
+    XLA's CPU compiler copies a chain of cheap operations into every kernel that reads its end, and
+    runs it again for each number of that kernel's result. It drops a barrier first. But it never
+    copies a square root.
+    """
+    return lax.sqrt(jnp.asarray(flags).astype(float)) > 0
+
+
+def counted_once(counts: Array) -> Array:
+    """Likewise for small whole numbers that are not negative."""
+    return (lax.sqrt(counts.astype(float) ** 2 + 0.5)).astype(counts.dtype)
