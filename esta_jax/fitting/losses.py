@@ -77,6 +77,9 @@ class SummedLoss(Detailed):
 
 def as_residuals(xp: Any, returned: Any, leading: tuple[int, ...] = ()) -> Any:
     """A pytree as one real vector after the `leading` axes. A complex residual counts as two."""
+    is_plain = xp is np and type(returned) is np.ndarray and returned.dtype == float
+    if is_plain and not leading and returned.size:  # The usual case, at every call of a model.
+        return returned.flatten()
     parts = []
     for leaf in [returned] if isinstance(returned, np.ndarray) else jax.tree.leaves(returned):
         array = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)

@@ -44,11 +44,12 @@ class PythonResiduals(PythonObjective):
         """The gradient, and then the rows of the Gauss-Newton matrix."""
         known = {x.tobytes(): r for x, r in zip(self._points, self._latest, strict=False)}
         rows = []
-        for x in points:
-            residuals = known[x.tobytes()]
-            slopes = self.exact_slopes(x)
-            slopes = self._differences(x, residuals, mapper) if slopes is None else slopes
+        for x, beside in zip(points, self._beside(points), strict=True):
+            residuals, slopes = known[x.tobytes()], self.exact_slopes(x)
+            if slopes is None:
+                there = self.residuals(np.where(np.eye(x.size, dtype=bool), beside, x), mapper)
             with np.errstate(all="ignore"):
+                slopes = (there - residuals) / (beside - x)[:, None] if slopes is None else slopes
                 slopes = np.where(np.isfinite(slopes), slopes, 0)
                 weighed = 2 * self._loss.terms(np, residuals).weights * slopes
                 rows.append((np.vstack([residuals, slopes]) @ weighed.T).ravel())
@@ -61,7 +62,7 @@ class PythonResiduals(PythonObjective):
             return self._residuals(self._split(self._call(self._fun, points)[0])[0], len(points))
         call = functools.partial(call_each, self._fun, self.args)
         results = mapper(call, [self._copies(self._fun, x) for x in points])
-        return np.vstack([self._residuals(self._split(returned)[0], 1) for (returned,) in results])
+        return np.stack([as_residuals(np, self._split(returned)[0]) for (returned,) in results])
 
     def exact_slopes(self, x: np.ndarray) -> np.ndarray | None:
         """From the user's `jac`: a row for each coordinate."""
@@ -76,15 +77,13 @@ class PythonResiduals(PythonObjective):
             )
         return as_residuals(np, matrix.reshape(-1, x.size).T, x.shape)
 
-    def _differences(self, x: np.ndarray, residuals: np.ndarray, mapper: Map) -> np.ndarray:
+    def _beside(self, x: np.ndarray) -> np.ndarray:
+        """Where each coordinate of these points steps to for its difference."""
         lower, upper, eps = self._space.lower, self._space.upper, np.finfo(x.dtype).eps
         half = upper / 2 - lower / 2
         size = np.clip(np.abs(x), _SMALLEST_SIZE * np.minimum(half, 1), half)
         step = np.maximum(eps**0.5 * size, 4 * eps * np.abs(x))
-        beside = np.clip(x + np.where(upper - x < step, -step, step), lower, upper).astype(x.dtype)
-        there = self.residuals(np.where(np.eye(x.size, dtype=bool), beside, x), mapper)
-        with np.errstate(all="ignore"):
-            return (there - residuals) / (beside - x)[:, None]
+        return np.clip(x + np.where(upper - x < step, -step, step), lower, upper).astype(x.dtype)
 
     def _residuals(self, returned: Any, count: int) -> np.ndarray:
         return as_residuals(np, returned, (count,) * self._vectorized).reshape(count, -1)

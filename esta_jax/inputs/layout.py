@@ -1,6 +1,7 @@
 """How the search's flat vector maps to the user's `x`."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -36,8 +37,14 @@ class Layout:
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes) + self.seeds
 
+    @functools.cached_property
+    def _is_vector(self) -> bool:
+        return self.treedef == jax.tree.structure(0) and self.shapes == ((self.size,),)
+
     def unflatten(self, flat: Any) -> Any:
         """The user's structure from the last axis of `flat`. Leading axes stay."""
+        if self._is_vector:
+            return flat
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)

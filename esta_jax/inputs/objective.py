@@ -25,9 +25,6 @@ _TRACING_ERRORS = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 
-# For so few coordinates, a sum that fuses is quicker than a batch of small matrix products.
-_FUSED_PRODUCTS = 6
-
 # Weighs the objective's value and the constraints' levels into one number.
 Merit = Callable[[Array, Any], Array]
 
@@ -159,9 +156,8 @@ class Objective:
         # As in 0 * log(0), where the model itself is fine.
         slopes = jnp.where(jnp.isnan(slopes), 0, slopes)
         weighed, columns = 2 * details.weights * slopes, jnp.vstack([details.residuals, slopes])
-        if x.size <= _FUSED_PRODUCTS:
-            return value, None, jnp.sum(columns[:, None] * weighed, -1).ravel().astype(x.dtype)
-        return value, None, (columns @ weighed.T).ravel().astype(x.dtype)
+        products = jnp.matmul(columns, weighed.T, precision="highest")
+        return value, None, products.ravel().astype(x.dtype)
 
     def forward_gradient(self, x: Array, data: list[Any], merit: Merit) -> Array:
         """One coordinate at a time, so that memory stays proportional to n."""

@@ -14,6 +14,7 @@ from esta_jax.core.pytree import Record
 from esta_jax.core.units import epsilon, in_units, resolution
 from esta_jax.solvers.auto.descents import descent
 from esta_jax.solvers.auto.descents.descent import Descent
+from esta_jax.xla.fusion import once
 
 # The damping's factors after a step that kept its promise, a poor one and a rejected one.
 _AFTER_GOOD, _AFTER_POOR, _AFTER_REJECTED = 0.2, 2.0, 3.0
@@ -45,7 +46,7 @@ def tell(
     step = in_units(x - old.x, scale)
     bend = jnp.sum(old.model.matrix * step * step[:, None], (0, 1))
     promised, gain = -jnp.sum(old.gradient * step, 0) - bend / 2, old.f - f
-    accepted = jnp.isfinite(f) & (f < old.f) & jnp.isfinite(jnp.sum(gradient, 0))
+    accepted = once(jnp.isfinite(f) & (f < old.f) & jnp.isfinite(jnp.sum(gradient, 0)))
 
     good = jnp.where(gain < _LITTLE * jnp.abs(f), _AFTER_LITTLE, _AFTER_GOOD)
     factor = jnp.where(gain > 0.6 * promised, good, jnp.where(gain < promised / 4, _AFTER_POOR, 1))
