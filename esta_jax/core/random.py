@@ -18,6 +18,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+# The coordinates after those of x that hold the key of a stochastic function.
+SEEDS = 2
+
 Shape = tuple[int, ...]
 
 _GOLDEN = np.uint32(0x9E3779B9)

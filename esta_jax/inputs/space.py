@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from esta_jax.core.box import Box
+from esta_jax.core.random import SEEDS
 from esta_jax.inputs.functions import Constant
 from esta_jax.inputs.layout import Layout, is_traced
 
 Vector = Any  # A NumPy array where the input is concrete, and a tracer where it is not.
 
-_SEEDS, _LARGEST_SEED = 2, 2**24
+_LARGEST_SEED = 2**24
 
 
 class Space(NamedTuple):
@@ -80,10 +81,10 @@ def with_seeds(layout: Layout, space: Space) -> tuple[Layout, Space]:
 
     def longer(vector: Vector, value: Any) -> Vector:
         xp: Any = jnp if is_traced(vector) else np
-        return None if vector is None else xp.pad(vector, (0, _SEEDS), constant_values=value)
+        return None if vector is None else xp.pad(vector, (0, SEEDS), constant_values=value)
 
     longer_space = Space(*map(longer, space, (0, _LARGEST_SEED, 0, False)))
-    return dataclasses.replace(layout, seeds=_SEEDS), longer_space
+    return dataclasses.replace(layout, seeds=SEEDS), longer_space
 
 
 def with_integrality(layout: Layout, space: Space, integrality: Any) -> Space:

@@ -21,6 +21,7 @@ from esta_jax.core.box import Box
 from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Ask, Batch, Estimate, Phase, Solver, Task
 from esta_jax.core.pytree import Record
+from esta_jax.core.random import SEEDS
 from esta_jax.core.status import Status
 from esta_jax.core.units import box_scale, reflect
 from esta_jax.solvers.auto import rotation
@@ -28,7 +29,6 @@ from esta_jax.solvers.auto.solver import Auto
 
 _NOMINATE, _ASSESS, _DUEL, _COMPARE, _DESCEND, _ADAPT = range(6)
 
-_SEEDS = 2
 _ROWS = 32
 _FIRST_SIGMA = 0.4
 # The centre is assessed whenever the evaluations have grown by this share or count, on this share.
@@ -144,10 +144,10 @@ class Stochastic(Solver):
 
     def _estimate(self, state: StochasticState) -> Estimate:
         tally = choose(state.answer.count > 0, state.answer, state.assessed)
-        return Estimate(jnp.pad(tally.x, (0, _SEEDS)), tally.mean, tally.stderr, tally.count > 0)
+        return Estimate(jnp.pad(tally.x, (0, SEEDS)), tally.mean, tally.stderr, tally.count > 0)
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> StochasticState:
-        x, box, zero, count = x[:-_SEEDS], _own(task.box), jnp.zeros_like(fx), jnp.int32(0)
+        x, box, zero, count = x[:-SEEDS], _own(task.box), jnp.zeros_like(fx), jnp.int32(0)
         samples = jax.tree.map(lambda table: table[:1], rotation.blank_samples(x, is_wide=True))
         run = rotation.begin(
             samples, x, box_scale(box, x), zero + _FIRST_SIGMA, count + 1, zero + jnp.inf
@@ -224,7 +224,7 @@ class Stochastic(Solver):
 
 
 def _own(box: Box) -> Box:
-    return jax.tree.map(lambda side: side[:-_SEEDS], box)
+    return jax.tree.map(lambda side: side[:-SEEDS], box)
 
 
 def _inside(run: rotation.Rotation, box: Box) -> rotation.Rotation:
@@ -240,7 +240,7 @@ def _adam() -> Any:
 
 def _seeded(key: Array, points: Array, distinct: int, task: Task) -> Array:
     """The rows take `distinct` fresh keys in turn."""
-    seeds = task.box.at(jnp.arange(task.box.size - _SEEDS, task.box.size)).sample(key, (distinct,))
+    seeds = task.box.at(jnp.arange(task.box.size - SEEDS, task.box.size)).sample(key, (distinct,))
     return jnp.hstack([points, jnp.tile(seeds, (len(points) // distinct, 1))])
 
 
@@ -333,7 +333,7 @@ def _ask_descent(key: Array, state: StochasticState, task: Task) -> Ask:
 def _tell_descent(key: Array, state: StochasticState, batch: Batch, task: Task) -> StochasticState:
     old, run, box = state.challenge, state.rotation, _own(task.box)
     assert old is not None and batch.gradients is not None
-    gradients = batch.gradients[:, :-_SEEDS]
+    gradients = batch.gradients[:, :-SEEDS]
     gradient = jnp.mean(jnp.where(jnp.isfinite(gradients), gradients, 0), 0) * run.scale
     direction, adam = _adam().update(gradient, old.adam)
     rate = old.rate * run.sigma * (1 - old.step.astype(box.dtype) / _STEPS)

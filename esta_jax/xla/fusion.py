@@ -15,5 +15,6 @@ def once(flags: Array) -> Array:
 
 
 def counted_once(counts: Array) -> Array:
-    """Likewise for small whole numbers that are not negative."""
-    return (lax.sqrt(counts.astype(float) ** 2 + 0.5)).astype(counts.dtype)
+    """Likewise for whole numbers from 0 to a million. The half survives an inexact root."""
+    real = counts.astype(float)
+    return lax.sqrt(real * (real + 1) + 0.25).astype(counts.dtype)

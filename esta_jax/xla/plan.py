@@ -18,7 +18,7 @@ from esta_jax.xla.placement import Placement
 # few enough to stay in the cache.
 _CPU_BATCH = 8192
 _CPU_GROUP = 64
-_CPU_LANES = 16
+_CPU_LANES = 8
 _CPU_GROUP_BYTES = 2**27
 # Copies of a batch or a state that the compiled loop may hold at once.
 _COPIES = 4

@@ -59,6 +59,12 @@ def test_every_call_of_a_python_model_is_counted_and_within_the_budget(max_evals
     assert np.all((np.array(seen) >= LOWER) & (np.array(seen) <= UPPER))
 
 
+def test_residuals_may_be_written_into_one_buffer():
+    buffer, y = np.empty(3), np.array([1.0, 2, 6])
+    fit = ej.least_squares(lambda p: np.subtract(p[0], y, out=buffer), [0], [9], jit=False)
+    np.testing.assert_allclose([fit.x[0], fit.stderr[0]], [3, np.sqrt(7 / 3)], rtol=1e-6)
+
+
 def test_a_batched_model_and_a_given_jacobian_change_nothing():
     jacobian, plain = jax.jit(jax.jacfwd(ringing, 1)), fit()
     batched = fit(model=lambda x, p: in_numpy(x, p.T[..., None]), jit=False, vectorized=True)

@@ -80,6 +80,19 @@ def test_a_bowl_costs_a_few_gradients_and_ends_quickly():
     assert np.all(result.hits >= 8)
 
 
+def test_descents_that_agree_on_a_manifold_of_minima_need_one_sweep():
+    n = 40
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0][:15]
+    weights = np.logspace(0, 2, len(turn))
+
+    def infidelity(x):
+        return 1 - 1 / (1 + jnp.sum(weights * (turn @ x) ** 2) / 1e3)
+
+    result = ej.minimize(infidelity, np.full(n, -4.0), 4, trials=TRIALS)
+    assert result.success.all() and np.all(result.fun < 1e-14)
+    assert np.median(result.nfev - result.ngev) < 15 * n  # A sweep takes 10 n values.
+
+
 def test_it_looks_longer_where_starts_disagree():
     easy, hard = solve("bowl"), solve("rastrigin")
     assert hard.nit.min() > 5 * easy.nit.max()

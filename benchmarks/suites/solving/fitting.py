@@ -8,7 +8,6 @@ Times leave out the solver's own programs, which every model of a size shares.
 
 import argparse
 import functools
-import resource
 from statistics import geometric_mean
 from typing import Any
 
@@ -19,7 +18,7 @@ import scipy.stats
 import esta_jax as ej
 from benchmarks.harness.arguments import add_shared, add_subset
 from benchmarks.harness.bars import holds
-from benchmarks.harness.machine import use_float64
+from benchmarks.harness.machine import use_float64, watch_memory
 from benchmarks.harness.processes import afresh
 from benchmarks.harness.tables import Table
 from benchmarks.harness.timing import timed
@@ -90,10 +89,10 @@ def cost_of_rows(rows: int) -> tuple[float, float]:
         return ej.curve_fit(peak, t, y, *PEAK_BOX, **options)
 
     fit(50, max_time=60)
-    idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    mebibytes = watch_memory()
     result, elapsed = timed(lambda: fit(rows))
     assert np.all(np.abs(result.x - _TRUTH) < 5 * result.stderr)
-    return elapsed, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - idle) / 1024
+    return elapsed, mebibytes()
 
 
 def on_rows(_options: argparse.Namespace) -> bool:

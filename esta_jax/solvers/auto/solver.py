@@ -145,10 +145,12 @@ class Auto(Solver):
         descents, sweeps, more = schedule.wanted(
             state.ledger, state.incumbent.evidence, task.box, self.patience
         )
+        # Where most fresh starts agree, one more of them confirms a minimum sooner than a sweep.
+        sweeps |= (more & (state.ledger.doubt > 0.5)) | (not self.stops_itself)
         more |= not self.stops_itself
         if state.catalogue is not None:
             descents = jnp.maximum(descents, catalogue.wanted(state.catalogue, self.patience))
-        return jnp.where(more, jnp.inf, descents), sweeps | more, more
+        return jnp.where(more, jnp.inf, descents), sweeps, more
 
     def _relay(self, key: Array, state: AutoState, _batch: None, task: Task) -> AutoState:
         state = relay.hand_in(state, task.box, self._tol)

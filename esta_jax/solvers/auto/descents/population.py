@@ -137,7 +137,8 @@ def tell(
         new, stuck = descent.tell(old, x, f, gradient, told, best, column, exact)
     has_arrived = (lanes.job != FINISH) & _has_arrived(new, best) & (not lists)
     if exact:  # Where rounding hides the last steps, each descent is one more chance at them.
-        has_arrived &= ~best.is_rounded | (best.hits >= _CHANCES)
+        is_chance = best.is_rounded & (best.hits < _CHANCES) & best.is_near(new.x, best.x)
+        has_arrived &= ~is_chance
     given_up = told & ~stuck & (descent.is_hopeless(new, rival, exact) | has_arrived)
     new = new.replace(given_up=given_up)
     return lanes.replace(descent=new, ended=stuck | given_up, differences=differences), spent
