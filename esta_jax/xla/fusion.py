@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def once(flags: Array) -> Array:
+def once(flags: Array | bool) -> Array:
     """`flags`, computed once for all that read them.
 
     XLA's CPU compiler copies a chain of cheap operations into every kernel that reads its end, and
