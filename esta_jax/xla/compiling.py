@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from esta_jax.xla.executables import to_store
 from esta_jax.xla.jaxprs import Function, equations
 from esta_jax.xla.settings import inherited, library_settings
 
@@ -122,9 +123,8 @@ def compile_step(
         return results
 
     options: Any = {"donate_argnums": tuple(renewed) * in_place, "keep_unused": True}
-    return _either(
-        jax.jit(_marked(heeding_all), **options), jax.jit(inner, **options), example, platform
-    )
+    one_kernel, usual = (jax.jit(to_store(one), **options) for one in (_marked(heeding_all), inner))
+    return _either(one_kernel, usual, example, platform)
 
 
 def _either(one_kernel: Any, usual: Any, example: tuple, platform: str) -> Compiling:

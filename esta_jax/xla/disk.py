@@ -38,6 +38,13 @@ def folder() -> Path:
     return Path(chosen).expanduser() if is_path else platformdirs.user_cache_path("esta-jax")
 
 
+def release() -> str:
+    """A word that changes whenever all entries are outdated."""
+    with contextlib.suppress(OSError):
+        return hashlib.sha256(_software_and_machine().encode()).hexdigest()[:12]
+    return "unknown"
+
+
 def read(name: str) -> bytes | None:
     """What `write` kept under this name, on a like machine with the same software."""
     if not is_on():

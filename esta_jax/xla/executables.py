@@ -17,6 +17,19 @@ from esta_jax.xla import disk
 
 Executable = Callable[..., Sequence[Array]]
 
+# What an object file shows in ELF, Mach-O and COFF.
+_MACHINE_CODE = (b"\x7fELF", b"\xcf\xfa\xed\xfe", b".text\0\0\0")
+
+
+def to_store(fun: Executable) -> Executable:
+    """`fun` by the name of this release, or JAX's own cache could answer with an earlier one's."""
+
+    def named(*arrays: Array) -> Sequence[Array]:
+        return fun(*arrays)
+
+    named.__name__ = f"esta_jax_{disk.release()}"
+    return named
+
 
 def stored(name: str | None, device: Any, build: Callable[[], jax.stages.Compiled]) -> Executable:
     """The program of this name from the disk, or else built and put there. `None` keeps it off.
@@ -34,8 +47,10 @@ def stored(name: str | None, device: Any, build: Callable[[], jax.stages.Compile
         loaded: Any = compiled.runtime_executable()
         # JAX may have turned constants into arguments, which only it can pass.
         if len(loaded.get_parameter_layouts()) == len(jax.tree.leaves(compiled.args_info)):
-            direct = _direct(loaded)
-            disk.write(name, device.client.serialize_executable(loaded))
+            direct, content = _direct(loaded), device.client.serialize_executable(loaded)
+            # One out of JAX's own cache is serialized without its code, and fails when it is run.
+            if any(mark in content for mark in _MACHINE_CODE):
+                disk.write(name, content)
             return direct
     return compiled
 

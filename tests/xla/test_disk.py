@@ -1,6 +1,8 @@
 """The cache of compiled programs: whatever is wrong with it costs only time."""
 
 import os
+import shutil
+import uuid
 
 import jax
 import numpy as np
@@ -14,6 +16,8 @@ pytestmark = pytest.mark.quick
 @pytest.fixture(autouse=True)
 def folder(monkeypatch, tmp_path):
     monkeypatch.setenv(disk.VARIABLE, str(tmp_path))
+    release = repr(uuid.uuid4())  # One that JAX's own cache has not seen.
+    monkeypatch.setattr(disk, "_software_and_machine", lambda: release)
     return tmp_path / "programs"
 
 
@@ -24,7 +28,7 @@ def doubled(builds):
 
     def build():
         builds.append(1)
-        return jax.jit(lambda x: [2 * x]).lower(x).compile()
+        return jax.jit(executables.to_store(lambda x: [2 * x])).lower(x).compile()
 
     return executables.stored("doubling", device, build)(x)[0].tolist() == [0, 2, 4]
 
@@ -32,6 +36,27 @@ def doubled(builds):
 def test_a_program_is_built_once():
     builds = []
     assert doubled(builds) and doubled(builds) and len(builds) == 1
+
+
+@pytest.fixture
+def jax_keeps_all():
+    before = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    yield
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", before)
+
+
+def test_a_program_out_of_jaxs_own_cache_spoils_no_entry(jax_keeps_all, folder):
+    assert doubled([])
+    shutil.rmtree(folder)
+    assert doubled([]) and doubled([])
+
+
+def test_a_new_release_fills_the_cache_though_jaxs_own_is_warm(jax_keeps_all, monkeypatch):
+    for _ in range(2):
+        builds, release = [], repr(uuid.uuid4())
+        monkeypatch.setattr(disk, "_software_and_machine", lambda release=release: release)
+        assert doubled(builds) and doubled(builds) and len(builds) == 1
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ from esta_jax.results.result import Result
 from esta_jax.xla import disk, executables
 from esta_jax.xla.cache import Recent
 from esta_jax.xla.compiling import compile_one, compile_step, in_background
-from esta_jax.xla.executables import Executable
+from esta_jax.xla.executables import Executable, to_store
 from esta_jax.xla.guarding import guarded
 from esta_jax.xla.settings import library_settings
 
@@ -152,7 +152,7 @@ class Steps:
         def begin(*arrays: Array) -> list[Array]:
             return jax.tree.leaves(self._group.begin(*jax.tree.unflatten(treedef, arrays)))
 
-        return jax.jit(begin, keep_unused=True).trace(*inputs)
+        return jax.jit(to_store(begin), keep_unused=True).trace(*inputs)
 
     def _compile(self, which: int | str) -> jax.stages.Compiled:
         with self._traced():
@@ -171,8 +171,8 @@ class Steps:
 
         if isinstance(which, str):
             gradients = self._type(np.zeros((outline.capacity, outline.size), queue.dtype))
-            lowered = jax.jit(flat(group.finish), keep_unused=True).lower(*packed, gradients)
-            return functools.partial(compile_one, lowered, platform)
+            finish = jax.jit(to_store(flat(group.finish)), keep_unused=True)
+            return functools.partial(compile_one, finish.lower(*packed, gradients), platform)
         kind = outline.kinds[which]
         exchange = [queue, self._type(self._blank_tables[kind.gradient])] * bool(kind.rows)
         renewed = [*range(count), *[total + 1] * bool(kind.rows)]
