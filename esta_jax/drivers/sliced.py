@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 from esta_jax.core import precision
 from esta_jax.core.status import PAUSED, RUNNING, Status
@@ -55,8 +54,7 @@ def run(call: Call[Objective]) -> Result:
 
 def _programs(call: Call[Objective], share: int, placement: Placement) -> Programs:
     """An accelerator would idle between two calls from Python, so it keeps the fused loop."""
-    is_one_cpu = placement.platform == "cpu" and isinstance(placement.home, SingleDeviceSharding)
-    if is_one_cpu and call.blueprint.solver._runs_apart:
+    if placement.is_one_cpu and call.blueprint.solver._runs_apart:
         return SplitPrograms(call, placement)
     return FusedPrograms(call, share, placement)
 

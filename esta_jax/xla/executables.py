@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from esta_jax.xla import disk
+from esta_jax.xla.placement import alone_on
 
 Executable = Callable[..., Sequence[Array]]
 
@@ -73,4 +74,4 @@ def feed(array: np.ndarray, device: Any) -> Array:
 
 @functools.cache
 def _identity(device: Any) -> Callable[[np.ndarray], Array]:
-    return jax.jit(lambda array: array, out_shardings=jax.sharding.SingleDeviceSharding(device))
+    return jax.jit(lambda array: array, out_shardings=alone_on(device))

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, Sharding
 from jax.sharding import PartitionSpec as P
 
 AXIS = "trials"
@@ -15,6 +15,12 @@ EVERYWHERE, ROWS, STACKS = P(), P(AXIS), P(None, AXIS)
 
 _config: Any = jax.config
 _NUMBER = operator.attrgetter("id")
+
+
+def alone_on(device: Any) -> Sharding:
+    """JAX 0.7 has only the class, and JAX 0.12 deprecates it."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,12 +53,12 @@ class Placement:
             tied.insert(0, jax.device_put(0, EVERYWHERE).sharding)
         if not tied:
             device: Any = _chosen_device() or jax.local_devices()[0]
-            return cls(cls.in_trace().platform, SingleDeviceSharding(device))
+            return cls(cls.in_trace().platform, alone_on(device))
         widest = max(tied, key=lambda sharding: len(sharding.device_set))
         device = min(widest.device_set, key=_NUMBER)
         if isinstance(widest, NamedSharding):
             return cls(device.platform, NamedSharding(widest.mesh, EVERYWHERE))
-        return cls(device.platform, SingleDeviceSharding(device))
+        return cls(device.platform, alone_on(device))
 
     @classmethod
     def beside_python(cls) -> "Placement":
@@ -60,7 +66,7 @@ class Placement:
         if not jax.sharding.get_abstract_mesh().empty:  # JAX allows no device outside that mesh.
             return cls.of(None, [])
         try:
-            return cls("cpu", SingleDeviceSharding(jax.local_devices(backend="cpu")[0]))
+            return cls("cpu", alone_on(jax.local_devices(backend="cpu")[0]))
         except RuntimeError:  # JAX_PLATFORMS leaves it out.
             return cls.of(None, [])
 
@@ -70,6 +76,11 @@ class Placement:
         if self.home is None:
             return _chosen_device() or jax.local_devices()[0]
         return min(self.home.addressable_devices, key=_NUMBER)
+
+    @property
+    def is_one_cpu(self) -> bool:
+        """Whether the run has one CPU device and no mesh, not even the user's."""
+        return self.platform == "cpu" and not isinstance(self.home, NamedSharding | None)
 
     @property
     def shares(self) -> int:

@@ -25,6 +25,7 @@ from benchmarks.harness.arguments import UsageError
 from benchmarks.harness.bars import holds, verdict
 from benchmarks.harness.tables import Table
 from benchmarks.harness.timing import timed
+from esta_jax.xla.placement import alone_on
 
 DIM, TRIALS = 30, 30
 # From the package's exports, so that no new solver is left out.
@@ -52,7 +53,7 @@ def compile_for(device: Any, solver: ej.Solver, constrained: bool) -> str:
     def search(key: jax.Array) -> ej.Result:
         return ej.minimize(problem.fun, problem.lower, problem.upper, key=key, **options)
 
-    placement = jax.sharding.SingleDeviceSharding(device)
+    placement = alone_on(device)
     # Inside a trace, the library asks the default backend which device to plan for.
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):
         lowered = jax.jit(search).lower(jax.ShapeDtypeStruct((2,), np.uint32, sharding=placement))

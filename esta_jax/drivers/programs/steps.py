@@ -30,6 +30,7 @@ from esta_jax.xla.cache import Recent
 from esta_jax.xla.compiling import compile_one, compile_step, in_background
 from esta_jax.xla.executables import Executable, to_store
 from esta_jax.xla.guarding import guarded
+from esta_jax.xla.placement import alone_on
 from esta_jax.xla.settings import library_settings
 
 NEVER = 2**31 - 1
@@ -197,8 +198,7 @@ class Steps:
         return outline
 
     def _type(self, like: Any) -> jax.ShapeDtypeStruct:
-        home = jax.sharding.SingleDeviceSharding(self.device)
-        return jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=home)
+        return jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=alone_on(self.device))
 
 
 _known: Recent[Steps] = Recent(32)
