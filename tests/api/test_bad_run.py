@@ -110,6 +110,7 @@ def test_new_args_bounds_keys_and_limits_neither_compile_nor_leak(solver, compil
     assert len(jax.live_arrays()) < arrays + 100
 
 
+@pytest.mark.thorough
 def test_trials_beyond_memory_run_in_chunks():
     trials, samples, n = 100_000, 10_000, 100  # 800 GB of candidates.
 

@@ -90,6 +90,7 @@ def test_inside_jit_with_nothing_traced():
     assert_status(result, ej.Status.TARGET_REACHED)
 
 
+@pytest.mark.thorough
 def test_nested_vmaps_over_keys_starts_and_a_closure():
     def run(key, x0, centre):
         return ej.minimize(

@@ -37,6 +37,7 @@ def test_the_array_half_of_a_model_keeps_its_gaps_and_takes_bounds_like_itself()
     assert jax.tree.structure(result.x) == jax.tree.structure(arrays) and result.fun < 1e-12
 
 
+@pytest.mark.thorough
 def test_python_routes_carry_leaves_too():
     x0 = {"act": np.cos, "gap": None, "name": "a", "w": np.zeros(3)}
 

@@ -85,6 +85,7 @@ def test_the_check_for_noise_never_exceeds_the_budget():
     assert short.nfev < whole.nfev
 
 
+@pytest.mark.thorough
 def test_a_pytree_with_its_own_gradient():
     calls = {"fun": 0, "jac": 0}
 

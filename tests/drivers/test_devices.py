@@ -57,6 +57,7 @@ def assert_like_one_device(result, **options):
 
 
 @pytest.mark.quick
+@pytest.mark.thorough
 def test_the_loop_of_each_device_has_no_traffic(monkeypatch):
     texts, compile_one = [], compiling.compile_one
 

@@ -59,6 +59,7 @@ def test_every_call_of_a_python_model_is_counted_and_within_the_budget(max_evals
     assert np.all((np.array(seen) >= LOWER) & (np.array(seen) <= UPPER))
 
 
+@pytest.mark.thorough
 def test_residuals_may_be_written_into_one_buffer():
     buffer, y = np.empty(3), np.array([1.0, 2, 6])
     fit = ej.least_squares(lambda p: np.subtract(p[0], y, out=buffer), [0], [9], jit=False)
@@ -178,6 +179,7 @@ def test_the_answer_has_derivatives_and_a_checkpoint_goes_on(tmp_path):
     np.testing.assert_array_equal(fit(checkpoint=tmp_path / "fit").stderr, plain.stderr)
 
 
+@pytest.mark.thorough
 def test_another_solver_and_a_constraint_minimize_the_summed_loss():
     def misfit(p):
         return p - jnp.array([[1.0, 2], [2, 4], [3, 3]])

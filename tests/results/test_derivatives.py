@@ -54,6 +54,7 @@ def test_constraints_and_their_limits():
         np.testing.assert_allclose(ours, theirs, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_closure_inside_jit_and_vmap_to_second_order():
     def root(a):
         return ej.minimize(lambda x: x**3 / 3 - a * x, 0, 5, solver="esta", trials=2).best().x
@@ -98,6 +99,7 @@ def test_where_the_theorem_fails_the_derivative_is_nan(case, max_evals, expected
         np.testing.assert_allclose(derive(answer)(1.0), expected, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_whole_coordinates_stay_and_the_others_move():
     def answer(a):
         options = {"args": (a,), "integrality": [True, False], "solver": "esta"}

@@ -80,6 +80,7 @@ def test_a_bowl_costs_a_few_gradients_and_ends_quickly():
     assert np.all(result.hits >= 8)
 
 
+@pytest.mark.thorough
 def test_descents_that_agree_on_a_manifold_of_minima_need_one_sweep():
     n = 40
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0][:15]
@@ -120,12 +121,14 @@ def test_units_and_offsets_do_not_matter(shape, change):
     assert np.sum(result.nfev + result.ngev) < 2 * np.sum(plain.nfev + plain.ngev)
 
 
+@pytest.mark.thorough
 def test_it_finds_a_minimum_many_orders_of_magnitude_inside_the_box():
     lower, upper = np.where(CENTRE < 0, -1e12, 0), np.where(CENTRE < 0, 0, 1e12)
     result = solve("magnitudes", lower, upper)
     np.testing.assert_allclose(result.x, np.tile(CENTRE, (TRIALS, 1)), rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_box_in_which_nearly_every_value_overflows_is_solved():
     result = solve("bowl", np.full(N, -1e308), np.full(N, 1e308))
     assert result.success.all()
@@ -144,6 +147,7 @@ def test_it_lands_on_the_boundary(centre):
 
 
 @pytest.mark.parametrize("side", [5.0, np.inf])
+@pytest.mark.thorough
 def test_it_leaves_a_start_of_zeros_for_a_far_minimum(side):
     centre = CENTRE * (1 if side == 5 else 1e6)
     result = solve("bowl", np.full(N, -side), np.full(N, side), centre, x0=np.zeros(N))
@@ -197,6 +201,7 @@ def test_a_bad_setting_is_refused(name, value):
         ej.Auto(**{name: value})
 
 
+@pytest.mark.thorough
 def test_patience_scales_how_long_it_looks_on():
     plain, patient = solve("bowl"), solve("bowl", solver=ej.Auto(patience=5))
     assert patient.success.all()

@@ -167,6 +167,7 @@ def test_a_full_disk_leaves_no_half_written_cell(tmp_path, monkeypatch):
     assert not contents(tmp_path)
 
 
+@pytest.mark.thorough
 def test_a_killed_command_goes_on(tmp_path, finished, capsys):
     command = [*COMMAND, "--out", str(tmp_path)]
     # It dies with the second cell written, but not yet renamed.

@@ -88,6 +88,7 @@ def test_an_array_in_args_may_live_anywhere(place, tmp_path):
     assert_solved(solve(place(), trials=3, key=key, checkpoint=tmp_path / "run.npz"))
 
 
+@pytest.mark.thorough
 def test_a_mesh_of_the_users_and_our_devices_do_not_collide():
     data = sharded(AxisType.Explicit)
     assert_solved(solve(data, trials=3, devices=jax.devices()))
