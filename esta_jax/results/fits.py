@@ -46,6 +46,27 @@ def remarks(fit: Any) -> list[str]:
     ]
 
 
+def rivals(result: Any, best: Any) -> list[str]:
+    """A line, if trials fit as well as `best` at parameters that its errors would rule out."""
+    count, close = np.size(result.fun), np.finfo(best.fun.dtype).eps ** 0.5
+    x, errors = (
+        np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(tree)])
+        for tree in (result.x, result.stderr)
+    )
+    own = _flat(best.x)
+    with np.errstate(invalid="ignore"):
+        is_tied = np.ravel(np.abs(result.fun - best.fun) < close * best.fun)
+        reach = errors + _flat(best.stderr) + close * np.abs(own)
+        differs = is_tied[:, None] & (np.abs(x - own) > reach)
+    if not differs.any():
+        return []
+    trial, place = np.argwhere(differs)[0]
+    return [
+        f"another fit is as good, in {differs.any(1).sum()} of {count} trials: "
+        f"trial {trial} has {_names(best)[place]} = {x[trial, place]:.6g}"
+    ]
+
+
 def _flat(tree: Any) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 

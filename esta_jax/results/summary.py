@@ -26,7 +26,8 @@ def as_text(result: Any) -> str:
         aligned = (
             f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}" for a, b, c, d in table
         )
-        return "\n".join([*lines, "", *map(str.rstrip, aligned), *fits.remarks(best)])
+        remarks = fits.remarks(best) + fits.rivals(result, best)
+        return "\n".join([*lines, "", *map(str.rstrip, aligned), *remarks])
     for name, text in _best_point(result):
         lines.append(f"{name:<10} " + text.replace("\n", "\n" + " " * (max(len(name), 10) + 1)))
     return "\n".join(lines)
@@ -39,8 +40,8 @@ def as_html(result: Any) -> str:
     if result.stderr is None:
         return head + html_table(_best_point(result), False)
     best = _best_trial(result)
-    remarks = html_table([[line] for line in fits.remarks(best)], False)
-    return head + html_table(fits.table(best)) + remarks
+    remarks = [[line] for line in fits.remarks(best) + fits.rivals(result, best)]
+    return head + html_table(fits.table(best)) + html_table(remarks, False)
 
 
 def as_frame(result: Any) -> Any:

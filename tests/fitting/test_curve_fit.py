@@ -113,6 +113,17 @@ def test_strong_correlations_are_printed():
     assert "correlation of x[0] and x[1]: -0.99" in str(result)
 
 
+def test_an_alias_that_fits_as_well_is_printed():
+    alias = 2 * np.pi / (X[1] - X[0]) - TRUTH[2]
+    result = fit(upper=np.array([10, 2, alias + 4]), trials=16)
+    others = np.flatnonzero(np.abs(result.x[:, 2] - result.best().x[2]) > 1)
+    line = (
+        f"in {len(others)} of 16 trials: trial {others[0]} has x[2] = {result.x[others[0], 2]:.6g}"
+    )
+    assert line in str(result) and line in result._repr_html_()
+    assert "another fit" not in str(fit(trials=16))
+
+
 def test_data_as_people_have_it():
     frame, plain = pandas.DataFrame({"t": X, "v": Y}, index=np.arange(40) * 3), fit()
     for result in (

@@ -29,10 +29,17 @@ from benchmarks.problems.in_numpy import on_numpy
 _TRUTH = np.array([3, 4, 0.6, 0.2])
 
 
-def digits_of_errors(data: nist.Regression, fit: ej.Result) -> float:
-    """In the worst trial that reached the residual. Like terms of a model may change places."""
-    errors = np.sort(fit.stderr[data.solved(fit.fun)], axis=1)
-    return -np.log10(np.max(np.abs(errors / np.sort(data.certified_errors) - 1), initial=1e-16))
+def digits_of_errors(data: nist.Regression, fit: ej.Result) -> tuple[float, int]:
+    """In the worst trial at the certified parameters; and how many reach the residual elsewhere.
+
+    Like terms of a model may change places. ENSO's periods also have aliases, which fit exactly as
+    well, and have other errors.
+    """
+    solved = data.solved(fit.fun)
+    is_there = solved & np.isclose(np.sort(fit.x), np.sort(data.certified_x), 1e-3, 0).all(1)
+    gaps = np.abs(np.sort(fit.stderr[is_there]) / np.sort(data.certified_errors) - 1)
+    digits = -np.log10(np.max(gaps, initial=1e-16)) if is_there.any() else 0
+    return digits, np.sum(solved & ~is_there)
 
 
 def timed_after_the_solver(solve: Any, fun: Any, *rest: Any, **options: Any) -> tuple[Any, float]:
@@ -42,8 +49,9 @@ def timed_after_the_solver(solve: Any, fun: Any, *rest: Any, **options: Any) -> 
 
 
 def on_nist(options: argparse.Namespace) -> bool:
-    columns = {"solved": "", "digits of errors": ".1f", "evaluations": "9,.0f", "seconds": ".2f"}
-    table = Table({"set": "<8"} | columns | {"minimize: solved": "", "its seconds": ".2f"})
+    columns = {"set": "<8", "solved": "", "of them elsewhere": "", "digits of errors": ".1f"}
+    columns |= {"evaluations": "9,.0f", "seconds": ".2f"}
+    table = Table(columns | {"minimize: solved": "", "its seconds": ".2f"})
     passed, leads, shared = [], [], {"trials": options.trials, "jit": not options.numpy}
     for data in sorted(nist.load_all(options.folder, options.sets), key=lambda d: d.lower.size):
         formula, x, y = data.args
@@ -53,7 +61,7 @@ def on_nist(options: argparse.Namespace) -> bool:
             return formula(p, x)
 
         fit, elapsed = timed_after_the_solver(ej.curve_fit, model, x, y, *box, **shared)
-        solved, digits = data.solved(fit.fun).sum(), digits_of_errors(data, fit)
+        solved, (digits, elsewhere) = data.solved(fit.fun).sum(), digits_of_errors(data, fit)
         passed.append(
             30 * solved >= 29 * options.trials and digits >= 3 - (data.name == "Lanczos1")
         )
@@ -64,7 +72,8 @@ def on_nist(options: argparse.Namespace) -> bool:
             )
             beside = data.solved(plain.fun).sum(), other
             leads.append(other / elapsed)
-        table.row(data.name, solved, digits, np.median(fit.nfev + fit.ngev), elapsed, *beside)
+        spent = np.median(fit.nfev + fit.ngev)
+        table.row(data.name, solved, elsewhere, digits, spent, elapsed, *beside)
     verdict = holds(f"{sum(passed)} of {len(passed)} sets have their fit and errors", all(passed))
     if leads:
         lead = geometric_mean(leads)
