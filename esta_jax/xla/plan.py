@@ -18,8 +18,9 @@ from esta_jax.xla.placement import Placement
 # few enough to stay in the cache.
 _CPU_BATCH = 8192
 _CPU_GROUP = 64
-_CPU_LANES = 8
 _CPU_GROUP_BYTES = 2**27
+# The lanes of the user's vmap that run together, and the widest one that is left whole.
+_CPU_LANES, _NARROW_VMAP = 4, 8
 # Copies of a batch or a state that the compiled loop may hold at once.
 _COPIES = 4
 
@@ -81,7 +82,8 @@ def in_small_vmaps(fun: Callable[[Any], Any]) -> Callable[[Any], Any]:
     @batchable.def_vmap
     def _(size: int, batched: list[Any], given: Any) -> Any:
         leaves, treedef = jax.tree.flatten(given)
-        flags, count = jax.tree.leaves(batched[0]), math.ceil(size / _CPU_LANES)
+        flags = jax.tree.leaves(batched[0])
+        count = 1 if size <= _NARROW_VMAP else math.ceil(size / _CPU_LANES)
         rows = np.minimum(np.arange(count * math.ceil(size / count)), size - 1).reshape(count, -1)
 
         def some(places: Any) -> Any:
