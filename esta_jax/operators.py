@@ -85,12 +85,16 @@ def axesion(
     """
     choice, step, redraw = random.split(key, 3)
     axes = random.integers(choice, (samples,), state.best.size)
-    old = state.best.at[axes].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    z = random.normal(step, (samples,), old.dtype)
-    new = old + state.delta * z * jnp.where(additive, 1, old)
-    new = _confine(redraw, new, box and box.at(axes))
+    new = _confine(redraw, axesion_moves(step, state, axes, additive), box and box.at(axes))
     moved = lax.iota(jnp.int32, state.best.size) == axes[:, None]
     return jnp.where(moved, new[:, None], state.best)
+
+
+def axesion_moves(key: Array, state: State, axes: Array, additive: ArrayLike) -> Array:
+    """Where axesion moves each of these coordinates."""
+    old = state.best.at[axes].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    z = random.normal(key, axes.shape, old.dtype)
+    return old + state.delta * z * jnp.where(additive, 1, old)
 
 
 @library_settings()

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from esta_jax.api.owed import Owed, read_owed
 from esta_jax.core.protocol import Solver
 from esta_jax.drivers.gathering import on_device
-from esta_jax.drivers.handover import with_journal_entered
 from esta_jax.drivers.open_trial import OpenTrial, snapshot
 from esta_jax.drivers.programs.batches import BatchPrograms
 from esta_jax.inputs.controls import read_controls
@@ -19,6 +17,9 @@ from esta_jax.inputs.space import is_staging
 from esta_jax.results.result import Result
 from esta_jax.solvers import registry
 from esta_jax.storage.checkpoint import Checkpoint, Saved
+
+# The points that an older file waits for were drawn again, and differ by this share.
+_ROUNDING = 1e-6
 
 
 class AskTell:
@@ -66,11 +67,12 @@ class AskTell:
         self._checkpoint = None if path is None else Checkpoint(path, call, "ask and tell")
         self._programs = BatchPrograms(call, has_gradient=False)
         saved = self._checkpoint.load(self._programs.stepper) if self._checkpoint else None
-        # Points that an earlier release has asked for. They are to be told before any new ones.
-        self._owed = read_owed(saved, call)
-        if saved and saved.retired:
-            saved = with_journal_entered(saved, self._programs.stepper, call)
         self._trial = OpenTrial(self._programs, call.inputs, 0, saved)
+        # Once the solver has been replaced, points of the earlier one may still be told.
+        self._takes_any = bool(saved and (saved.is_restarted or saved.notes.get("takes_any")))
+        self._owed = np.empty((0, self._layout.size), self._layout.dtype)
+        if saved and (saved.is_restarted or saved.notes.get("is_owed")):
+            self._owed = saved.notes.get("waiting", self._owed)
         if not saved:
             self._save(self._trial, self._owed)
 
@@ -84,10 +86,7 @@ class AskTell:
 
         Asking again gives those of them that are still untold. The next batch comes once all are.
         """
-        points = self._trial.request.points[self._trial.waiting]
-        if self._owed.waiting.any() and not self.done:
-            points = self._owed.points[self._owed.waiting]
-        return self._layout.dressed(self._layout.unflatten(points))
+        return self._layout.dressed(self._layout.unflatten(_waiting(self._trial, self._owed)))
 
     def tell(self, points: Any, values: Any) -> None:
         """Give the values of some or all asked points, in any order. NaN is a failed evaluation.
@@ -100,9 +99,13 @@ class AskTell:
         """
         flat = self._flat(points)
         answers = real_values(list(values) if isinstance(values, tuple) else values, len(flat))
-        rows = (self._owed if self._owed.waiting.any() else self._trial).find(flat)
-        if None in rows:
-            stranger = self._layout.unflatten(flat[rows.index(None)])
+        rows, space = self._trial.find(flat), self._call.inputs.space
+        is_inside = np.all((flat >= space.lower) & (flat <= space.upper), 1)
+        if space.whole is not None:
+            is_inside &= np.all(~space.whole | (flat == np.round(flat)), 1)
+        is_asked = np.array([row is not None for row in rows], bool)
+        if (is_refused := ~is_asked & ~(self._takes_any & is_inside)).any():
+            stranger = self._layout.unflatten(flat[np.argmax(is_refused)])
             raise ValueError(
                 f"The point {stranger!r} does not wait for a value: it was never asked, or was "
                 "told already. Nothing was changed. Tell points to every digit that ask gave."
@@ -113,17 +116,11 @@ class AskTell:
         if self._call.inputs.limits is not None:
             table = np.hstack([table, np.concatenate(list(self._call.objective.measure(flat)))])
         trial, owed = copy.copy(self._trial), self._owed
-        if owed.waiting.any():
-            notes = {
-                "journal": np.hstack([flat, table]),
-                "journal_trials": np.zeros(len(flat), int),
-            }
-            saved = Saved(snapshot([trial]).trials, notes)
-            saved = with_journal_entered(saved, self._programs.stepper, self._call)
-            trial = OpenTrial(self._programs, self._call.inputs, 0, saved)
-            owed = owed.without(rows)
-        else:
-            trial.tell(rows, table)
+        if is_asked.any():
+            trial.tell([row for row in rows if row is not None], table[is_asked])
+        for point, answer in zip(flat[~is_asked], table[~is_asked], strict=True):
+            trial.enter(np.hstack([point, answer]).astype(point.dtype))
+            owed = _without(owed, point)
         self._save(trial, owed)
         self._trial, self._owed = trial, owed
 
@@ -131,10 +128,12 @@ class AskTell:
         """The result so far. Until `done`, its status is `INTERRUPTED`."""
         return on_device(self._trial.result(), self._call)
 
-    def _save(self, trial: OpenTrial, owed: Owed) -> None:
+    def _save(self, trial: OpenTrial, owed: np.ndarray) -> None:
         if self._checkpoint:
             saved = snapshot([trial])
-            self._checkpoint.save(Saved(saved.trials, saved.notes | owed.notes))
+            notes = {"waiting": _waiting(trial, owed), "is_owed": np.array(len(owed) > 0)}
+            notes["takes_any"] = np.array(self._takes_any)
+            self._checkpoint.save(Saved(saved.trials, saved.notes | notes))
 
     def _flat(self, points: Any) -> np.ndarray:
         layout: Any = self._layout
@@ -154,3 +153,14 @@ class AskTell:
             f"points must be as ask gave them: {layout.treedef} with shapes {layout.shapes}, for "
             f"one point or after a leading axis. They are {points!r}."
         )
+
+
+def _waiting(trial: OpenTrial, owed: np.ndarray) -> np.ndarray:
+    """The points that an earlier solver has asked for come first."""
+    return owed if len(owed) and not trial.ended else trial.request.points[trial.waiting]
+
+
+def _without(owed: np.ndarray, point: np.ndarray) -> np.ndarray:
+    gaps = np.max(np.abs(owed - point), 1)
+    is_nearest = gaps <= np.min(gaps, initial=_ROUNDING * np.max(np.abs(owed), initial=0))
+    return np.delete(owed, np.flatnonzero(is_nearest)[:1], 0)

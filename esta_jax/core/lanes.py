@@ -52,7 +52,7 @@ def choose(flag: Array | bool, yes: T, no: T) -> T:
     """`yes if flag else no` for pytrees. Leaves that both share cost nothing."""
     if flag is True:
         return yes
-    flag = once(flag)
+    flag = once(jnp.asarray(flag, bool))
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), yes, no)
 
 

@@ -35,12 +35,14 @@ class Task(Record):
         progress: The share of the budget spent so far, from 0 to 1.
         has_gradient: Whether a phase may ask for gradients.
         limits: Those of the constraints. A solver may ignore them: its values hold their price.
+        is_costly: Whether a point costs far more than a solver's step does.
     """
 
     box: Box
     progress: Array
     has_gradient: bool = static(False)
     limits: Limits | None = None
+    is_costly: bool = static(True)
 
 
 class Ask(NamedTuple):
@@ -48,13 +50,23 @@ class Ask(NamedTuple):
 
     Attributes:
         points: Shape `(rows, n)`. They are clipped to the box before the objective sees them.
-        count: How many leading rows are wanted, if not all. May be traced.
+        count: How many leading rows are wanted, if not all; or a boolean for each row. May be
+            traced.
         memo: Any pytree, handed back in `Batch.memo`.
     """
 
     points: Array
     count: ArrayLike | None = None  # type: ignore[assignment]
     memo: Any = None
+
+    @property
+    def wanted(self) -> Array:
+        """Whether each row is wanted."""
+        rows = len(self.points)
+        if self.count is None:
+            return jnp.ones(rows, bool)
+        count = jnp.asarray(self.count)
+        return count if count.ndim else jnp.arange(rows, dtype=jnp.int32) < count
 
 
 class Batch(NamedTuple):
@@ -84,7 +96,7 @@ class Batch(NamedTuple):
         """Pair an `Ask` with the objective's raw values."""
         usable = values < jnp.inf
         if ask.count is not None:
-            usable &= jnp.arange(len(values), dtype=jnp.int32) < ask.count
+            usable &= ask.wanted
         values = jnp.where(usable, values, jnp.inf)
         row = lax.argmin(values, 0, jnp.int32)
         best, fbest = (
@@ -115,6 +127,21 @@ class Estimate(NamedTuple):
     fun: Array
     stderr: Array
     is_known: Array
+
+
+class Findings(NamedTuple):
+    """What a solver's state adds to the result. A checkpoint keeps it apart from that state.
+
+    Attributes:
+        stderr: Of an `Estimate`.
+        prices: The final ones, under constraints.
+    """
+
+    nit: Array
+    hits: Array | None
+    minima: Minima | None
+    stderr: Array | None
+    prices: Array | None
 
 
 class Phase(NamedTuple):
@@ -149,6 +176,11 @@ class Solver:
     _runs_apart: ClassVar[bool] = False
     # Whether each of its gradients is followed by the rows of the Gauss-Newton matrix.
     _takes_matrix: ClassVar[bool] = False
+    # A phase with values mostly lasts a multiple of this many rounds. An accelerator runs as many
+    # without a test, since each test makes it wait for the host.
+    _block: ClassVar[int] = 1
+    # That of its state in a checkpoint. A run whose file has another starts anew from its record.
+    _state_version: ClassVar[int] = 1
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> Any:
         """The first state, from the starting point and its finite value."""
@@ -241,9 +273,9 @@ class Solver:
     def _lowest_minima(self, state: Any) -> Minima | None:
         return None
 
-    def _late_phases(self) -> set[int]:
-        """Those that a short run may never reach, and that are compiled only once it does."""
-        return set()
+    def _recalled(self, state: Any, findings: Findings) -> Any:
+        """A first state, with what an earlier search had found."""
+        return state
 
     def _prices(self, state: Any, limits: Limits, is_final: bool) -> Array:
         """All that `_merit` reads, as a vector. With the final ones, it is flat at the answer."""

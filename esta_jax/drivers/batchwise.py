@@ -6,7 +6,6 @@ import numpy as np
 from esta_jax.core.status import RUNNING
 from esta_jax.drivers import workers
 from esta_jax.drivers.gathering import stacked
-from esta_jax.drivers.handover import with_journal_entered
 from esta_jax.drivers.open_trial import OpenTrial, snapshot
 from esta_jax.drivers.programs.batches import BatchPrograms
 from esta_jax.drivers.supervisor import Supervisor
@@ -32,8 +31,6 @@ def run(call: Call[PythonObjective]) -> Result:
             and not _is_same_problem(call.objective, saved)
         ):
             raise supervisor.checkpoint.refuse_problem()
-        if saved and saved.retired:
-            saved = with_journal_entered(saved, programs.stepper, call)
         numbers = range(call.blueprint.trials)
         trials = [OpenTrial(programs, call.inputs, number, saved) for number in numbers]
         return supervisor.complete(_Run(call, trials, has_gradient, supervisor))

@@ -1,7 +1,7 @@
 """One trial from Python: it says which points it waits for, and is told their answers."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,8 @@ from esta_jax.core.status import RUNNING, Status
 from esta_jax.drivers.gathering import stacked
 from esta_jax.drivers.programs.batches import BatchPrograms, Request
 from esta_jax.drivers.programs.steps import Paused
+from esta_jax.engine.recalling import entered
+from esta_jax.engine.trial import Trial
 from esta_jax.inputs.call import Inputs
 from esta_jax.results.result import Result
 from esta_jax.storage.checkpoint import Saved
@@ -48,12 +50,13 @@ class OpenTrial:
     def __init__(
         self, programs: BatchPrograms, inputs: Inputs, number: int, saved: Saved | None = None
     ) -> None:
-        self._programs, self._budget = programs, int(inputs.max_evals)
-        trial = saved and jax.tree.map(lambda leaf: leaf[number], saved.trials)
-        paused, spent = programs.begin(inputs, number, trial), int(trial.spent) if trial else 0
-        self._now = self._opening(*programs.swap(paused), spent, (), paused, ())
-        if saved is not None:
-            self._replay(saved.notes["journal"][saved.notes["journal_trials"] == number])
+        self._programs, self._inputs, self._number = programs, inputs, number
+        self._budget = int(inputs.max_evals)
+        if saved is None:
+            self._open(None, ())
+        else:
+            journal = saved.notes["journal"][saved.notes["journal_trials"] == number]
+            self._open(jax.tree.map(lambda leaf: leaf[number], saved.trials), journal)
 
     @property
     def ended(self) -> bool:
@@ -84,6 +87,11 @@ class OpenTrial:
             filled[rows, : answers.shape[1]], told[rows] = answers, True
         now = now._replace(answers=filled, told=told)
         self._now = self._after(now) if told.all() else now
+
+    def enter(self, entry: np.ndarray) -> None:
+        """Count a point that it does not wait for. Its answer follows it in `entry`."""
+        base = self._programs.fetch(self._now.base)
+        self._open(entered(self._programs.stepper, self._inputs, base, entry), self._journal())
 
     def result(self, gradient_at: Callable[[np.ndarray], np.ndarray] | None = None) -> Result:
         """The result so far, as NumPy arrays."""
@@ -136,21 +144,27 @@ class OpenTrial:
         answers = np.full((count, self._programs.width), np.nan, request.points.dtype)
         return _Now(paused, request, answers, np.zeros(count, bool), spent, repeats, base, journal)
 
-    def _replay(self, journal: np.ndarray) -> None:
-        n = self._programs.layout.size
+    def _open(self, trial: Trial | None, journal: Iterable[np.ndarray]) -> None:
+        """From the start or from `trial`, and then with the answers that it was told since."""
+        programs, n = self._programs, self._programs.layout.size
+        paused = programs.begin(self._inputs, self._number, trial)
+        spent = int(trial.spent) if trial else 0
+        self._now = self._opening(*programs.swap(paused), spent, (), paused, ())
         for entry in journal:
             (row,) = self.find(entry[None, :n])
             if row is not None:
                 self.tell([row], entry[None, n:])
+            elif trial is not None and trial.running:
+                self.enter(entry)
+
+    def _journal(self) -> np.ndarray:
+        now = self._now
+        return np.vstack([*now.journal, np.hstack([now.request.points, now.answers])[now.told]])
 
 
 def snapshot(trials: Sequence[OpenTrial]) -> Saved:
     """Each trial at its `base`, and every answer since, so that none has to be paid for again."""
-    bases, journals = [], []
-    for one in trials:
-        now = one._now
-        bases.append(one._programs.fetch(now.base))
-        partial = np.hstack([now.request.points, now.answers])[now.told]
-        journals.append(np.vstack([*now.journal, partial]))
+    bases = [one._programs.fetch(one._now.base) for one in trials]
+    journals = [one._journal() for one in trials]
     numbers = np.repeat(np.arange(len(journals)), list(map(len, journals)))
     return Saved(stacked(bases), {"journal": np.vstack(journals), "journal_trials": numbers})

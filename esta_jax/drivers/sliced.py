@@ -53,8 +53,7 @@ def run(call: Call[Objective]) -> Result:
 
 
 def _programs(call: Call[Objective], share: int, placement: Placement) -> Programs:
-    """An accelerator would idle between two calls from Python, so it keeps the fused loop."""
-    if placement.is_one_cpu and call.blueprint.solver._runs_apart:
+    if placement.is_one_device and call.blueprint.solver._runs_apart:
         return SplitPrograms(call, placement)
     return FusedPrograms(call, share, placement)
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,12 @@ from esta_jax.xla.jaxprs import equations
 _NUMBERS_AT_ONCE = 4096
 
 Answering = Callable[..., Array]
+# The wanted points one by one, or the parts that hold any; or every row of every trial.
+Way = Literal["singly", "in parts", "at once"]
 
 
 def values(objective: Objective, outline: Outline) -> Answering:
-    """`(header, queue, data) -> table`. With `singly=True`, it takes one point at a time."""
+    """`(header, queue, data, way) -> table`."""
 
     def answer(x: Array, _prices: Array, data: list[Any]) -> Any:
         return objective.measure(x, data)
@@ -55,29 +57,41 @@ def _for_each_point(
     answer: Callable[..., Any], objective: Objective, outline: Outline, gradient: bool
 ) -> Answering:
     shape, size, zero = outline.table_shape(gradient), outline.size, jnp.int32
+    first_price = outline.queue_shape[1] - outline.prices
     # In a batch, a loop of unknown length, as an integrator has, runs as long as its slowest row.
     has_loop = any(equation.primitive.name == "while" for equation in equations(objective.jaxpr))
 
-    def table_of(header: Array, queue: Array, data: list[Any], singly: bool = False) -> Array:
-        most = 1 if singly or has_loop else max(1, _NUMBERS_AT_ONCE // objective.footprint)
+    def row(x: Array, prices: Array, data: list[Any]) -> Array:
+        return jnp.concatenate([a.ravel() for a in jax.tree.leaves(answer(x, prices, data))])
+
+    def all_at_once(queue: Array, data: list[Any]) -> Array:
+        points = queue[:, : shape[1] * size].reshape(*shape[:2], size)
+        each = jax.vmap(jax.vmap(row, (0, None, None)), (0, 0, None))
+        return each(points, queue[:, first_price:], data)
+
+    def table_of(header: Array, queue: Array, data: list[Any], way: Way) -> Array:
+        if way == "at once":
+            return all_at_once(queue, data)
+        is_single = way == "singly" or has_loop
+        most = 1 if is_single else max(1, _NUMBERS_AT_ONCE // objective.footprint)
         parts = math.ceil(shape[1] / most)
         width = math.ceil(shape[1] / parts)
 
         def fill(trial: Array, part: Array, table: Array) -> Array:
             first = lax.min(part * width, zero(shape[1] - width)) if parts > 1 else zero(0)
             points = _slice(queue, (trial, first * size), (1, width * size)).reshape(width, size)
-            prices = _slice(
-                queue, (trial, zero(queue.shape[1] - outline.prices)), (1, outline.prices)
+            marks = _slice(queue, (trial, outline.rows * size + first), (1, width))
+            prices = _slice(queue, (trial, zero(first_price)), (1, outline.prices))[0]
+
+            def rows() -> Array:
+                own = functools.partial(row, prices=prices, data=data)
+                return jax.vmap(own)(points) if width > 1 else own(points[0])[None]
+
+            new = lax.cond(
+                jnp.any(marks > 0), rows, lambda: jnp.zeros((width, shape[2]), table.dtype)
             )
-
-            def row(x: Array) -> Array:
-                return jnp.concatenate(
-                    [a.ravel() for a in jax.tree.leaves(answer(x, prices[0], data))]
-                )
-
-            rows = jax.vmap(row)(points) if width > 1 else row(points[0])[None]
             corner = trial, first, zero(0)
-            return lax.dynamic_update_slice(table, rows[None], corner, allow_negative_indices=False)
+            return lax.dynamic_update_slice(table, new[None], corner, allow_negative_indices=False)
 
         def serve(trial: Array, table: Array) -> Array:
             rows = _slice(header, (trial, zero(ROWS)), (1, 1))[0, 0]

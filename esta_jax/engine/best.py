@@ -21,7 +21,7 @@ def lowest_feasible(trial: Trial, ask: Ask, answer: Answer, shortfalls: Array) -
     """A point with a value beats one without. Then the lower shortfall wins, and then the value."""
     f, levels, _ = answer
     assert levels is not None and trial.shortfall is not None
-    counts = (jnp.arange(len(f)) < jnp.asarray(ask.count)) & (shortfalls < jnp.inf)
+    counts = ask.wanted & (shortfalls < jnp.inf)
     has_value = counts & (jnp.isfinite(f) | ((f < 0) & (shortfalls == 0)))
     shortfalls = jnp.where(jnp.where(has_value.any(), has_value, counts), shortfalls, jnp.inf)
     values = jnp.where(has_value & (shortfalls == shortfalls.min()), f, jnp.inf)

@@ -32,12 +32,13 @@ class _Carry(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Loop:
-    """Runs a group of packed trials, `width` of them at a time."""
+    """Runs a group of packed trials, `width` of them at a time, and `block` rounds to a test."""
 
     stepper: Stepper
     objective: Objective
     packer: Packer[Trial]
     width: int
+    block: int
 
     def advance(
         self, group: Packed, setting: Setting, allowance: Allowance
@@ -81,15 +82,20 @@ class Loop:
             return _Carry(packed, phase, allowance)
 
         def loop_of(kind: Kind) -> Callable[[_Carry], _Carry]:
+            rounds = self.block if kind.rows and kind.phases != (0,) else 1
+
+            def one_round(phase: Array, _number: Any, packed: Packed) -> Packed:
+                before = self.packer.unpack(packed)
+                after = self._each(lambda trial: self._step(kind, phase, trial, setting), before)
+                return self.packer.repack(after, before, packed)
+
             def step(carry: _Carry) -> _Carry:
-                before = self.packer.unpack(carry.trial)
-                after = self._each(
-                    lambda trial: self._step(kind, carry.phase, trial, setting), before
+                body, left = functools.partial(one_round, carry.phase), carry.allowance
+                packed = carry.trial
+                packed = lax.fori_loop(0, rounds, body, packed) if rounds > 1 else body(0, packed)
+                return elect(
+                    packed, None if left is None else left - rounds * (kind.cost + _STEP_WORK)
                 )
-                left = (
-                    None if carry.allowance is None else carry.allowance - (kind.cost + _STEP_WORK)
-                )
-                return elect(self.packer.repack(after, before, carry.trial), left)
 
             return lambda carry: lax.while_loop(lambda c: kind.includes(c.phase), step, carry)
 
@@ -121,8 +127,10 @@ class Loop:
         return jax.tree.unflatten(treedef, [old if new is None else new for new, old in pairs])
 
     def _step(self, kind: Kind, phase: Array, trial: Trial, setting: Setting) -> Trial:
+        active = trial.running & (trial.phase == phase)
+        active = lanes.among_lanes(active) if self.block == 1 else active
         if not kind.rows:
-            return self.stepper.tell(kind, phase, trial, setting, None)
+            return self.stepper.tell(kind, phase, trial, setting, None, active=active)
         ask = self.stepper.ask(kind, phase, trial, setting)
         merit = functools.partial(self.stepper.merit, trial, setting)
 
@@ -133,7 +141,8 @@ class Loop:
                 return Answer(*self.objective.with_gradient(x, setting.data, merit))
             return Answer(*self.objective.measure(x, setting.data))
 
-        return self.stepper.tell(kind, phase, trial, setting, ask, jax.vmap(evaluate)(ask.points))
+        answer = jax.vmap(evaluate)(ask.points)
+        return self.stepper.tell(kind, phase, trial, setting, ask, answer, active)
 
 
 def _allows(allowance: Allowance) -> Array:

@@ -3,7 +3,7 @@
 There is a `step` for each kind of batch. It tells each trial of that kind what it waited for, and
 has it ask again. Three arrays pass between the steps and whoever answers:
 
-- the *queue* has a row for each trial: the points that it waits for, and then the solver's prices;
+- the *queue* has a row for each trial: its points, which of them it waits for, and the prices;
 - a *table* answers it, with each point's value, its constraints' levels and any gradient;
 - the *header* has a row for each trial, and a last row that says what is to happen next.
 """
@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Ask, Minima
 from esta_jax.engine.finish import finish
 from esta_jax.engine.stepper import Stepper
@@ -25,10 +26,11 @@ from esta_jax.inputs.call import Inputs
 from esta_jax.inputs.layout import Layout
 from esta_jax.results.history import History
 from esta_jax.results.result import Result
-from esta_jax.xla.packing import Flattener, Packed, Shelves
+from esta_jax.xla.fusion import once
+from esta_jax.xla.packing import Packed, Shelves
 
-# A trial's row of the header: its phase, the points that it has just asked for, and its progress.
-# The last row has the kind to step next, the most points asked for, and the trials up to the last
+# A trial's row of the header: its phase, its rows up to the last that it waits for, and its progress.
+# The last row has the kind to step next, the most such rows, and the trials up to the last
 # that asked.
 WANTS, ROWS, STATUS, NIT = range(4)
 TRIALS = STATUS
@@ -47,6 +49,7 @@ class Outline(NamedTuple):
         capacity: The trials in the group.
         slopes: The derivatives that answer one point.
         state_bytes: The size of one's state.
+        shelves: How many arrays hold the trials.
     """
 
     kinds: Sequence[Kind]
@@ -56,10 +59,15 @@ class Outline(NamedTuple):
     levels: int
     prices: int
     state_bytes: int
+    shelves: int
+
+    @property
+    def rows(self) -> int:
+        return max(kind.rows for kind in self.kinds)
 
     @property
     def queue_shape(self) -> tuple[int, int]:
-        return self.capacity, max(kind.rows for kind in self.kinds) * self.size + self.prices
+        return self.capacity, self.rows * (self.size + 1) + self.prices
 
     def table_shape(self, gradient: bool) -> tuple[int, int, int]:
         rows = max((kind.rows for kind in self.kinds if kind.gradient == gradient), default=1)
@@ -67,34 +75,47 @@ class Outline(NamedTuple):
 
 
 class _Paused(NamedTuple):
-    """A trial, and its last `Ask` but for the points. `memos` has that of each kind."""
+    """A trial, and for each kind the `count` and the `memo` of its last `Ask`."""
 
     trial: Trial
-    memos: dict[int, Any]
-    wanted: Array
+    notes: dict[int, Any]
     is_waiting: Array
+
+
+class Grouping(NamedTuple):
+    """How many trials a group takes, and whether a step takes them all under one `vmap`.
+
+    Otherwise it visits in turn those that are due, and `most` is only an upper limit.
+    """
+
+    most: int = _MOST_TRIALS
+    at_once: bool = False
 
 
 class Group:
     """The pure functions of such a group. It is `shelves`, and `fixed` is its setting."""
 
-    def __init__(self, stepper: Stepper, setting: Setting, is_alone: bool) -> None:
+    def __init__(self, stepper: Stepper, setting: Setting, grouping: Grouping) -> None:
         """Only the shapes of `setting` are read."""
         like: Any = jax.ShapeDtypeStruct
         self.stepper, trial = stepper, stepper.blank_trial
-        self._blank = _Paused(trial, stepper.blank_memos, like((), np.int32), like((), bool))
+        self._blank, self._at_once = (
+            _Paused(trial, stepper.blank_notes, like((), bool)),
+            grouping.at_once,
+        )
         self._shelves: Shelves[_Paused] = Shelves(self._blank)
-        self._fixed: Flattener[tuple[Setting, Array]] = Flattener((setting, self._blank.wanted))
+        self._fixed: Shelves[tuple[Setting, Array]] = Shelves((setting, trial.steps))
         prices = jax.eval_shape(stepper.prices, trial, setting).size
-        room = _MOST_BYTES // stepper.load(trial.x.size).size
+        room = grouping.most if grouping.at_once else _MOST_BYTES // stepper.load(0).size
         self.outline = Outline(
             kinds=stepper.kinds,
-            capacity=1 if is_alone else int(np.clip(room, 1, _MOST_TRIALS)),
+            capacity=int(np.clip(room, 1, grouping.most)),
             size=trial.x.size,
             slopes=stepper.slopes,
             levels=setting.limits.lower.size if setting.limits else 0,
             prices=prices,
             state_bytes=stepper.state_bytes,
+            shelves=len(self._shelves),
         )
 
     def begin(self, inputs: Inputs, span: Array) -> tuple[Packed, Packed, Array, Array]:
@@ -113,70 +134,67 @@ class Group:
 
         group = jax.vmap(create)(first + lax.iota(jnp.int32, outline.capacity))
         # Rows that nobody asked for may be evaluated with the others, so they lie in the box too.
-        rows = max(kind.rows for kind in outline.kinds)
-        spare = jnp.pad(jnp.tile(setting.box.sample(group.trial.key[0]), rows), (0, outline.prices))
+        spare = jnp.tile(setting.box.sample(group.trial.key[0]), outline.rows)
+        spare = jnp.pad(spare, (0, outline.rows + outline.prices))
         header = jnp.zeros((outline.capacity + 1, 4), jnp.int32)  # The first step visits them all.
         queue = jnp.broadcast_to(spare, outline.queue_shape)
-        return self._shelves.pack(group), self._fixed.pack((setting, last_step)), header, queue
+        fixed = jax.tree.map(lambda leaf: leaf[None], (setting, last_step))
+        return self._shelves.pack(group), self._fixed.pack(fixed), header, queue
 
     def step(
-        self, place: int, shelves: Packed, fixed: Packed, header: Array, *exchange: Array
+        self,
+        place: int,
+        kernel: Any,
+        shelves: Packed,
+        fixed: Packed,
+        header: Array,
+        *exchange: Array,
     ) -> tuple[Any, ...]:
-        """The shelves, the header and any queue. `exchange` is the queue and a table, or empty."""
-        kind, (setting, last_step) = self.outline.kinds[place], self._fixed.unpack(fixed)
-        capacity, packer = self.outline.capacity, self._shelves.packer
-        number, is_due = lax.iota(jnp.int32, capacity), kind.includes(header[:-1, WANTS])
-        touched: set[int] = set()
+        """The shelves, the header and any queue. `exchange` is the queue and a table, or empty.
 
-        def row_of(now: _Paused, rows: Array) -> Array:
-            trial = now.trial
-            wants = jnp.where(trial.running & (trial.steps < last_step), trial.phase, NOTHING)
-            return jnp.stack([wants, rows.astype(jnp.int32), trial.status, trial.nit])
+        `kernel` wraps the turn of one trial, so that XLA keeps it apart from the moving of rows.
+        """
+        kind, capacity, count = self.outline.kinds[place], self.outline.capacity, len(shelves)
+        if self._at_once:
+            turn = functools.partial(self._turn, place, fixed)
+            new, rows, parts = jax.vmap(turn)(self._shelves.unpack(shelves), *exchange)
+            queue = [self._queued(queue, parts) for queue in exchange[:1]]
+            return self._shelves.pack(new), self._summed_up(rows), *queue
 
-        def turn(which: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            stacks, _, *queue = carry
-            old = packer.unpack(stacks)
-            if queue:
-                told = self._told(place, stacks, setting, which, queue[0], exchange[1], touched)
-                now = packer.unpack(told)
-                goes_on = kind.includes(row_of(now, now.wanted)[WANTS])
-                new, rows, queue[0] = self._asked(place, now, setting, which, queue[0])
-                new, rows = new._replace(is_waiting=goes_on), rows * goes_on
-                old, stacks = now, told
-            else:
-                trial = self.stepper.tell(
-                    kind, old.trial.phase, old.trial, setting, None, is_alone=True
-                )
-                new, rows = old._replace(trial=trial), jnp.int32(0)
-            return _repacked(packer, new, old, stacks, touched), row_of(new, rows), *queue
+        def changes(fixed: Packed, rows: Packed, exchange: Packed) -> tuple[Any, ...]:
+            old = self._shelves.one(rows)
+            new, *rest = self._turn(place, fixed, old, *(row[0] for row in exchange))
+            return self._shelves.changes(new, old), *jax.tree.map(lambda row: row[None], rest)
 
-        def visit(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            which, shelves, header, *queue = carry
-            stacks = self._shelves.take(shelves, which)
-            visited: tuple[Any, ...] = lax.while_loop(
-                lambda carry: kind.includes(carry[1][WANTS]) & (carry[1][ROWS] == 0),
-                functools.partial(turn, which),
-                (stacks, row_of(packer.unpack(stacks), jnp.int32(0)), *queue),
-            )
-            stacks, row, *queue = visited
-            shelves = self._shelves.put(shelves, which, stacks, touched, row[ROWS] >= 0)
-            return after(which), shelves, _with_row(header, row, which), *queue
+        def turned(rows: Packed, exchange: Packed) -> Packed:
+            changed, header, parts = kernel(changes)(fixed, rows, exchange)
+            queue = [self._queued(queue, parts) for queue in exchange[:1]]
+            return [*self._shelves.rewritten(rows, changed), header, *queue]
 
         def after(which: Array) -> Array:
-            return jnp.min(jnp.where(is_due & (number > which), number, capacity))
+            number = lax.iota(jnp.int32, capacity)
+            is_due = kind.includes(header[:-1, WANTS]) & (number > which)
+            return jnp.min(jnp.where(is_due, number, capacity))
 
-        start: tuple[Any, ...] = (
-            after(jnp.int32(-1)),
-            shelves,
-            header * (np.arange(4) != ROWS),
-            *exchange[:1],
-        )
-        _, shelves, header, *queue = lax.while_loop(lambda c: c[0] < capacity, visit, start)
-        return shelves, self._summed_up(header), *queue
+        def visit(carry: tuple[Array, Packed]) -> tuple[Array, Packed]:
+            which, tables = carry
+            rows = [_row(table, which) for table in (*tables, *exchange[1:])]
+            triples = zip(tables, turned(rows[:count], rows[count + 1 :]), rows, strict=False)
+            return after(which), [
+                a if new is old else _with_row(a, new, which) for a, new, old in triples
+            ]
+
+        if capacity == 1:
+            tables = turned(shelves, list(exchange))
+        else:
+            tables = [*shelves, header[:-1] * (np.arange(4) != ROWS), *exchange[:1]]
+            start = after(jnp.int32(-1)), tables
+            tables = lax.while_loop(lambda carry: carry[0] < capacity, visit, start)[1]
+        return tables[:count], self._summed_up(tables[count]), *tables[count + 1 :]
 
     def finish(self, shelves: Packed, fixed: Packed, gradients: Array) -> list[Array]:
         """What `read_results` reads, and the prices for the last gradient."""
-        setting, solver = self._fixed.unpack(fixed)[0], self.stepper.solver
+        setting, solver = self._fixed.one(fixed)[0], self.stepper.solver
         flat = Layout(jax.tree.structure(0), ((setting.box.size,),), setting.box.dtype)
 
         def one(trial: Trial, gradient: Array) -> list[Array]:
@@ -198,52 +216,48 @@ class Group:
         blank = jax.tree.map(lambda like: np.zeros((count, *like.shape), like.dtype), self._blank)
         return self._shelves.pack(blank._replace(trial=trials))
 
-    def _told(
-        self,
-        place: int,
-        stacks: Packed,
-        setting: Setting,
-        which: Array,
-        queue: Array,
-        table: Array,
-        touched: set[int],
-    ) -> Packed:
-        kind, packer = self.outline.kinds[place], self._shelves.packer
-        size, levels = self.outline.size, self.outline.levels
-        points = _row(queue, which, (kind.rows * size,)).reshape(kind.rows, size)
-        rows = _row(table, which, (kind.rows, table.shape[2]))
-        gradients = rows[:, 1 + levels :] if kind.gradient else None
-        answer = Answer(rows[:, 0], rows[:, 1 : 1 + levels] if levels else None, gradients)
+    def _turn(self, place: int, fixed: Packed, now: _Paused, *exchange: Array) -> tuple[Any, ...]:
+        """One trial's step: the trial, its row of the header, and the parts of that of the queue."""
+        stepper, outline, trial = self.stepper, self.outline, now.trial
+        setting, last_step = self._fixed.one(fixed)
+        kind, size, levels = outline.kinds[place], outline.size, outline.levels
+        is_due: Any = not self._at_once or kind.includes(_wants(trial, last_step))
+        if not exchange:
+            trial = stepper.tell(kind, trial.phase, trial, setting, None, active=is_due)
+            return now._replace(trial=trial), _header_row(trial, last_step, jnp.int32(0)), None
 
-        def tell(stacks: Packed) -> Packed:
-            old = packer.unpack(stacks)
-            ask = Ask(points, old.wanted, old.memos[place])
-            trial = self.stepper.tell(kind, old.trial.phase, old.trial, setting, ask, answer, True)
-            new = old._replace(trial=trial, is_waiting=jnp.asarray(False))
-            return _repacked(packer, new, old, stacks, touched)
+        queue, table = exchange[0], exchange[1][: kind.rows]
+        told = Ask(queue[: kind.rows * size].reshape(kind.rows, size), *now.notes[place])
+        gradients = table[:, 1 + levels :] if kind.gradient else None
+        answer = Answer(table[:, 0], table[:, 1 : 1 + levels] if levels else None, gradients)
+        trial = stepper.tell(
+            kind, trial.phase, trial, setting, told, answer, now.is_waiting & is_due
+        )
 
-        # A loop that runs at most once, not a branch: it updates the state in place.
-        return lax.while_loop(lambda stacks: packer.unpack(stacks).is_waiting, tell, stacks)
+        goes_on = once(kind.includes(_wants(trial, last_step)))
+        ask = stepper.ask(kind, trial.phase, trial, setting)
+        wanted = once(stepper.affordable(kind, ask, trial, setting).wanted & goes_on)
+        # One that is not due may be waiting in another kind.
+        is_waiting, points = choose(is_due, (goes_on, ask.points), (now.is_waiting, told.points))
+        rows = jnp.max(wanted * (lax.iota(jnp.int32, kind.rows) + 1))
+        parts = points, wanted.astype(queue.dtype), stepper.prices(trial, setting)
+        new = _Paused(trial, now.notes | {place: ask[1:]}, is_waiting)
+        return new, _header_row(trial, last_step, rows), parts
 
-    def _asked(
-        self, place: int, now: _Paused, setting: Setting, which: Array, queue: Array
-    ) -> tuple[_Paused, Array, Array]:
-        kind, trial = self.outline.kinds[place], now.trial
-        ask = self.stepper.ask(kind, trial.phase, trial, setting)
-        queue = _with_row(queue, ask.points.ravel(), which)
-        if kind.gradient and self.outline.prices:
-            prices = self.stepper.prices(trial, setting)
-            queue = _with_row(queue, prices, which, queue.shape[1] - prices.size)
-        now = now._replace(memos=now.memos | {place: ask.memo}, wanted=jnp.asarray(ask.count))
-        return now, self.stepper.affordable(kind, ask, trial, setting), queue
+    def _queued(self, queue: Array, parts: Sequence[Array]) -> Array:
+        rows, size = self.outline.rows, self.outline.size
+        for part, first in zip(parts, (0, rows * size, rows * (size + 1)), strict=True):
+            flat = part.reshape(len(queue), part.size // len(queue))
+            queue = lax.dynamic_update_slice_in_dim(queue, flat, first, 1) if part.size else queue
+        return queue
 
     def _summed_up(self, header: Array) -> Array:
         """The lowest phase goes first, as under `vmap`, which keeps the trials together."""
-        phase, rows, kinds = jnp.min(header[:-1, WANTS]), header[:-1, ROWS], self.outline.kinds
+        phase, rows, kinds = jnp.min(header[:, WANTS]), header[:, ROWS], self.outline.kinds
         place = sum(place * kind.includes(phase) for place, kind in enumerate(kinds))
         trials = jnp.max(jnp.where(rows > 0, lax.iota(jnp.int32, len(rows)) + 1, 0))
         last = [jnp.where(phase == NOTHING, NOTHING, place), jnp.max(rows), trials, trials]
-        return jnp.concatenate([header[:-1], jnp.stack(last).astype(jnp.int32)[None]])
+        return jnp.concatenate([header, jnp.stack(last).astype(jnp.int32)[None]])
 
 
 def read_results(arrays: Sequence[np.ndarray]) -> tuple[Result, np.ndarray]:
@@ -261,17 +275,17 @@ def laid_out(flat: Result, layout: Layout) -> Result:
     return flat.replace(x=layout.unflatten(flat.x), minima=minima)
 
 
-def _repacked(packer: Any, new: _Paused, old: _Paused, stacks: Packed, touched: set[int]) -> Packed:
-    changed = packer.repack(new, old, stacks)
-    touched.update(i for i, stack in enumerate(changed) if stack is not stacks[i])
-    return changed
+def _wants(trial: Trial, last_step: Array) -> Array:
+    return jnp.where(trial.running & (trial.steps < last_step), trial.phase, NOTHING)
 
 
-def _row(array: Array, which: Array, shape: tuple[int, ...]) -> Array:
-    corner = (which, *[jnp.int32(0)] * len(shape))
-    return lax.dynamic_slice(array, corner, (1, *shape), allow_negative_indices=False)[0]
+def _header_row(trial: Trial, last_step: Array, rows: Array) -> Array:
+    return jnp.stack([_wants(trial, last_step), rows, trial.status, trial.nit])
 
 
-def _with_row(array: Array, row: Array, which: Array, first: int = 0) -> Array:
-    corner = which, jnp.int32(first)
-    return lax.dynamic_update_slice(array, row[None], corner, allow_negative_indices=False)
+def _row(table: Array, which: Array) -> Array:
+    return lax.dynamic_slice_in_dim(table, which, 1, allow_negative_indices=False)
+
+
+def _with_row(table: Array, row: Array, which: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(table, row, which, 0, allow_negative_indices=False)

@@ -28,10 +28,11 @@ class Program:
         """Only the shapes of `inputs` are read."""
         self.objective, self.blueprint = objective, blueprint
         setting, has_gradient = jax.eval_shape(Setting.of, inputs), objective.mode is not None
-        self.stepper = Stepper(blueprint.solver, setting, has_gradient, blueprint.history)
-        load = self.stepper.load(objective.footprint)
+        self.stepper = Stepper(blueprint, setting, has_gradient)
+        load = self.stepper.load(objective.numbers(max(kind.price for kind in self.stepper.kinds)))
         check_memory(load, placement, blueprint.solver)
         self.plan = make_plan(load, blueprint.trials, placement)
+        self._block = 1 if placement.platform == "cpu" else blueprint.solver._block
         self.packer: Packer[Trial] = Packer(self.stepper.blank_trial)
 
     def begin(self, inputs: Inputs, span: Array) -> tuple[Packed, Setting]:
@@ -46,7 +47,7 @@ class Program:
 
     def loop(self, width: int) -> Loop:
         """The loop that runs a group, `width` trials at a time."""
-        return Loop(self.stepper, self.objective, self.packer, width)
+        return Loop(self.stepper, self.objective, self.packer, width, self._block)
 
     def finish(self, trials: Packed, setting: Setting, with_gradient: bool = True) -> Result:
         """The group's results so far."""

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from esta_jax.core import lanes, lattice, random
-from esta_jax.core.protocol import Ask, Batch, Solver, Task
+from esta_jax.core.protocol import Ask, Batch, Findings, Task
 from esta_jax.core.status import PAUSED, RUNNING, Status
 from esta_jax.engine import best, start
 from esta_jax.engine.trial import Answer, Kind, Setting, Trial, load_of, reserve_of
-from esta_jax.inputs.call import Inputs
+from esta_jax.inputs.call import Blueprint, Inputs
 from esta_jax.results import history
+from esta_jax.xla.fusion import once
 from esta_jax.xla.plan import Load
 from esta_jax.xla.settings import library_settings
 
@@ -33,18 +34,24 @@ def _in_full_precision(method: Method) -> Method:
     return cast(Method, precise)
 
 
+def _count_of(ask: Ask) -> Array:
+    """A number of leading rows, or a boolean for each row."""
+    count = jnp.asarray(len(ask.points) if ask.count is None else ask.count)
+    return count.astype(bool if count.ndim else np.int32)
+
+
 class Stepper:
     """Steps trials of one solver on problems of one shape."""
 
-    def __init__(
-        self, solver: Solver, setting: Setting, has_gradient: bool, keep_history: bool
-    ) -> None:
+    def __init__(self, blueprint: Blueprint, setting: Setting, has_gradient: bool) -> None:
         """Only the shapes of `setting` are read."""
-        self.solver, self.has_gradient, self.keep_history = solver, has_gradient, keep_history
+        solver = self.solver = blueprint.solver
+        self.keep_history, self.is_wide = blueprint.history, blueprint.is_wide
         like: Any = jax.ShapeDtypeStruct
         size, dtype = setting.box.size, setting.box.dtype
         key, x, scalar = like((2,), np.uint32), like((size,), dtype), like((), dtype)
-        task = self._blank_task = Task(setting.box, scalar, has_gradient, setting.limits)
+        task = Task(setting.box, scalar, has_gradient, setting.limits, blueprint.is_costly)
+        self._blank_task, self.blank_setting = task, setting
         self.blank_state = jax.eval_shape(solver.start, key, x, scalar, task)
         self.blank_trial = jax.eval_shape(self._fresh, key, True, setting)
 
@@ -54,7 +61,7 @@ class Stepper:
         self._asks: list[Any] = [None, *(traced_once(phase.ask) for phase in own)]
         self._tells = [None, *(phase.tell for phase in own)]
         groups: dict[Any, list[int]] = {}
-        memos = {0: None}
+        notes: dict[int, Any] = {0: (like((), np.int32), None)}
         for number, phase in enumerate(own, start=1):
             ask = phase.ask and jax.eval_shape(self._asks[number], key, self.blank_state, task)
             if ask and ask.points.shape[1:] != (size,):
@@ -62,14 +69,15 @@ class Stepper:
                     f"Phase {number - 1} of {solver!r} asks for points of shape "
                     f"{ask.points.shape}. It must be (rows, {size})."
                 )
-            memo = ask and (jax.tree.structure(ask.memo), *jax.tree.leaves(ask.memo))
+            notes[number] = ask and (jax.eval_shape(_count_of, ask), ask.memo)
+            leaves, structure = jax.tree.flatten(notes[number])
             price = phase.gradient * (size if solver._takes_matrix else 1)
-            likeness = (len(ask.points), price, memo) if ask else (0, 0, number)
+            likeness = (len(ask.points), price, structure, *leaves) if ask else (0, 0, number)
             groups.setdefault(likeness, []).append(number)
-            memos[number] = ask and ask.memo
         self.kinds = [Kind((0,), 1, 0)]
         self.kinds += [Kind(tuple(phases), *kind[:2]) for kind, phases in groups.items()]
-        self.blank_memos = {place: memos[kind.phases[0]] for place, kind in enumerate(self.kinds)}
+        # The `count` and the `memo` of each kind's `Ask`.
+        self.blank_notes = {place: notes[kind.phases[0]] for place, kind in enumerate(self.kinds)}
         self.slopes = size + size**2 * solver._takes_matrix  # The derivatives at one point.
         self.reserve = reserve_of(self.kinds)
         self.state_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(self.blank_state))
@@ -107,7 +115,7 @@ class Stepper:
 
     @_in_full_precision
     def ask(self, kind: Kind, phase: Array, trial: Trial, setting: Setting) -> Ask:
-        """The next batch: inside the box, and with a `count` that the budget allows."""
+        """The next batch: inside the box, and with a `count`."""
         key, task = random.nth(trial.key, 2 * trial.steps), self._task(trial, setting)
         if kind.phases == (0,):
             return Ask(start.point(key, trial.nfev, setting.box, setting.x0)[None], jnp.int32(1))
@@ -115,13 +123,11 @@ class Stepper:
         @functools.cache
         def confined(ask: Any) -> Callable[..., Ask]:
             def branch(state: Any) -> Ask:
-                points, count, memo = ask(key, state, task)
-                points = setting.box.clip(points.astype(setting.box.dtype))
+                own = ask(key, state, task)
+                points = setting.box.clip(own.points.astype(setting.box.dtype))
                 if setting.box.whole is not None and not self.solver._knows_lattice:
                     points = lattice.nudge(key, points, setting.box)
-                return Ask(
-                    points, jnp.asarray(kind.rows if count is None else count, np.int32), memo
-                )
+                return Ask(points, _count_of(own), own.memo)
 
             return branch
 
@@ -133,6 +139,20 @@ class Stepper:
         if setting.limits is None:
             return trial.x[:0]
         return self.solver._prices(trial.state, setting.limits, is_final)
+
+    def findings(self, trial: Trial, setting: Setting) -> Findings:
+        solver, state = self.solver, trial.state
+        estimate = solver._estimate(state)
+        prices = self.prices(trial, setting, is_final=True) if setting.limits else None
+        minima = solver._lowest_minima(state)
+        return Findings(trial.nit, solver.hits(state), minima, estimate and estimate.stderr, prices)
+
+    def restarted(self, trial: Trial, findings: Findings, setting: Setting) -> Trial:
+        """With a new state at its best point, which knows the `findings` of an earlier one."""
+        key = random.nth(trial.key, 2 * trial.steps - 1)
+        state = self.solver.start(key, trial.x, trial.fun, self._task(trial, setting))
+        state = self.solver._recalled(state, findings)
+        return trial.replace(state=state, earlier_nit=findings.nit, seeking=trial.fun == jnp.inf)
 
     def merit(self, trial: Trial, setting: Setting, f: Array, levels: Array | None) -> Array:
         """The value that the solver sees."""
@@ -160,10 +180,20 @@ class Stepper:
         progress = program.jaxpr.invars[0]
         return any(operand is progress for step in program.eqns for operand in step.invars)
 
-    def affordable(self, kind: Kind, ask: Ask, trial: Trial, setting: Setting) -> Array:
-        """How many of the rows asked for fit in the budget."""
-        left = setting.max_evals - trial.spent
-        return jnp.minimum(left // (1 + kind.price), ask.count)  # type: ignore[arg-type]
+    def affordable(self, kind: Kind, ask: Ask, trial: Trial, setting: Setting) -> Ask:
+        """With those of the wanted rows that fit in the budget."""
+        left, count = (setting.max_evals - trial.spent) // (1 + kind.price), jnp.asarray(ask.count)
+        if count.ndim:
+            return ask._replace(
+                count=once(
+                    count
+                    & (
+                        jnp.cumsum(count, dtype=np.int32)
+                        <= jnp.minimum(left, len(count)).astype(np.int32)
+                    )
+                )
+            )
+        return ask._replace(count=jnp.minimum(left, count))
 
     @_in_full_precision
     def tell(
@@ -174,19 +204,16 @@ class Stepper:
         setting: Setting,
         ask: Ask | None,
         answer: Answer | None = None,
-        is_alone: bool = False,
+        active: Array | bool = True,
     ) -> Trial:
-        """The trial after this batch, or unchanged if it has ended or wants another phase.
-
-        One that `is_alone` is under no `vmap`, and is only told what it wants.
-        """
-        active: Any = is_alone or lanes.among_lanes(trial.running & (trial.phase == phase))
+        """The trial after this batch, or unchanged where it is not `active`."""
         key = random.nth(trial.key, 2 * trial.steps + 1)
         new, batch, cut_short = trial.replace(steps=trial.steps + 1), None, jnp.asarray(False)
         if ask is not None and answer is not None:
-            count = self.affordable(kind, ask, trial, setting)
-            cut_short = count < jnp.asarray(ask.count)
-            batch, new = self._enter(kind, new, setting, ask._replace(count=count), answer)
+            paid = self.affordable(kind, ask, trial, setting)
+            count = jnp.sum(jnp.asarray(paid.count), dtype=trial.nfev.dtype)
+            cut_short = count < jnp.sum(jnp.asarray(ask.count), dtype=count.dtype)
+            batch, new = self._enter(kind, new, setting, paid, answer)
             new = new.replace(
                 nfev=trial.nfev + count,
                 ngev=trial.ngev + count * kind.price if kind.gradient else trial.ngev,
@@ -231,13 +258,12 @@ class Stepper:
         shortfalls = self.solver._shortfall(trial.state, levels, setting.limits)
         trial = best.lowest_feasible(trial, ask, answer, shortfalls)
         # Rows that were not evaluated hold whatever their driver left there.
-        evaluated = jnp.arange(len(f)) < jnp.asarray(ask.count)
-        return batch._replace(measured=(jnp.where(evaluated, f, jnp.inf), levels)), trial
+        return batch._replace(measured=(jnp.where(ask.wanted, f, jnp.inf), levels)), trial
 
     def _task(self, trial: Trial, setting: Setting) -> Task:
         spent = trial.spent.astype(setting.box.dtype)
         progress = spent / setting.max_evals.astype(spent.dtype)
-        return Task(setting.box, progress, self.has_gradient, setting.limits)
+        return self._blank_task.replace(box=setting.box, progress=progress, limits=setting.limits)
 
     def _status(self, trial: Trial, state: Any, cut_short: Array, setting: Setting) -> Array:
         spent = cut_short | (trial.spent >= setting.max_evals)

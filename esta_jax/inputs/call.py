@@ -41,6 +41,7 @@ class Blueprint:
 
     Attributes:
         is_wide: Whether the search has JAX's 64-bit mode, whatever the caller's code has.
+        is_costly: Whether the solver is to be sparing with points.
     """
 
     solver: Solver
@@ -48,6 +49,7 @@ class Blueprint:
     trials: int
     history: bool
     is_wide: bool
+    is_costly: bool = True
 
 
 @dataclasses.dataclass(frozen=True)

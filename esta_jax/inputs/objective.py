@@ -14,6 +14,7 @@ from esta_jax.inputs.functions import Detailed, Details, Functions
 from esta_jax.inputs.layout import Layout, is_traced
 from esta_jax.xla.callbacks import can_raise
 from esta_jax.xla.computation import computation
+from esta_jax.xla.costs import cost_of
 from esta_jax.xla.guarding import guarded
 from esta_jax.xla.jaxprs import equations
 from esta_jax.xla.settings import Promotion, library_settings
@@ -24,6 +25,9 @@ _TRACING_ERRORS = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+
+# The operations for one value from which it takes far longer than a solver's step does.
+_COSTLY = 100_000
 
 # Weighs the objective's value and the constraints' levels into one number.
 Merit = Callable[[Array, Any], Array]
@@ -40,6 +44,7 @@ class Objective:
         measure: The value, and the levels of all constraints as one vector or `None`.
         evaluate: Those two, and the `Details`.
         level_shapes: What each constraint returns.
+        footprint: The most numbers that one point's value holds at once.
         captured: Traced values that the functions read from outside. They are to follow `data`, so
             that derivatives of the answer reach them too.
     """
@@ -75,9 +80,8 @@ class Objective:
                 f"JAX says: {str(error).splitlines()[0]}"
             ) from error
         self._structure = str(jax.tree.structure(shapes))
-        # The size of the largest intermediate: a measure of both memory and work.
-        arrays = (out.aval for equation in equations(self.jaxpr) for out in equation.outvars)
-        self.footprint = max((getattr(array, "size", 1) for array in arrays), default=1)
+        cost = cost_of(self.jaxpr)
+        self.footprint, self.is_costly = cost.footprint, cost.operations > _COSTLY
         self.closes_over_tracers = is_traced(self.jaxpr.consts)
         self.captured: list[Any] = []
         if self.closes_over_tracers:
@@ -99,6 +103,12 @@ class Objective:
     @functools.cached_property
     def has_forward_mode(self) -> bool:
         return self._derived(functools.partial(self.forward_gradient, merit=_total)) is not None
+
+    def numbers(self, columns: int) -> int:
+        """The most that a point holds with its gradient, or with so many columns of a Jacobian."""
+        if columns != 1 or self._reverse is None:
+            return self.footprint * (1 + columns)
+        return max(self.footprint, cost_of(self._reverse).footprint)
 
     @property
     def can_raise(self) -> bool:

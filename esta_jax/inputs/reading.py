@@ -140,6 +140,7 @@ def _jax_call(fun: Any, args: tuple, search: Search, controls: Controls) -> Call
     objective, data = trace(((fun, [one.fun for one in constraints]), args), blueprint.layout)
     limits = read_limits(constraints, objective.level_shapes, blueprint.layout.dtype)
     inputs = inputs._replace(data=data, limits=limits)
+    blueprint = dataclasses.replace(blueprint, is_costly=objective.is_costly or bool(constraints))
     return Call(objective, args, inputs, blueprint, controls, has_trials)
 
 

@@ -22,13 +22,13 @@ from jax import Array
 from esta_jax.core import random
 from esta_jax.core.lanes import choose
 from esta_jax.core.limits import Limits
-from esta_jax.core.protocol import Ask, Batch, Phase, Solver, Task
+from esta_jax.core.protocol import Ask, Batch, Findings, Phase, Solver, Task
 from esta_jax.core.pytree import Record
 from esta_jax.core.status import Status
 from esta_jax.core.units import epsilon
 
 _PROBE, _SURVEY, _SETTLE, _RESCUE, _SEEK, _WAIT, _RESTORE, _FINAL = range(8)
-_INHERITED = ("lockstep", "_knows_lattice", "_runs_apart")
+_INHERITED = ("lockstep", "_knows_lattice", "_runs_apart", "_block", "_state_version")
 _PROBES = 24
 _FIRST_PENALTY = 10.0
 # Each survey's penalty is this many times the last one's.
@@ -163,8 +163,10 @@ class Constrained(Solver):
     def _has_lead(self, state: Rounds) -> Array:
         return state.stage != _WAIT
 
-    def _late_phases(self) -> set[int]:
-        return {phase + 1 for phase in self.inner._late_phases()}
+    def _recalled(self, state: Rounds, findings: Findings) -> Rounds:
+        # These serve the result of a search that is over. One that goes on measures them anew.
+        hits = state.hits if findings.hits is None else findings.hits
+        return state.replace(hits=hits, lagrangian=_lagrangian(findings.prices))
 
     def _prices(self, state: Rounds, limits: Limits, is_final: bool) -> Array:
         now, stage = state.lagrangian, jnp.asarray(_FINAL if is_final else state.stage)
@@ -176,19 +178,15 @@ class Constrained(Solver):
         )
 
     def _merit(self, prices: Array, f: Array, levels: Array) -> Array:
-        (stage, unit, penalty), vectors = prices[:3], prices[3:].reshape(5, -1)
-        units, multipliers, barrier, lower, upper = vectors
-        now, limits = (
-            Lagrangian(unit, units, multipliers, penalty, barrier),
-            Limits(lower, upper, upper),
-        )
+        stage, now, (lower, upper) = prices[0], _lagrangian(prices), prices[3:].reshape(5, -1)[3:]
+        limits = Limits(lower, upper, upper)
         violation = jnp.max(limits.excess(levels), -1)
         value = now.value(f, levels, limits)
         value = jnp.where((stage == _RESCUE) | (stage == _RESTORE), violation, value)
         # The first finite value wins a search for one.
         distance = jnp.where(jnp.isfinite(f), -1, now.distance(levels, limits))
         value = jnp.where(stage == _SEEK, distance, jnp.where(jnp.isfinite(f), value, jnp.inf))
-        weights = multipliers * unit / jnp.where(units > 0, units, 1)
+        weights = now.multipliers * now.unit / jnp.where(now.units > 0, now.units, 1)
         return jnp.where(stage == _FINAL, f + jnp.sum(weights * levels, -1), value)
 
     def _shortfall(self, state: Rounds, levels: Array, limits: Limits) -> Array:
@@ -208,7 +206,7 @@ class Constrained(Solver):
             phase=count,
             nit=count,
             inner=self.inner.start(key, x, fx, task),
-            lagrangian=Lagrangian(zero + 1, zeros, zeros, zero + _FIRST_PENALTY, zeros),
+            lagrangian=_first_lagrangian(zero + 1, zeros),
             stage=jnp.where(goes_on, _PROBE, _WAIT).astype(jnp.int32),
             lead=first,
             merit=zero + jnp.inf,
@@ -349,6 +347,16 @@ class Constrained(Solver):
         )
 
 
+def _first_lagrangian(unit: Array, units: Array) -> Lagrangian:
+    zeros = jnp.zeros_like(units)
+    return Lagrangian(unit, units, zeros, jnp.full_like(unit, _FIRST_PENALTY), zeros)
+
+
+def _lagrangian(prices: Any) -> Lagrangian:
+    units, multipliers, barrier = prices[3:].reshape(5, -1)[:3]
+    return Lagrangian(prices[1], units, multipliers, prices[2], barrier)
+
+
 def _next_barrier(state: Rounds, limits: Limits) -> Array:
     now = state.lagrangian
     is_wall = state.blocked & ~state.passed & (limits.lower < limits.upper)
@@ -368,7 +376,7 @@ def _tell_probes(last: int, key: Array, state: Rounds, batch: Batch, task: Task)
     row = jnp.argmax(jnp.isfinite(f))
     first = Point(batch.points[row], f[row], levels[row])
     return state.replace(
-        lagrangian=state.lagrangian.replace(unit=spread[0], units=spread[1:]),
+        lagrangian=_first_lagrangian(spread[0], spread[1:]),
         lead=first,
         champion=first,
         phase=jnp.int32(last),

@@ -1,7 +1,7 @@
 """The default solver for the mean of a noisy function.
 
-A point ends in the two seeds of its key, so the solver decides who shares one. A rotation that
-learns its shape compares its candidates on the same keys, and on more of them as the noise starts
+A point ends in the two seeds of its key, so the solver decides who shares one. CMA-ES
+compares its candidates on the same keys, and on more of them as the noise starts
 to hide their differences. Now and then a descent by Adam challenges its centre, in a duel on fresh
 keys. The answer is the recent average of the better candidates, which noise shakes less, unless the
 centre wins a duel. Its value is estimated on keys that had no part in choosing it.
@@ -19,12 +19,13 @@ from jax import Array, lax
 from esta_jax.core import random
 from esta_jax.core.box import Box
 from esta_jax.core.lanes import choose
-from esta_jax.core.protocol import Ask, Batch, Estimate, Phase, Solver, Task
+from esta_jax.core.protocol import Ask, Batch, Estimate, Findings, Phase, Solver, Task
 from esta_jax.core.pytree import Record
 from esta_jax.core.random import SEEDS
 from esta_jax.core.status import Status
-from esta_jax.core.units import box_scale, reflect
-from esta_jax.solvers.auto import rotation
+from esta_jax.core.units import box_scale, epsilon, reflect
+from esta_jax.solvers.auto.samplers import cma_es
+from esta_jax.solvers.auto.sizes import filled
 from esta_jax.solvers.auto.solver import Auto
 
 _NOMINATE, _ASSESS, _DUEL, _COMPARE, _DESCEND, _ADAPT = range(6)
@@ -39,7 +40,7 @@ _REMEMBERED, _LEAD = 0.2, 1.0
 _MOST_NOISE, _LEAST_NOISE, _MORE_KEYS = 0.7, 0.4, 1.1
 # It stops if this many do not suffice. With one key, it measures the noise in every so many turns.
 _MOST_KEYS, _MEASURING = 64, 8
-# A descent's steps, the keys of each, and its first rate as a share of the rotation's width.
+# A descent's steps, the keys of each, and its first rate as a share of CMA-ES's step size.
 _STEPS, _KEYS_OF_A_STEP, _FIRST_RATE = 32, 4, 0.3
 # It wins a duel by this many standard errors. After each loss it waits twice as many turns.
 _MARGIN, _FIRST_WAIT = 1.5, 4
@@ -113,21 +114,23 @@ class StochasticState(Record):
     answer: Tally
     assessed: Tally
     average: Array
-    rotation: rotation.Rotation
+    strategy: cma_es.Strategy
     comparison: Comparison
     challenge: Challenge | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Stochastic(Solver):
-    """`tol` and `patience` are those of `Auto`."""
+    """The settings are those of `Auto`."""
 
     tol: float | None
     patience: float
+    width: int | None
 
     lockstep: ClassVar[bool] = False
     _knows_lattice: ClassVar[bool] = True
     _runs_apart: ClassVar[bool] = True
+    _state_version: ClassVar[int] = 3
 
     @property
     def stops_itself(self) -> bool:
@@ -140,19 +143,24 @@ class Stochastic(Solver):
         return state.status
 
     def _as_given(self) -> Solver:
-        return Auto(self.tol, self.patience)
+        return Auto(self.tol, self.patience, self.width)
 
     def _estimate(self, state: StochasticState) -> Estimate:
         tally = choose(state.answer.count > 0, state.answer, state.assessed)
         return Estimate(jnp.pad(tally.x, (0, SEEDS)), tally.mean, tally.stderr, tally.count > 0)
 
+    def _recalled(self, state: StochasticState, findings: Findings) -> StochasticState:
+        assert findings.stderr is not None
+        count = jnp.where(findings.stderr >= 0, 2, 0).astype(findings.stderr.dtype)
+        return state.replace(
+            answer=state.answer.replace(count=count, squares=2 * findings.stderr**2)
+        )
+
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> StochasticState:
         x, box, zero, count = x[:-SEEDS], _own(task.box), jnp.zeros_like(fx), jnp.int32(0)
-        samples = jax.tree.map(lambda table: table[:1], rotation.blank_samples(x, is_wide=True))
-        run = rotation.begin(
-            samples, x, box_scale(box, x), zero + _FIRST_SIGMA, count + 1, zero + jnp.inf
-        )
-        blank, values = Tally(x, zero, zero, zero), samples.values[0]
+        rows = filled(2 * cma_es.usual_population(x.size), self.width or 1)
+        run = cma_es.init(x, box_scale(box, x), zero + _FIRST_SIGMA, zero + 1, rows)
+        blank, values = Tally(x, zero, zero, zero), jnp.zeros(rows, x.dtype)
         challenge = None
         if task.has_gradient:
             wait = count + _FIRST_WAIT
@@ -164,10 +172,10 @@ class Stochastic(Solver):
             spent_at_answer=zero,
             status=count - 1,
             ended=jnp.asarray(False),
-            answer=blank,
+            answer=blank.replace(mean=fx),
             assessed=blank,
             average=x,
-            rotation=run,
+            strategy=run,
             comparison=Comparison(random.words(key), count, values, values, zero, zero + 1, zero),
             challenge=challenge,
         )
@@ -189,10 +197,11 @@ class Stochastic(Solver):
         old, box = state.comparison, _own(task.box)
         taken = old.taken.astype(old.sums.dtype)
         means = old.sums / taken
-        run = rotation.tell(state.rotation, old.level / taken + means, old.draw)[0]
+        points, _, memo = cma_es.ask(old.draw, state.strategy, len(means), box)
+        run = cma_es.tell(state.strategy, old.level / taken + means, memo)
         # Values on other keys cannot tell whether it is getting on.
-        run = run.replace(fruitless=jnp.int32(0))
-        run, _, has_converged = rotation.digest(run, jnp.zeros_like(taken))
+        run = run.replace(stalled=jnp.zeros_like(taken))
+        run, has_converged = cma_es.reviewed(run, len(means), 4 * epsilon(taken) * abs(run.lowest))
         run = _inside(run, box)
 
         is_finite = means < jnp.inf
@@ -206,7 +215,6 @@ class Stochastic(Solver):
         status = jnp.where(keys > self.patience * _MOST_KEYS, int(Status.NOISY), -1)
         status = jnp.where(has_converged, int(Status.CONVERGED), status).astype(jnp.int32)
         # Near a bound, the centre can sit between good candidates and their mirror images.
-        points = rotation.ask(old.draw, state.rotation, box).points
         is_good = jnp.sum(means < means[:, None], 1) < len(means) // 2
         middle = jnp.mean(points, 0, where=is_good[:, None])
         zeros = jnp.zeros_like(means)
@@ -215,7 +223,7 @@ class Stochastic(Solver):
             nit=state.nit + 1,
             status=status if self.stops_itself else state.status,
             average=state.average + weight * (middle - state.average),
-            rotation=run,
+            strategy=run,
             comparison=Comparison(
                 random.words(key), jnp.int32(0), zeros, zeros, zeros[0], keys, noise
             ),
@@ -227,7 +235,7 @@ def _own(box: Box) -> Box:
     return jax.tree.map(lambda side: side[:-SEEDS], box)
 
 
-def _inside(run: rotation.Rotation, box: Box) -> rotation.Rotation:
+def _inside(run: cma_es.Strategy, box: Box) -> cma_es.Strategy:
     """Its candidates are mirrored into the box, so a centre outside would be no answer."""
     return run.replace(mean=jnp.clip(reflect(run.mean, box), box.lower, box.upper))
 
@@ -248,7 +256,7 @@ def _going_on(state: StochasticState, box: Box) -> StochasticState:
     """To an assessment if one is due, or else to a challenge, or else to a comparison."""
     since = state.spent - state.spent_at_answer
     assesses = (since >= jnp.maximum(_GROWTH * state.spent, _FEWEST_BETWEEN)) | (state.status >= 0)
-    phase, challenge, centre = jnp.int32(_COMPARE), state.challenge, box.clip(state.rotation.mean)
+    phase, challenge, centre = jnp.int32(_COMPARE), state.challenge, box.clip(state.strategy.mean)
     if challenge is not None:
         phase = jnp.where(state.nit >= challenge.due, _DESCEND, phase)
         challenge = challenge.replace(x=centre, adam=_adam().init(centre), step=jnp.int32(0))
@@ -268,14 +276,14 @@ def _gains(tally: Tally, batch: Batch) -> Tally:
 
 
 def _ask_nomination(key: Array, state: StochasticState, task: Task) -> Ask:
-    return _ask_pairs(key, state.average, state.rotation.mean, task)
+    return _ask_pairs(key, state.average, state.strategy.mean, task)
 
 
 def _tell_nomination(
     key: Array, state: StochasticState, batch: Batch, task: Task
 ) -> StochasticState:
     gains = _gains(state.assessed.anew(state.average), batch)
-    x = jnp.where(gains.mean < _LEAD * gains.stderr, state.average, state.rotation.mean)
+    x = jnp.where(gains.mean < _LEAD * gains.stderr, state.average, state.strategy.mean)
     return state.replace(
         phase=jnp.int32(_ASSESS),
         assessed=state.assessed.anew(_own(task.box).clip(x)),
@@ -302,7 +310,8 @@ def _tell_assessment(
 
 
 def _ask_comparison(key: Array, state: StochasticState, task: Task) -> Ask:
-    points = rotation.ask(state.comparison.draw, state.rotation, _own(task.box)).points
+    old = state.comparison
+    points = cma_es.ask(old.draw, state.strategy, len(old.sums), _own(task.box)).points
     return Ask(_seeded(key, points, 1, task), memo=key)
 
 
@@ -331,7 +340,7 @@ def _ask_descent(key: Array, state: StochasticState, task: Task) -> Ask:
 
 
 def _tell_descent(key: Array, state: StochasticState, batch: Batch, task: Task) -> StochasticState:
-    old, run, box = state.challenge, state.rotation, _own(task.box)
+    old, run, box = state.challenge, state.strategy, _own(task.box)
     assert old is not None and batch.gradients is not None
     gradients = batch.gradients[:, :-SEEDS]
     gradient = jnp.mean(jnp.where(jnp.isfinite(gradients), gradients, 0), 0) * run.scale
@@ -347,18 +356,18 @@ def _tell_descent(key: Array, state: StochasticState, batch: Batch, task: Task) 
 
 def _ask_duel(key: Array, state: StochasticState, task: Task) -> Ask:
     assert state.challenge is not None
-    return _ask_pairs(key, state.rotation.mean, state.challenge.x, task)
+    return _ask_pairs(key, state.strategy.mean, state.challenge.x, task)
 
 
 def _tell_duel(key: Array, state: StochasticState, batch: Batch, task: Task) -> StochasticState:
-    old, run = state.challenge, state.rotation
+    old, run = state.challenge, state.strategy
     assert old is not None
     gains = _gains(old.gains, batch)
     wins = gains.mean > _MARGIN * gains.stderr
     wait = jnp.where(wins, jnp.maximum(old.wait // 2, 1), lax.min(2 * old.wait, jnp.int32(2**20)))
     rate = jnp.where(wins, jnp.minimum(2 * old.rate, _FIRST_RATE), old.rate / 3)
     state = state.replace(
-        rotation=run.replace(mean=jnp.where(wins, old.x, run.mean)),
+        strategy=run.replace(mean=jnp.where(wins, old.x, run.mean)),
         challenge=old.replace(rate=rate, wait=wait, due=state.nit + wait),
         spent=state.spent + _ROWS,
     )

@@ -1,8 +1,11 @@
 """A run's trials in a file.
 
-The file has one array for each leaf of `Trial`, named by its path, with a row for each trial. It
-knows nothing of groups or devices. A change to any solver's state therefore needs a new `FORMAT`
-and a migration.
+The file has one array for each leaf, named by its path, with a row for each trial. It knows nothing
+of groups or devices. It has two layers:
+
+- The *record* is the user's: `trial.*`, `findings.*`, and a driver's notes, such as told values.
+- `state.*` is the solver's, and has a version of its own. Where that is not today's, the search
+  starts anew from the record. So a change of a solver needs no new `FORMAT` and no migration.
 """
 
 import contextlib
@@ -16,6 +19,7 @@ import jax
 import numpy as np
 
 from esta_jax import __version__
+from esta_jax.engine.recalling import findings_of, restarted
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Trial
 from esta_jax.inputs.call import Call
@@ -25,7 +29,7 @@ from esta_jax.storage.describing import show
 from esta_jax.storage.identity import identify
 from esta_jax.storage.migrations import migrated
 
-FORMAT = 2
+FORMAT = 3
 
 _KIND = "checkpoint"
 _REMEDY = "It was left as it is. Use another path, or remove it to start again."
@@ -35,12 +39,12 @@ class Saved(NamedTuple):
     """Trials as NumPy arrays, and whatever else their driver needs.
 
     Attributes:
-        retired: The file's own arrays, if they are of a solver that has since been replaced.
+        is_restarted: Whether they have been started anew from the file's record.
     """
 
     trials: Trial
     notes: dict[str, np.ndarray]
-    retired: dict[str, np.ndarray] | None = None
+    is_restarted: bool = False
 
 
 class Checkpoint:
@@ -48,11 +52,12 @@ class Checkpoint:
 
     def __init__(self, path: Path, call: Call[Any], source: str) -> None:
         """`source` names where the values come from."""
-        self.path = path
+        self.path, self._inputs = path, call.inputs
         self._budget, self._stamp = int(call.inputs.max_evals), self._look()
         self._is_held = self._has_warned = False
         self.settings = identify(call) | {"source of values": source}
         self._content: files.Content | None = None
+        self._stepper: Any = None
         if self._stamp is not None:
             with files.opened(self.path, _KIND, FORMAT, _REMEDY) as self._content:
                 self._check(self._content[0])
@@ -64,7 +69,8 @@ class Checkpoint:
         return self.refuse("is of another problem: fun or a constraint gives other values.")
 
     def load(self, stepper: Stepper) -> Saved | None:
-        """What the file held, if there was one."""
+        """What the file held, if there was one. It comes before any `save`."""
+        self._stepper = stepper
         if self._content is None:
             return None
         (about, arrays), self._content = self._content, None
@@ -73,22 +79,34 @@ class Checkpoint:
                 f"has max_evals={about['max_evals']}, and this solver's schedule depends on that."
             )
         with files.undamaged(self.path, _KIND, _REMEDY):
-            arrays, retired = migrated(about["format"], arrays)
-
-        def stored(path: Any, like: Any) -> np.ndarray:
-            shape: Any = (self.settings["number of trials"], *like.shape)
-            array = arrays.pop(_name(path), np.zeros(shape, like.dtype) if retired else None)
-            if array is None or array.shape != shape or array.dtype != like.dtype:
-                raise self.refuse(f"holds another solver's state: {_name(path)} does not fit.")
-            return array
-
-        return Saved(jax.tree.map_with_path(stored, stepper.blank_trial), arrays, retired)
+            arrays = migrated(about["format"], arrays)
+            blank, count = stepper.blank_trial, self.settings["number of trials"]
+            trials = _taken(arrays, "trial", blank.replace(state=None), count)
+            # Before format 3, a state that does not fit is that of a default of its time.
+            is_current = about.get("state", 1) == stepper.solver._state_version
+            if is_current and (about["format"] >= 3 or _fits(arrays, blank.state, count)):
+                if not _fits(arrays, blank.state, count):
+                    raise self.refuse("holds another solver's state, which does not fit.")
+                trials = trials.replace(state=_taken(arrays, "state", blank.state, count))
+                return Saved(trials, _notes(arrays))
+            like = jax.eval_shape(stepper.findings, blank, stepper.blank_setting)
+            findings = jax.tree.map_with_path(
+                lambda path, leaf: _leading(arrays[_name("findings", path)], leaf), like
+            )
+        return Saved(restarted(stepper, self._inputs, trials, findings), _notes(arrays), True)
 
     def save(self, saved: Saved) -> None:
         """Replace the file. A failure leaves it as it was."""
         about = {"kind": _KIND, "format": FORMAT, "esta_jax": __version__}
         about |= {"max_evals": self._budget, "settings": self.settings}
-        arrays = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(saved.trials)}
+        about["state"], trials = self._stepper.solver._state_version, saved.trials
+        layers = {"trial": trials.replace(state=None), "state": trials.state}
+        layers["findings"] = findings_of(self._stepper, self._inputs, trials)
+        arrays = {
+            _name(layer, path): leaf
+            for layer, tree in layers.items()
+            for path, leaf in jax.tree.leaves_with_path(tree)
+        }
         with self.held():
             if self._look() not in (self._stamp, None):
                 raise self.refuse("was written by another run since this one read it.")
@@ -141,5 +159,34 @@ class Checkpoint:
             )
 
 
-def _name(path: Any) -> str:
-    return "trial" + jax.tree_util.keystr(path)
+def _name(layer: str, path: Any) -> str:
+    return layer + jax.tree_util.keystr(path)
+
+
+def _fits(arrays: dict[str, np.ndarray], blank: Any, count: int) -> bool:
+    found = (
+        (arrays.get(_name("state", path)), like) for path, like in jax.tree.leaves_with_path(blank)
+    )
+    return all(
+        array is not None and (array.shape, array.dtype) == ((count, *like.shape), like.dtype)
+        for array, like in found
+    )
+
+
+def _taken(arrays: dict[str, np.ndarray], layer: str, blank: Any, count: int) -> Any:
+    return jax.tree.map_with_path(
+        lambda path, like: arrays[_name(layer, path)].reshape(count, *like.shape), blank
+    )
+
+
+def _leading(array: np.ndarray, like: Any) -> np.ndarray:
+    """An older file lists more minima than were asked for."""
+    return array[(slice(None), *map(slice, like.shape))].astype(like.dtype)
+
+
+def _notes(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {
+        name: a
+        for name, a in arrays.items()
+        if not name.startswith(("trial.", "state", "findings."))
+    }

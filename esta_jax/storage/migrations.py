@@ -1,32 +1,22 @@
-"""The arrays of an older checkpoint, as today's format holds them."""
+"""The arrays of a checkpoint of format 1 or 2, as today's format holds them.
 
-from typing import NamedTuple
+Those formats kept the findings inside the solver's state alone, so they are read from there.
+"""
 
 import numpy as np
 
-from esta_jax.core.status import Status
-
 Arrays = dict[str, np.ndarray]
 
-# All that a result reads of the default solver's state.
-_OF_THE_RESULT = ("nit", "converged", "incumbent.hits")
 
-
-class Migrated(NamedTuple):
-    """`retired` has the file's own arrays if its solver is no more. What `arrays` lacks is 0."""
-
-    arrays: Arrays
-    retired: Arrays | None = None
-
-
-def migrated(format_number: int, arrays: Arrays) -> Migrated:
-    if format_number != 1:
-        return Migrated(arrays)
-    arrays = arrays | _added_since_1(arrays)
-    for prefix in ("trial.state.", "trial.state.inner."):
-        if f"{prefix}ledger.debt" in arrays:
-            return Migrated(_without_the_lone_searcher(arrays, prefix), arrays)
-    return Migrated(arrays)
+def migrated(format_number: int, arrays: Arrays) -> Arrays:
+    if format_number > 2:
+        return arrays
+    if format_number == 1:
+        arrays = arrays | _added_since_1(arrays)
+    arrays = {name.replace("trial.state", "state", 1): array for name, array in arrays.items()}
+    if "owed" in arrays:
+        arrays["waiting"] = arrays.pop("owed")[arrays.pop("owed_waiting")]
+    return arrays | {f"findings.{name}": array for name, array in _findings(arrays).items()}
 
 
 def _added_since_1(arrays: Arrays) -> Arrays:
@@ -41,13 +31,49 @@ def _added_since_1(arrays: Arrays) -> Arrays:
     return added
 
 
-def _without_the_lone_searcher(arrays: Arrays, prefix: str) -> Arrays:
-    """Format 1's default. A trial that is `seeking` starts today's at its best point."""
-    kept = {
-        name: array
-        for name, array in arrays.items()
-        if not name.startswith(prefix) or name.removeprefix(prefix) in _OF_THE_RESULT
+def _findings(arrays: Arrays) -> Arrays:
+    state = {name[6:]: array for name, array in arrays.items() if name.startswith("state.")}
+    found = {"nit": arrays["trial.earlier_nit"] + state.get("nit", np.int32(0))}
+    if "incumbent.hits" in state:
+        found["hits"] = state["incumbent.hits"]
+    if "lagrangian.unit" in state:
+        found |= {"hits": state["hits"], "prices": _prices(state)}
+    if "catalogue.x" in state:
+        found |= _minima(state)
+    if "answer.count" in state:
+        count, squares = (
+            np.where(state["answer.count"] > 0, state[f"answer.{name}"], state[f"assessed.{name}"])
+            for name in ("count", "squares")
+        )
+        with np.errstate(all="ignore"):
+            found["stderr"] = np.sqrt(squares / (count * (count - 1)))
+    return found
+
+
+def _prices(state: Arrays) -> np.ndarray:
+    """In the order of `Constrained._prices`. The stage and the limits are not read again."""
+    unit, penalty, units, multipliers, barrier = (
+        state[f"lagrangian.{name}"]
+        for name in ("unit", "penalty", "units", "multipliers", "barrier")
+    )
+    multipliers = np.where(state["found"][:, None], state["prices"], multipliers)
+    return np.column_stack([0 * unit, unit, penalty, units, multipliers, barrier, units, units])
+
+
+def _minima(state: Arrays) -> Arrays:
+    """Those that had passed their checks, lowest first; and a best point on a kink."""
+    x, hits = state["catalogue.x"], state["catalogue.hits"]
+    f = np.where(state["catalogue.standing"] >= 2, state["catalogue.f"], np.inf)
+    best = state["incumbent.f"]
+    is_missing = ~state["incumbent.unpolished"] & ~np.isclose(f.min(1), best, rtol=1e-8, atol=1e-12)
+    x = np.concatenate([x, state["incumbent.x"][:, None]], 1)
+    f = np.column_stack([f, np.where(is_missing, best, np.inf)])
+    hits = np.column_stack([hits, np.ones_like(hits[:, 0])])
+    rows, order = np.arange(len(f))[:, None], np.argsort(f, 1, kind="stable")
+    x, f, hits = x[rows, order], f[rows, order], hits[rows, order]
+    is_real = f < np.inf
+    return {
+        "minima.x": np.where(is_real[..., None], x, np.nan),
+        "minima.fun": np.where(is_real, f, np.nan),
+        "minima.hits": hits * is_real,
     }
-    status, nit = arrays["trial.status"], arrays["trial.state.nit"]
-    kept["trial.seeking"] = (status < 0) | (status == Status.MAX_EVALS)
-    return kept | {"trial.earlier_nit": nit, "trial.state.nit": np.zeros_like(nit)}

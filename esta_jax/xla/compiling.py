@@ -32,6 +32,9 @@ _ONE_KERNEL_OPTIONS = (
     ("xla_cpu_multi_thread_eigen", False),
 )
 
+# A program that mostly runs once is not worth optimizing: that is two thirds of its compilation.
+_RARE_OPTIONS = (("xla_backend_optimization_level", 0),)
+
 # The mark is no promise of XLA's, and a fault there aborts: use it only where it has been tested.
 _ONE_KERNEL_UNTIL = (0, 13)
 
@@ -103,39 +106,54 @@ def compile_small(
 
 
 def compile_step(
-    fun: Function, example: tuple, platform: str, renewed: Sequence[int], in_place: bool
+    build: Callable[[Callable[[Function], Function]], Function],
+    example: tuple,
+    platform: str,
+    donated: Sequence[int],
+    is_rare: bool,
 ) -> Compiling:
-    """Likewise, for a function from arrays to a list of them, whose last small one holds integers.
+    """Likewise, for a function from arrays to a list of them, of which a part is one kernel.
 
-    It returns the arguments that are `renewed`, and uses them up if `in_place`.
+    `build` makes it, given what to wrap that part in. The whole is one kernel too, unless it has
+    `donated` arguments and loops over them: LLVM takes twice as long over a loop around the rest.
     """
-    inner = jax.jit(fun)
+    options: Any = {"donate_argnums": tuple(donated), "keep_unused": True}
+    marked = build(_as_kernel) if donated else _as_kernel(build(_as_kernel))
+    usual = build(_kept_apart if donated else lambda part: part)
+    programs = [jax.jit(to_store(one), **options) for one in (marked, usual)]
+    return _either(
+        programs[0] if platform == "cpu" else None, programs[1], example, platform, is_rare
+    )
 
-    def heeding_all(*args: Any) -> list[Any]:
-        # Not those that are renewed: XLA would copy them whole to read one number.
-        say = _say([arg for number, arg in enumerate(args) if number not in renewed])
-        results = inner(*args)
-        place = max(i for i, a in enumerate(results) if a.dtype == np.int32)
-        corner = [side - 1 for side in results[place].shape]
-        results[place] = lax.dynamic_update_slice(
-            results[place], jnp.full((1, 1), say, np.int32), corner
+
+def _as_kernel(fun: Function) -> Function:
+    return lambda *args: _with_say(fun)(*args)[0]
+
+
+def _kept_apart(fun: Function) -> Function:
+    """In a branch that is always taken. XLA would copy a whole array to read a row among writes."""
+
+    def apart(*args: Any) -> Any:
+        inner = jax.jit(fun)
+        shapes = jax.eval_shape(inner, *args)
+        return lax.cond(
+            _say(args) >= 0, inner, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *args
         )
-        return results
 
-    options: Any = {"donate_argnums": tuple(renewed) * in_place, "keep_unused": True}
-    one_kernel, usual = (jax.jit(to_store(one), **options) for one in (_marked(heeding_all), inner))
-    return _either(one_kernel, usual, example, platform)
+    return apart
 
 
-def _either(one_kernel: Any, usual: Any, example: tuple, platform: str) -> Compiling:
+def _either(
+    one_kernel: Any, usual: Any, example: tuple, platform: str, is_rare: bool = False
+) -> Compiling:
     traced = one_kernel and one_kernel.trace(*example)
     if not (traced and fits_one_kernel(traced.jaxpr, platform)):
-        return functools.partial(compile_one, usual.lower(*example), platform)
+        return functools.partial(compile_one, usual.lower(*example), platform, False, is_rare)
     lowered, inherit = traced.lower(), inherited()
 
     def compiled() -> jax.stages.Compiled:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return compile_one(lowered, platform, True)
+            return compile_one(lowered, platform, True, is_rare)
         return compile_one(inherit(usual.lower)(*example), platform)
 
     return compiled
@@ -172,10 +190,10 @@ def in_background(work: Callable[..., T], *args: Any) -> Future[T]:
 
 
 def compile_one(
-    lowered: jax.stages.Lowered, platform: str, is_one_kernel: bool = False
+    lowered: jax.stages.Lowered, platform: str, is_one_kernel: bool = False, is_rare: bool = False
 ) -> jax.stages.Compiled:
     """Compile with the options that suit the program and that this XLA knows."""
-    options = _CPU_OPTIONS + _ONE_KERNEL_OPTIONS * is_one_kernel
+    options = _CPU_OPTIONS + _ONE_KERNEL_OPTIONS * is_one_kernel + _RARE_OPTIONS * is_rare
     known: Any = dict(filter(_is_known, options)) if platform == "cpu" else None
     if known and jax.config.values.get("jax_disable_most_optimizations"):
         known.pop("xla_backend_optimization_level", None)

@@ -1,20 +1,26 @@
 """Values that XLA is to compute once."""
 
+from typing import Any, TypeVar
+
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+
+T = TypeVar("T")
 
 
-def once(flags: Array | bool) -> Array:
-    """`flags`, computed once for all that read them.
+def once(tree: T) -> T:
+    """The same flags and real numbers, computed once for all that read them.
 
     XLA's CPU compiler copies a chain of cheap operations into every kernel that reads its end, and
     runs it again for each number of that kernel's result. It drops a barrier first. But it never
-    copies a square root.
+    copies a square root or a division.
     """
-    return lax.sqrt(jnp.asarray(flags).astype(float)) > 0
 
+    def leaf_once(leaf: Any) -> Any:
+        leaf = jnp.asarray(leaf)
+        if leaf.dtype == bool:
+            return lax.sqrt(leaf.astype(float)) > 0
+        return leaf / lax.select(leaf == leaf, lax.full_like(leaf, 1), lax.full_like(leaf, 2))
 
-def counted_once(counts: Array) -> Array:
-    """Likewise for whole numbers from 0 to a million. The half survives an inexact root."""
-    real = counts.astype(float)
-    return lax.sqrt(real * (real + 1) + 0.25).astype(counts.dtype)
+    return jax.tree.map(leaf_once, tree)

@@ -5,6 +5,7 @@ of the compilation, and on a cheap objective much of the run. A stack is one ker
 row of it is free.
 """
 
+import itertools
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -19,6 +20,8 @@ Packed = list[Any]
 _STACK = 8
 # A longer vector is better updated alone than rewritten with its neighbours.
 _LONGEST = 128
+# A leaf of more numbers has a shelf to itself.
+_LARGEST = 800
 
 
 class Packer(Generic[T]):
@@ -68,99 +71,84 @@ class Packer(Generic[T]):
 
 
 class Shelves(Generic[T]):
-    """Packed pytrees as one table for each type, with a row for each pytree.
+    """Pytrees like one example, as a few arrays with a row for each pytree.
 
-    A program that Python calls at every batch takes few arrays, and touches only what it changes.
+    Every array adds to the cost of a call from Python. So the small leaves of one type lie side by
+    side in one table. A large leaf stays by itself, where a step that leaves it alone never copies it.
     """
-
-    def __init__(self, example: Any) -> None:
-        self.packer: Packer[T] = Packer(example)
-        self._stacks = jax.eval_shape(self.packer.pack, example)
-        kept = [np.dtype(np.int32) if s.dtype == np.uint32 else s.dtype for s in self._stacks]
-        self._dtypes = list(dict.fromkeys(kept))
-        self._places, ends = [], [0] * len(self._dtypes)
-        for stack, dtype in zip(self._stacks, kept, strict=True):
-            shelf = self._dtypes.index(dtype)
-            self._places.append((shelf, ends[shelf]))
-            ends[shelf] += stack.size
-
-    def pack(self, group: T) -> Packed:
-        """From a pytree with a leading axis."""
-        rows: list[list[Any]] = [[] for _ in self._dtypes]
-        for stack, (shelf, _) in zip(self.packer.pack(group), self._places, strict=True):
-            flat = stack.swapaxes(0, 1).reshape(stack.shape[1], stack.size // stack.shape[1])
-            rows[shelf].append(flat.astype(self._dtypes[shelf]))
-        xp: Any = np if isinstance(rows[0][0], np.ndarray) else jnp
-        return [xp.concatenate(parts, 1) for parts in rows]
-
-    def unpack(self, shelves: Packed) -> T:
-        stacks = []
-        for like, (shelf, first) in zip(self._stacks, self._places, strict=True):
-            part = shelves[shelf][:, first : first + like.size]
-            stacks.append(part.reshape(len(part), *like.shape).swapaxes(0, 1).astype(like.dtype))
-        return self.packer.unpack(stacks)
-
-    def take(self, shelves: Packed, row: Any) -> Packed:
-        """One pytree's stacks."""
-        stacks = []
-        for like, (shelf, first) in zip(self._stacks, self._places, strict=True):
-            corner, shape = (row, np.int32(first)), (1, like.size)
-            part = lax.dynamic_slice(shelves[shelf], corner, shape, allow_negative_indices=False)
-            stacks.append(part.reshape(like.shape).astype(like.dtype))
-        return stacks
-
-    def put(self, shelves: Packed, row: Any, stacks: Packed, touched: set[int], yes: Any) -> Packed:
-        """Write back the stacks that are `touched`, and one of any shelf that has none of them.
-
-        XLA copies a whole shelf if it sees a read among the writes. So they have a loop of their
-        own, which runs once: `yes` is true, but must not be known to be.
-        """
-        spared = set(range(len(shelves))) - {self._places[number][0] for number in touched}
-
-        # Flat before the loop, or each number's place is found by a division.
-        parts = {
-            number: stacks[number].reshape(1, -1).astype(self._dtypes[shelf])
-            for number, (shelf, first) in enumerate(self._places)
-            if number in touched or (shelf in spared and first == 0)
-        }
-
-        def write(carry: tuple[Packed, Any]) -> tuple[Packed, Any]:
-            shelves = list(carry[0])
-            for number, part in parts.items():
-                shelf, first = self._places[number]
-                shelves[shelf] = lax.dynamic_update_slice(
-                    shelves[shelf], part, (row, np.int32(first)), allow_negative_indices=False
-                )
-            return shelves, np.False_
-
-        return lax.while_loop(lambda carry: carry[1], write, (shelves, yes))[0]
-
-
-class Flattener(Generic[T]):
-    """A pytree as one vector for each type: every array adds to the cost of a call from Python."""
 
     def __init__(self, example: Any) -> None:
         self._treedef: Any
         self._leaves, self._treedef = jax.tree.flatten(example)
-        self._dtypes = list(dict.fromkeys(_stored(leaf.dtype) for leaf in self._leaves))
+        alike: dict[Any, list[int]] = {}
+        for number, leaf in enumerate(self._leaves):
+            alike.setdefault(str(_shelved(leaf)) if leaf.size <= _LARGEST else number, []).append(
+                number
+            )
+        self._shelves = list(alike.values())
 
-    def pack(self, tree: T) -> Packed:
-        leaves = jax.tree.leaves(tree)
-        xp: Any = np if all(isinstance(a, np.ndarray | np.generic) for a in leaves) else jnp
-        return [
-            xp.concatenate([a.astype(dtype).ravel() for a in leaves if _stored(a.dtype) == dtype])
-            for dtype in self._dtypes
-        ]
+    def __len__(self) -> int:
+        return len(self._shelves)
 
-    def unpack(self, packed: Packed) -> T:
-        leaves, starts = [], [0] * len(packed)
-        for like in self._leaves:
-            i = self._dtypes.index(_stored(like.dtype))
-            part = packed[i][starts[i] : starts[i] + like.size]
-            leaves.append(part.reshape(like.shape).astype(like.dtype))
-            starts[i] += like.size
+    def pack(self, group: T) -> Packed:
+        """From a pytree with a leading axis."""
+        leaves = self._treedef.flatten_up_to(group)
+        return [self._joined([leaves[number] for number in numbers]) for numbers in self._shelves]
+
+    def unpack(self, shelves: Packed) -> T:
+        leaves: list[Any] = [None] * len(self._leaves)
+        for numbers, shelf in zip(self._shelves, shelves, strict=True):
+            first = 0
+            for number, like in ((number, self._leaves[number]) for number in numbers):
+                part = shelf if len(numbers) == 1 else _columns(shelf, first, first + like.size)
+                leaves[number] = part.reshape(len(shelf), *like.shape).astype(like.dtype)
+                first += like.size
         return jax.tree.unflatten(self._treedef, leaves)
+
+    def one(self, rows: Packed) -> T:
+        """From shelves of a single row."""
+        return jax.tree.map(lambda leaf: lax.squeeze(leaf, (0,)), self.unpack(rows))
+
+    def changes(self, new: T, old: T) -> dict[int, Any]:
+        """The leaves in which one pytree differs from another, by their numbers."""
+        pairs = enumerate(zip(*map(self._treedef.flatten_up_to, (new, old)), strict=True))
+        return {number: a.astype(_shelved(a))[None] for number, (a, b) in pairs if a is not b}
+
+    def rewritten(self, rows: Packed, changes: dict[int, Any]) -> Packed:
+        """A row without `changes` stays the very same array."""
+
+        def written(numbers: list[int], row: Any) -> Any:
+            parts, first = [], 0
+            for is_new, run in itertools.groupby(numbers, changes.__contains__):
+                own = list(run)
+                stop = first + sum(self._leaves[number].size for number in own)
+                parts += [changes[i] for i in own] if is_new else [_columns(row, first, stop)]
+                first = stop
+            return self._joined(parts)
+
+        pairs = zip(self._shelves, rows, strict=True)
+        return [written(own, row) if changes.keys() & own else row for own, row in pairs]
+
+    @staticmethod
+    def _joined(leaves: list[Any]) -> Any:
+        leaves = [leaf.astype(_shelved(leaf)) for leaf in leaves]
+        if len(leaves) == 1:
+            return leaves[0]
+        flat = [leaf.reshape(len(leaf), leaf.size // len(leaf)) for leaf in leaves]
+        return (
+            np.concatenate(flat, 1) if isinstance(flat[0], np.ndarray) else lax.concatenate(flat, 1)
+        )
+
+
+def _columns(table: Any, first: int, stop: int) -> Any:
+    if isinstance(table, np.ndarray):
+        return table[:, first:stop]
+    return lax.slice_in_dim(table, first, stop, axis=1)
 
 
 def _stored(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.int32) if dtype == np.bool_ else dtype
+
+
+def _shelved(leaf: Any) -> np.dtype:
+    return np.dtype(np.int32) if leaf.dtype == np.uint32 else _stored(leaf.dtype)

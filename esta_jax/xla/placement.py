@@ -78,9 +78,9 @@ class Placement:
         return min(self.home.addressable_devices, key=_NUMBER)
 
     @property
-    def is_one_cpu(self) -> bool:
-        """Whether the run has one CPU device and no mesh, not even the user's."""
-        return self.platform == "cpu" and not isinstance(self.home, NamedSharding | None)
+    def is_one_device(self) -> bool:
+        """Whether the run has one device and no mesh, not even the user's."""
+        return not isinstance(self.home, NamedSharding | None)
 
     @property
     def shares(self) -> int:

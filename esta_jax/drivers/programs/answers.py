@@ -62,8 +62,8 @@ class Answers:
         """At one point of each trial. Forward mode mends NaN, and a failure leaves it."""
         outline, header = self._outline, self._header.copy()
         header[:-1, ROWS], header[-1, TRIALS] = wanted, outline.capacity
-        rows = (outline.queue_shape[1] - outline.prices) // outline.size
-        queue = np.hstack([np.tile(x, rows), prices])
+        marks = np.ones((len(x), outline.rows), x.dtype)
+        queue = np.hstack([np.tile(x, outline.rows), marks, prices])
         arrays = [feed(array, self._placement.device) for array in (header, queue)]
 
         def from_program(program: Future[Any]) -> np.ndarray:
@@ -90,9 +90,12 @@ class Answers:
     def _started(self, answer: answering.Answering) -> Future[Any]:
         example = *self._placement.typed((self._header, self._queue)), self._data
         # Batches serve to share the dispatch of operations, and one kernel has none.
-        singly = guarded(functools.partial(answer, singly=True)) if self.is_cheap else None
+        singly = guarded(functools.partial(answer, way="singly")) if self.is_cheap else None
         platform = self._placement.platform
-        return in_background(compile_small(singly, example, platform, guarded(answer)))
+        usual = guarded(
+            functools.partial(answer, way="in parts" if platform == "cpu" else "at once")
+        )
+        return in_background(compile_small(singly, example, platform, usual))
 
 
 def answers_for(call: Call[Objective], outline: Outline, placement: Placement) -> Answers:

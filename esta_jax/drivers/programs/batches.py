@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from esta_jax.drivers.programs.steps import NEVER, Paused, steps_for
-from esta_jax.engine.pausing import NOTHING, laid_out
+from esta_jax.engine.pausing import NOTHING, Grouping, laid_out
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Trial, load_of, reserve_of
 from esta_jax.inputs.call import Call, Inputs
@@ -38,14 +38,14 @@ class BatchPrograms:
 
     def __init__(self, call: Call[Any], has_gradient: bool) -> None:
         blueprint, placement = call.blueprint, Placement.beside_python()
-        self._steps = steps_for(blueprint, call.inputs, has_gradient, True, placement.device)
+        self._steps = steps_for(blueprint, call.inputs, has_gradient, Grouping(1), placement.device)
         self.layout, outline = blueprint.layout, self._steps.outline
         self.width, self.reserve = outline.table_shape(has_gradient)[2], reserve_of(outline.kinds)
         itemsize = self.layout.dtype.itemsize
         load = load_of(outline.kinds, outline.state_bytes, outline.size, itemsize, False)
         check_memory(load, placement, blueprint.solver)
         is_timed = call.controls.max_time is not None  # Compilation is not to count.
-        started = self._steps.prefetch(everything=is_timed)
+        started = self._steps.prefetch()
         for program in started * is_timed:
             program.result()
 
@@ -66,7 +66,7 @@ class BatchPrograms:
         place = int(np.asarray(now.header)[-1, 0])
         if answers is not None:
             filled = np.zeros(outline.table_shape(outline.kinds[place].gradient), self.layout.dtype)
-            filled[0, : len(answers)] = answers[:, : filled.shape[2]]
+            filled[0, self._wanted(now)] = answers[:, : filled.shape[2]]
             table = steps.feed(filled)
         while True:
             now, table = steps.step(place, now, table), None
@@ -74,7 +74,14 @@ class BatchPrograms:
             if rows or place == NOTHING:
                 break
         points = np.asarray(now.queue)[0, : rows * outline.size].reshape(rows, outline.size)
+        points = points[self._wanted(now)] if rows else points
         return now, Request(points, rows and outline.kinds[place].price, status, nit)
+
+    def _wanted(self, now: Paused) -> np.ndarray:
+        outline = self._steps.outline
+        return np.flatnonzero(
+            np.asarray(now.queue)[0, outline.rows * outline.size :][: outline.rows]
+        )
 
     def result(self, now: Paused, gradient: np.ndarray | None) -> tuple[Result, np.ndarray]:
         """The result so far, and its flat `x`."""

@@ -21,7 +21,7 @@ from esta_jax.drivers.gathering import joined
 from esta_jax.drivers.programs import fused
 from esta_jax.drivers.programs.answers import answers_for
 from esta_jax.drivers.programs.steps import NEVER, Paused, steps_for
-from esta_jax.engine.pausing import NOTHING, STATUS, laid_out
+from esta_jax.engine.pausing import NOTHING, STATUS, Grouping, laid_out
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Trial, load_of
 from esta_jax.inputs.call import Call
@@ -39,12 +39,19 @@ _STEPS_APART, _MOST_SHARING = 2**18, 8
 
 @dataclasses.dataclass
 class _Group:
-    """`tables` answer each kind's last step, and `unanswered` is a kind that lacks its table."""
+    """Trials that share their programs' calls.
+
+    Attributes:
+        tables: The answers to each kind's last step.
+        unanswered: A kind that lacks its table.
+        unseen: The steps since the header was read.
+    """
 
     now: Paused
     place: int = 0
     tables: dict[int, Array] = dataclasses.field(default_factory=dict)
     unanswered: int | None = None
+    unseen: int = 0
 
 
 @dataclasses.dataclass
@@ -62,15 +69,25 @@ class SplitPrograms:
     def __init__(self, call: Call[Objective], placement: Placement) -> None:
         objective, blueprint, inputs = call.objective, call.blueprint, call.inputs
         self._call, self.placement, self._inherit = call, placement, inherited()
-        steps = steps_for(blueprint, inputs, objective.mode is not None, False, placement.device)
-        self._steps, outline, itemsize = steps, steps.outline, blueprint.layout.dtype.itemsize
-        numbers = max(objective.footprint, outline.size)
+        at_once, has_gradient = placement.platform != "cpu", objective.mode is not None
+        grouping = (
+            Grouping(blueprint.trials, at_once) if at_once or blueprint.trials == 1 else Grouping()
+        )
+        steps = steps_for(blueprint, inputs, has_gradient, grouping, placement.device)
+        outline, itemsize = steps.outline, blueprint.layout.dtype.itemsize
+        numbers = max(objective.numbers(max(kind.price for kind in outline.kinds)), outline.size)
         load = load_of(outline.kinds, outline.state_bytes, numbers, itemsize, False)
         check_memory(load, placement, blueprint.solver)
         self.size = make_plan(load, blueprint.trials, placement).size
+        if at_once:
+            grouping = Grouping(self.size, True)
+            steps = steps_for(blueprint, inputs, has_gradient, grouping, placement.device)
+        self._steps, outline = steps, steps.outline
+        # The device works through a block of rounds before the host waits for the header.
+        self._rounds = blueprint.solver._block if at_once or not blueprint.is_costly else 1
 
         is_timed = call.controls.max_time is not None  # Compilation is not to count.
-        started = steps.prefetch(everything=is_timed)
+        started = steps.prefetch()
         self._answers = answers_for(call, outline, placement)
         concurrent.futures.wait([*started, *self._answers.programs] * is_timed)
         sharing = min(blueprint.trials, _MOST_SHARING)
@@ -143,7 +160,12 @@ class SplitPrograms:
             if not self._is_ready(steps.program(place)):
                 return
             group.now = steps.step(place, group.now, group.tables.get(place))
+            group.unseen += 1
+            if group.unseen < self._rounds and place and kinds[place].rows:
+                group.unanswered = place
+                continue
             group.place, rows = np.asarray(group.now.header)[-1, :2].tolist()
+            group.unseen = -(group.place != place)  # The first step of a phase only asks.
             group.unanswered = place if rows else None
 
     def _is_ready(self, program: Future[Any]) -> bool:

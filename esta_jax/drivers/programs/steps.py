@@ -20,7 +20,7 @@ from jax import Array
 from esta_jax.core import precision
 from esta_jax.core.protocol import Solver
 from esta_jax.engine import pausing
-from esta_jax.engine.pausing import Group, Outline
+from esta_jax.engine.pausing import Group, Grouping, Outline
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Kind, Setting, Trial
 from esta_jax.inputs.call import Blueprint, Inputs
@@ -46,15 +46,18 @@ class Paused(NamedTuple):
 
 
 class Steps:
-    """If `is_alone`, a group is one trial, and no step uses up the state that it was given."""
-
     def __init__(
-        self, blueprint: Blueprint, inputs: Inputs, has_gradient: bool, is_alone: bool, device: Any
+        self,
+        blueprint: Blueprint,
+        inputs: Inputs,
+        has_gradient: bool,
+        grouping: Grouping,
+        device: Any,
     ) -> None:
         self.device, self._blueprint = device, blueprint
-        self._has_gradient, self._is_alone = has_gradient, is_alone
+        self._has_gradient, self._grouping = has_gradient, grouping
         self._inputs = jax.tree.map(self._type, inputs._replace(data=[]))
-        self._name = _stored_name(blueprint, _shapes(inputs), has_gradient, is_alone)
+        self._name = _stored_name(blueprint, _shapes(inputs), has_gradient, grouping)
         self._programs: dict[int | str, Future[Executable]] = {}
         self._lock, self._tracing = threading.Lock(), threading.RLock()
         self.outline = self._read_outline()
@@ -78,21 +81,15 @@ class Steps:
                 self._programs[which] = in_background(executables.stored, name, self.device, build)
             return self._programs[which]
 
-    def prefetch(self, everything: bool = False) -> list[Future[Executable]]:
-        """Start the programs that every run reaches, or all."""
-        solver = self._blueprint.solver
-        places = [
-            place
-            for place, kind in enumerate(self.outline.kinds)
-            if everything or not {phase - 1 for phase in kind.phases} <= solver._late_phases()
-        ]
-        return [self.program("begin"), *map(self.program, places), self.program("finish")]
+    def prefetch(self) -> list[Future[Executable]]:
+        """Start all programs, in the order in which a run needs them."""
+        return list(map(self.program, ["begin", *range(len(self.outline.kinds)), "finish"]))
 
     def begin(self, inputs: Inputs, span: tuple[int, int, int, int]) -> Paused:
         """`span` is as `Group.begin` takes it."""
         arrays = jax.tree.leaves((inputs._replace(data=[]), np.array(span, np.int32)))
         *packed, header, queue = self.program("begin").result()(*self.put(arrays))
-        count = sum(array.ndim == 2 for array in packed)
+        count = self.outline.shelves
         return Paused(packed[:count], packed[count:], header, queue)
 
     def step(self, place: int, now: Paused, table: Array | None) -> Paused:
@@ -143,8 +140,7 @@ class Steps:
     @functools.cached_property
     def _group(self) -> Group:
         setting, blueprint = jax.eval_shape(Setting.of, self._inputs), self._blueprint
-        stepper = Stepper(blueprint.solver, setting, self._has_gradient, blueprint.history)
-        return Group(stepper, setting, self._is_alone)
+        return Group(Stepper(blueprint, setting, self._has_gradient), setting, self._grouping)
 
     @functools.cached_property
     def _beginning(self) -> Any:
@@ -161,11 +157,12 @@ class Steps:
         return compiling()
 
     def _lowered(self, which: int | str) -> Callable[[], jax.stages.Compiled]:
-        group, platform, outline = self._group, self.device.platform, self.outline
+        group, outline = self._group, self.outline
+        platform = "gpu" if self._grouping.at_once else self.device.platform
         if which == "begin":
-            return functools.partial(compile_one, self._beginning.lower(), platform)
+            return functools.partial(compile_one, self._beginning.lower(), platform, is_rare=True)
         *packed, header, queue = map(self._type, self._beginning.out_info)
-        count, total = sum(like.ndim == 2 for like in packed), len(packed)
+        count, total = outline.shelves, len(packed)
 
         def flat(fun: Callable[..., Any]) -> Callable[..., list[Array]]:
             return lambda *a: jax.tree.leaves(fun(list(a[:count]), a[count:total], *a[total:]))
@@ -173,18 +170,19 @@ class Steps:
         if isinstance(which, str):
             gradients = self._type(np.zeros((outline.capacity, outline.size), queue.dtype))
             finish = jax.jit(to_store(flat(group.finish)), keep_unused=True)
-            return functools.partial(compile_one, finish.lower(*packed, gradients), platform)
+            return functools.partial(
+                compile_one, finish.lower(*packed, gradients), platform, is_rare=True
+            )
         kind = outline.kinds[which]
         exchange = [queue, self._type(self._blank_tables[kind.gradient])] * bool(kind.rows)
         renewed = [*range(count), *[total + 1] * bool(kind.rows)]
-        step = flat(functools.partial(group.step, which))
-        return compile_step(
-            step if self._name else guarded(step),  # A user's solver may call LAPACK, or Python.
-            (*packed, header, *exchange),
-            platform,
-            renewed=renewed,
-            in_place=not self._is_alone,
-        )
+
+        def build(kernel: Any) -> Any:
+            step = flat(functools.partial(group.step, which, kernel))
+            return step if self._name else guarded(step)  # A user's solver may call LAPACK.
+
+        donated = renewed if outline.capacity > 1 else []
+        return compile_step(build, (*packed, header, *exchange), platform, donated, which == 0)
 
     def _read_outline(self) -> Outline:
         name = self._name and f"{self._name} outline"
@@ -205,13 +203,13 @@ _known: Recent[Steps] = Recent(32)
 
 
 def steps_for(
-    blueprint: Blueprint, inputs: Inputs, has_gradient: bool, is_alone: bool, device: Any
+    blueprint: Blueprint, inputs: Inputs, has_gradient: bool, grouping: Grouping, device: Any
 ) -> Steps:
     """Those for any call of these shapes and settings."""
-    settings = blueprint.solver, blueprint.history, blueprint.is_wide, has_gradient, is_alone
+    settings = blueprint.solver, *_switches(blueprint), has_gradient, grouping
     return _known.get(
         (settings, _shapes(inputs), device),
-        lambda: Steps(blueprint, inputs, has_gradient, is_alone, device),
+        lambda: Steps(blueprint, inputs, has_gradient, grouping, device),
     )
 
 
@@ -227,6 +225,8 @@ def _stored_name(blueprint: Blueprint, *rest: Any) -> str | None:
     is_plain = all(type(value) in (bool, int, float, str) for value in values)
     if not (is_plain and type(solver).__module__.startswith("esta_jax.")):
         return None
-    return repr(
-        (type(blueprint.solver), blueprint.solver, blueprint.history, blueprint.is_wide, *rest)
-    )
+    return repr((type(blueprint.solver), blueprint.solver, *_switches(blueprint), *rest))
+
+
+def _switches(blueprint: Blueprint) -> tuple[bool, ...]:
+    return blueprint.history, blueprint.is_wide, blueprint.is_costly

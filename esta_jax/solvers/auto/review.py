@@ -1,126 +1,190 @@
-"""Between two epochs: enter the searches that have ended, stop or go on, and begin the next."""
+"""The first half of the review: enter what the epoch has found, and see which searchers ended."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from esta_jax.core import random
-from esta_jax.core.box import Box
 from esta_jax.core.lanes import choose
-from esta_jax.core.units import box_scale, epsilon
-from esta_jax.solvers.auto import axes, incumbent, rotation, schedule, starts, translation
-from esta_jax.solvers.auto.schedule import ROTATION, SWEEP, TRANSLATION
-from esta_jax.solvers.auto.state import NOBODY, AutoState
+from esta_jax.core.protocol import Task
+from esta_jax.core.units import epsilon, reflect
+from esta_jax.solvers.auto import incumbent, minima, starts
+from esta_jax.solvers.auto.budget import CMA_ES, DESCENTS, SWEEP, Budget
+from esta_jax.solvers.auto.incumbent import Incumbent
+from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, probe, sweep
+from esta_jax.solvers.auto.sizes import Sizes
+from esta_jax.solvers.auto.state import (
+    CHECK,
+    FINISH,
+    FRESH,
+    HOP,
+    IDLE,
+    POLISH,
+    REMOTE,
+    STRAY,
+    WIDE,
+    AutoState,
+)
+from esta_jax.xla.fusion import once
 
-# A rotation over the whole box with a growing population, a small one, and one at the incumbent.
-WIDE, NARROW, POLISH = range(3)
+# A searcher is given up once it lies this many times its recent progress above its rival.
+_HOPELESS = 1e3
+# Exact gradients of few coordinates are cheap, and fits crawl along valleys before they drop.
+_HOPELESS_IN_FEW, _FEW = 1e6, 16
+# A start of very uneven scales either suits the problem at once or not at all.
+_REMOTE_STEPS = 60
+# Among many minima the second lowest is often tied, so a tie counts for as little as this.
+_LEAST_WEIGHT = 0.05
 
-# The wide rotation's population doubles this many times, and then starts small again.
-_DOUBLINGS, _SMALL_DOUBLINGS = 6, 2
-# The evaluations of a run of translation, for each coordinate.
-_TRANSLATION_LENGTH = 2000
-_SWEEPS_BEFORE_A_SECOND_OPINION = 3
+
+class Outcome(NamedTuple):
+    """Of one epoch.
+
+    Attributes:
+        ended: For each search but the descents, whether its run has ended.
+        leads: Which searches hold the best value and are still under way.
+        gained: Which has made a gain.
+        is_iteration: Whether any search has come to an end.
+    """
+
+    ended: Array
+    leads: Array
+    gained: Array
+    is_iteration: Array
 
 
-def enter(state: AutoState, box: Box, tol: float) -> AutoState:
-    """The state with its ended sweep, rotation and translation entered."""
-    old, ended, run = state.incumbent, state.ended, state.rotation
-    lowest = (state.axes.base, state.axes.fbase), (state.lead, run.lowest), state.translation.lowest
-    x, f = zip(*lowest, strict=True)
-    no, yes, is_polish = jnp.asarray(False), jnp.asarray(True), state.form == POLISH
-    due = 1 + jnp.any(old.scale < box_scale(box, old.x)).astype(jnp.int32)
-    ends = incumbent.Ends(
-        x=jnp.stack(x, 1),
-        f=jnp.where(ended[SWEEP:], jnp.stack(f), jnp.inf),
-        scale=jnp.stack([old.scale] * 3, 1),
-        independent=jnp.stack([no, state.form == WIDE, yes]),
-        polished=jnp.stack([no, yes, no]),
-        finishing=jnp.stack([no, is_polish, no]),
-        descents_due=jnp.stack([due] * 3),
+def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoState, Outcome]:
+    box, lanes, origins, took_part = task.box, state.descents, state.origins, state.takes_part
+    old = _measured(state, task)
+    run, has_converged = cma_es.reviewed(state.strategy, sizes.population, old.margin(tol))
+    members = run.mean, jnp.full_like(run.lowest, jnp.inf), run.spread, jnp.asarray(False)
+    if state.population is not None:
+        members = differential_evolution.summary(state.population, sizes.trials)
+
+    # The best point, and who found it.
+    lane = jnp.argmin(lanes.f)
+    lows = jnp.stack([jnp.min(lanes.f), state.sweep.lowest, run.lowest, members[1]])
+    is_lowest = once((lows == jnp.min(lows)) & took_part)
+    has_own_scale = is_lowest[DESCENTS] & (origins[lane] <= REMOTE)
+    scale = jnp.where(has_own_scale & (lanes.scale[:, lane] > 0), lanes.scale[:, lane], old.scale)
+    best, gains, is_new = incumbent.lowered(old, state.best, state.fbest, scale, tol, box)
+    margin = once(best.margin(tol))
+
+    # Where the searchers stand: a column for each lane, then CMA-ES and differential evolution.
+    x = jnp.column_stack([lanes.x, reflect(run.mean, box), members[0]])
+    f = jnp.concatenate([lanes.f, lows[CMA_ES:]])
+    same_point = once(best.is_near(x, best.best) & (f < jnp.inf))
+    same_value = once(f - best.fbest <= margin)
+    agrees = same_point | same_value
+
+    lanes_end = _descents_end(state, best, agrees[:-2] & (lanes.f >= old.fbest), task)
+    spreads = jnp.stack([run.spread, members[2]])
+    runs_end = jnp.stack([has_converged, members[3] | (members[2] <= margin)])
+    runs_end |= _HOPELESS * spreads < lows[CMA_ES:] - best.fbest
+    runs_end |= same_point[-2:] & best.is_local_minimum & (state.regime != POLISH)
+    runs_end = once(runs_end & took_part[CMA_ES:])
+    ended = jnp.concatenate([lanes_end, runs_end])
+    is_polished = runs_end[0] & (same_value[-2] | ((state.regime == POLISH) & ~gains))
+    best = best.replace(is_polished=best.is_polished | is_polished)
+
+    # Basin hopping. A walk that began anew is one more independent searcher.
+    hopped = lanes_end & (origins == HOP)
+    walker = starts.walked(state.walker, lanes.x, lanes.f, hopped, best)
+    arrives = hopped & agrees[:-2] & walker.is_independent & (lanes.f == walker.f)
+    arrives &= state.walker.f > best.fbest + margin
+    starts_anew = jnp.any(arrives & same_point[:-2]) | starts.is_at_the_bottom(walker, box)
+    anew = walker.replace(f=walker.f + jnp.inf, failures=0 * walker.failures, is_independent=True)
+    at_best = anew.replace(x=best.best, f=best.fbest, is_independent=False)
+    walker = choose(gains, at_best, choose(starts_anew, anew, walker))
+
+    is_fresh = (origins == FRESH) | (origins == REMOTE)
+    others = jnp.stack([state.regime == WIDE, jnp.asarray(True)])
+    independent = ended & jnp.concatenate([is_fresh | arrives, others])
+    counted = jnp.pad(lanes_end & (origins == FRESH), (0, 2))
+    budget = _counted(state.budget, best, is_new, independent, counted, same_point, agrees, task)
+    gained = is_lowest & gains
+    has_descended = jnp.any(lanes_end & (origins != FINISH) & agrees[:-2])
+    has_found = jnp.where(np.arange(4) == DESCENTS, has_descended, gained & is_new)
+    budget = budget.replace(
+        has_reached=(budget.has_reached & ~is_new) | has_found,
+        tries_at_gain=jnp.where(gains, budget.tries, budget.tries_at_gain),
+        tries_at_own_gain=jnp.where(gained & is_new, budget.tries, budget.tries_at_own_gain),
+        success=budget.success + 0.2 * took_part * ((gained & is_new) - budget.success),
     )
-    best, gains, _ = incumbent.enter(old, ends, state.ledger.doubt, box, tol)
-    # A polish that found nothing lower has shown as much, unless the incumbent has moved since.
-    is_tried = ended[ROTATION] & is_polish & (run.rival <= best.f + best.margin(best.f, tol))
-    ledger = state.ledger.after(ended.astype(jnp.int32), jnp.append(no, gains))
-    ledger = ledger.after_sweep(ended[SWEEP] & (state.sweeper == NOBODY), gains[0])
-    walker = starts.after_sweep(
-        state.walker, ended[SWEEP] & (state.sweeper == state.walker.first_hop), x[0], f[0], best
+
+    catalogue = state.catalogue
+    if catalogue is not None:
+        is_stuck = ~lanes.is_running & (origins != REMOTE)
+        catalogue = minima.entered(catalogue, lanes.x, lanes.f, lanes_end, is_stuck, best)
+    is_under_way = ~ended & jnp.pad(origins != IDLE, (0, 2), constant_values=True) & same_value
+    leads = jnp.stack([jnp.any(is_under_way[:-2]), jnp.asarray(False), *is_under_way[-2:]])
+    origins = jnp.where((origins == HOP) & starts_anew, STRAY, origins)
+    state = state.replace(
+        incumbent=best,
+        budget=budget,
+        descents=lanes.replace(is_running=lanes.is_running & ~lanes_end),
+        origins=jnp.where(lanes_end, IDLE, origins),
+        has_effect=state.has_effect | jnp.any(lanes.gradient != 0, 1),
+        walker=walker,
+        strategy=run,
+        catalogue=catalogue,
     )
-    # What sweeps have found, only a second searcher with sweeps of its own is likely to confirm.
-    waited = jnp.maximum(_SWEEPS_BEFORE_A_SECOND_OPINION, ledger.sweeps_at_gain / 2)
-    is_due = ledger.champion[SWEEP] & (ledger.fruitless_sweeps >= waited)
-    walker = starts.anew_if(walker, is_due & ~walker.is_independent, state.hops, box)
-    return state.replace(
-        incumbent=best.replace(unpolished=best.unpolished & ~is_tried),
-        ledger=ledger,
-        walker=choose(jnp.any(gains), starts.moved_to(walker, best), walker),
-        running=state.running & ~ended,
-        ended=jnp.zeros_like(ended),
-        nit=state.nit + jnp.any(ended),
-    )
-
-
-def leaders(state: AutoState, tol: float) -> Array:
-    """Which searches are under way and below the incumbent already."""
-    lanes, best = state.population, state.incumbent
-    descents = jnp.min(jnp.where(lanes.busy, lanes.descent.f, jnp.inf))
-    lowest = jnp.stack(
-        [descents, state.axes.fbase, state.rotation.lowest, state.translation.lowest[1]]
-    )
-    is_under_way = state.running | (jnp.arange(len(lowest)) == schedule.DESCENTS)
-    return is_under_way & (lowest < best.f - best.margin(best.f, tol))
-
-
-def begin(key: Array, state: AutoState, must_polish: Array, box: Box) -> AutoState:
-    """Begin each search that has credit and is not under way. A needed polish ends a rotation."""
-    best, turns = state.incumbent, state.turns
-    is_polish = state.form == POLISH
-    is_obsolete = jnp.where(
-        is_polish, ~best.unpolished & (state.rotation.lowest >= best.f), must_polish
-    )
-    running = state.running & ~((jnp.arange(len(turns)) == ROTATION) & is_obsolete)
-    begins = ~running & (state.ledger.credit > 0)
-
-    whole = box_scale(box, best.x)
-    scale = jnp.where(box.closed, best.scale, whole)
-    sweep_scale = jnp.where(turns[SWEEP] % 4 < 2, whole, scale)
-    walker = state.walker
-    is_walkers = walker.is_independent & (walker.f < jnp.inf) & (turns[SWEEP] % 2 == 1)
-    base = choose(is_walkers, (walker.x, walker.f), (best.x, best.f))
-    sweep = axes.begin(state.axes, *base, sweep_scale, refine=~state.ledger.is_smooth)
-    sweeper = jnp.where(is_walkers, walker.first_hop, NOBODY)
-    length = _TRANSLATION_LENGTH * box.size * 2.0 ** (turns[TRANSLATION] % 3)
-    translated = translation.begin(state.translation, length.astype(box.dtype))
-    state = choose(begins[ROTATION], _with_rotation(key, state, must_polish, scale, box), state)
-    return state.replace(
-        axes=choose(begins[SWEEP], sweep, state.axes),
-        sweeper=jnp.where(begins[SWEEP], sweeper, state.sweeper),
-        translation=choose(begins[TRANSLATION], translated, state.translation),
-        running=running | begins,
-        turns=turns + begins,
+    return state, Outcome(
+        jnp.pad(runs_end, (CMA_ES, 0)), leads, gained, jnp.any(ended) | took_part[SWEEP]
     )
 
 
-def _with_rotation(
-    key: Array, state: AutoState, must_polish: Array, scale: Array, box: Box
-) -> AutoState:
-    """The two regimes of BIPOP (Hansen, 2009), with a polish between them where one is needed."""
-    best, samples = state.incumbent, state.rotation.samples
-    placing, sizing = random.split(key)
-    polishes = must_polish | (best.unpolished & (state.form != POLISH))
-    form = jnp.where(polishes, POLISH, jnp.where(state.wide_credit >= 0, WIDE, NARROW))
-    u = random.uniform(sizing, (3,), box.dtype)
-    is_fresh = (form == WIDE) | ((form == NARROW) & (u[2] < 0.5))
-    x, scale = choose(is_fresh, starts.fresh(placing, jnp.int32(0), box, best.x), (best.x, scale))
-    # On a smooth landscape, a small population finds no more than a descent does.
-    skipped = jnp.where(state.ledger.is_smooth, _SMALL_DOUBLINGS, 0)
-    doublings = skipped + state.wide_turns % (_DOUBLINGS - skipped)
-    widest = jnp.minimum(2**doublings, len(samples.values))
-    batches = jnp.where(form == WIDE, widest, jnp.maximum(widest / 4, 1) ** (u[0] ** 2))
-    sigma = jnp.where(form == WIDE, 0.4, 0.4 * 0.01 ** u[1])
-    sigma, batches = jnp.where(polishes, epsilon(u) ** 0.2, sigma), jnp.where(polishes, 1, batches)
-    return state.replace(
-        rotation=rotation.begin(samples, x, scale, sigma, batches.astype(jnp.int32), best.f),
-        lead=x,
-        form=form.astype(jnp.int32),
-        wide_turns=state.wide_turns + (form == WIDE),
+def _measured(state: AutoState, task: Task) -> Incumbent:
+    """The incumbent, with what the epoch's sweep and probe have shown of it."""
+    old, has_swept = state.incumbent, state.takes_part[SWEEP]
+    new = incumbent.probed(old, probe.readings(state.probe))
+    new, eps = choose(has_swept & ~old.is_probed, new, old), epsilon(old.best)
+    rounding = 4 * eps * jnp.abs(old.fbest)
+    inert = sweep.inert_axes(state.sweep, eps**0.2 * old.size, rounding) & task.box.continuous
+    return new.replace(inert=old.inert | (inert & has_swept))
+
+
+def _descents_end(state: AutoState, best: Incumbent, has_arrived: Array, task: Task) -> Array:
+    """They end where they are stuck, too slow to catch their rival, or at the known minimum."""
+    lanes, origins, n = state.descents, state.origins, task.box.size
+    rival = jnp.where(origins == HOP, state.walker.f, best.fbest)
+    if state.catalogue is not None:
+        rival = jnp.where(origins == CHECK, jnp.inf, state.catalogue.rival)
+        has_arrived = jnp.zeros_like(has_arrived)
+    factor = _HOPELESS_IN_FEW if task.has_gradient and n <= _FEW else _HOPELESS
+    is_hopeless = (lanes.steps > 5) & (factor * lanes.pace < lanes.f - rival)
+    is_remote = (origins == REMOTE) & (lanes.f > best.fbest)
+    is_overdue = lanes.steps >= jnp.where(is_remote, _REMOTE_STEPS, 2000 + 100 * n)
+    has_arrived &= origins != FINISH
+    return once((origins != IDLE) & (~lanes.is_running | is_hopeless | is_overdue | has_arrived))
+
+
+def _counted(
+    budget: Budget,
+    best: Incumbent,
+    is_new: Array,
+    independent: Array,
+    is_fresh: Array,
+    same_point: Array,
+    agrees: Array,
+    task: Task,
+) -> Budget:
+    """With the evidence of the searchers that have ended."""
+    box, dtype = task.box, task.box.dtype
+    # Whatever falls onto a plateau ends at its value, and long steps all end in the same corner.
+    agrees = same_point | (agrees & best.is_probed & ~jnp.any(best.inert))
+    on_bounds = ((best.best <= box.lower) | (best.best >= box.upper)) & box.continuous
+    worth = jnp.where(2 * jnp.sum(on_bounds) > box.size, 0.5, 1).astype(dtype)
+    weights = jnp.where(same_point, 1, jnp.maximum(1 - budget.doubt, _LEAST_WEIGHT))
+    hits = independent & agrees
+    # Before the probe, it is not known how near two values must be.
+    terms = [is_fresh & (agrees | best.is_probed), is_fresh & agrees, hits, hits * weights]
+    ends, agreeing, hit, evidence = jnp.sum(jnp.stack([t.astype(dtype) for t in terms]), 1)
+    kept = ~is_new
+    return budget.replace(
+        starts=budget.starts + ends,
+        agreeing=kept * budget.agreeing + worth * agreeing,
+        hits=kept * budget.hits + hit,
+        evidence=kept * budget.evidence + worth * evidence,
     )

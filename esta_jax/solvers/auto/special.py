@@ -15,7 +15,7 @@ class Special(Auto):
     _minima: int = 0  # type: ignore[misc]
 
     def _as_given(self) -> Solver:
-        return Auto(self.tol, self.patience)
+        return Auto(self.tol, self.patience, self.width)
 
 
 def can_be_special(solver: Solver) -> bool:

@@ -1,49 +1,54 @@
-"""Where a search begins: at a fresh point, or a hop away from a known minimum."""
+"""Where a search begins: at a fresh point, or a hop away from a known minimum.
+
+The points are the columns of a table, as the descents' lanes are.
+"""
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from esta_jax import operators
 from esta_jax.core import lattice, random
 from esta_jax.core.box import Box
 from esta_jax.core.lanes import choose
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import box_scale, reflect
+from esta_jax.solvers.auto.descents.lanes import as_column
 from esta_jax.solvers.auto.incumbent import Incumbent
+from esta_jax.xla.fusion import once
 
+# A coordinate at a random magnitude lies up to this many decades below its bound.
 _DECADES = 16.0
-# A hop's descent is often given up a little short of its minimum.
+# A hop's descent is often given up a little short of its minimum, so values this near are equal.
 _SAME_BASIN = 1e-7
 
 
-def fresh(key: Array, turn: Array, box: Box, best: Array) -> tuple[Array, Array]:
-    """An independent start, and the scale to search it at.
+def fresh(key: Array, count: int, best: Array, box: Box) -> tuple[Array, Array, Array]:
+    """Independent starts, the scales to search them at, and which have very uneven scales.
 
-    In turn: uniform; drawn toward the middle, which untangles a network or a cluster; and twice
-    with each coordinate at a random order of magnitude, for a box far wider than its answer.
+    A quarter are uniform. A quarter are drawn toward the middle, which untangles a network or a
+    cluster. In the others, each coordinate has a random magnitude, for a box far wider than its
+    answer: over a decade or so, or over many.
     """
-    where, pull, depth, orders = random.split(key, 4)
-    scale, middle = box_scale(box, best), box.low / 2 + box.high / 2
-    offset = scale * random.symmetric(where, best.shape, box.dtype)
-    drawn_in = middle + offset * 0.03 ** random.uniform(pull, (), box.dtype)
-    zero = box.clip(jnp.zeros_like(best))
-    decades = jnp.where(is_remote(turn), _DECADES ** random.uniform(depth, (), box.dtype), 1.5)
-    shrink = jnp.exp(-math.log(10) * decades * random.uniform(orders, best.shape, box.dtype))
+    n, column = box.size, as_column(box)
+    u = once(random.uniform(key, (2 * n + 2, count), box.dtype))
+    kind, depth, place, magnitude = u[0], u[1], u[2 : n + 2], u[n + 2 :]
+    scale, is_remote = box_scale(box, best)[:, None], kind >= 0.75
+    pull = jnp.where((kind >= 0.25) & (kind < 0.5), jnp.exp(math.log(0.03) * depth), 1)
+    x = column.low / 2 + column.high / 2 + scale * (pull * (2 * place - 1))
     # A side that spans zero is less likely to be a guess at a magnitude.
-    shrink = jnp.where(~is_remote(turn) & (box.lower < 0) & (box.upper > 0), 1, shrink)
-    small = zero + (middle + offset - zero) * shrink
-    x = jnp.where(turn % 4 == 0, middle + offset, jnp.where(turn % 4 == 1, drawn_in, small))
-    return box.clip(x), jnp.where(is_remote(turn), scale * shrink, scale)
-
-
-def is_remote(turn: Array) -> Array:
-    """Whether `fresh` gives scales so uneven that only a problem of just such scales suits them."""
-    return turn % 4 == 3
+    is_guess = (kind >= 0.5) & ((column.lower >= 0) | (column.upper <= 0))
+    decades = jnp.where(is_remote, jnp.exp(math.log(_DECADES) * depth), 1.5 * is_guess)
+    shrink = jnp.exp(-math.log(10) * decades * magnitude)
+    zero = jnp.clip(0, column.lower, column.upper)
+    x = jnp.where(decades > 0, zero + (x - zero) * shrink, x)
+    return once(x), jnp.where(is_remote, scale * shrink, scale), is_remote
 
 
 class Walker(Record):
-    """A walk downhill from minimum to minimum: monotonic basin hopping (Leary, 2000).
+    """Monotonic basin hopping (Leary, 2000): a walk downhill from minimum to minimum.
 
     At the bottom of its funnel it starts anew, which finds other funnels sooner than climbing does.
 
@@ -51,74 +56,68 @@ class Walker(Record):
         x: The minimum that it stands at.
         f: Its value, or `inf` when the next hop starts anew.
         stride: The size of a hop. It settles where about four hops in five leave the basin.
-        stale: Hops since it last moved.
-        is_independent: Whether it has started anew since it stood at the incumbent.
-        first_hop: The number of this walk's first hop. Earlier ones are still under way.
+        failures: The hops since it last moved.
+        is_independent: Whether it has started anew since it stood at the best point.
     """
 
     x: Array
     f: Array
     stride: Array
-    stale: Array
+    failures: Array
     is_independent: Array
-    first_hop: Array
 
 
-def moved_to(walker: Walker, best: Incumbent) -> Walker:
-    return Walker(best.x, best.f, walker.stride, jnp.int32(0), jnp.asarray(False), walker.first_hop)
+def hops(key: Array, walker: Walker, best: Incumbent, donors: Array, box: Box) -> Array:
+    """A hop for each column of `donors`, which are fresh starts.
 
+    It is the paper's expansion or predictive translation, or takes a few neighbouring coordinates
+    from its donor, such as one atom's. On a plateau it takes all those that have no effect.
+    """
+    drawing, expanding, translating, stepping = random.split(key, 4)
+    n, count = donors.shape
+    kind, size, first, span = once(random.uniform(drawing, (4, count), box.dtype))
+    scale = jnp.where(box.closed, best.scale, box_scale(box, best.best))
+    gamma = (walker.stride * (0.65 + 0.85 * size))[:, None] * scale
+    state = best.replace(best=walker.x, gamma=gamma)
+    expanded = operators.expansion(expanding, state, count, additive=True)
+    translated = operators.predictive_translation(translating, state, count, order=2)
+    moved = reflect(once(jnp.where(kind[:, None] < 0.1, translated, expanded)), box).T
 
-def anew_if(walker: Walker, has_arrived: Array, hops: Array, box: Box) -> Walker:
-    """Start again if the walk has reached the incumbent, or the bottom of its funnel."""
-    # A lattice point has n^2 neighbours that differ in two coordinates.
-    stalest = max(30, 2.5 * box.size) if box.whole is None else max(60, box.size**2)
-    anew = Walker(
-        walker.x, walker.f + jnp.inf, walker.stride, jnp.int32(0), jnp.asarray(True), hops
+    place = lax.iota(box.dtype, n)[:, None] - jnp.floor(n * first)
+    few = jnp.where(place < 0, place + n, place) <= span * min(4, (n + 1) // 2)
+    is_flat = jnp.any(best.inert)
+    redrawn = jnp.where(is_flat, best.inert[:, None], few)
+    base = choose(is_flat, best.best, walker.x)[:, None]
+    moved = jnp.where(
+        kind > jnp.where(is_flat, 0.3, 2 / 3), jnp.where(redrawn, donors, base), moved
     )
-    return choose(has_arrived | (walker.stale > stalest), anew, walker)
-
-
-def after_sweep(walker: Walker, is_own: Array, x: Array, f: Array, best: Incumbent) -> Walker:
-    """The walker at the end of a sweep, if that was its own and has paid."""
-    is_lower = is_own & walker.is_independent & (f < walker.f - best.margin(f, _SAME_BASIN))
-    # It is left a little above its value, for a descent to be the one that arrives.
-    f += best.margin(f, _SAME_BASIN)
-    return choose(is_lower, walker.replace(x=x, f=f, stale=jnp.int32(0)), walker)
-
-
-def hop(key: Array, walker: Walker, turn: Array, donor: Array, scale: Array, box: Box) -> Array:
-    """Expansion of every coordinate, or every third time a few neighbouring ones from `donor`."""
-    step, size, first, count = random.split(key, 4)
-    n = walker.x.size
-    z = random.normal(step, (n,), box.dtype)
-    stride = walker.stride * 1.5 ** random.symmetric(size, (), box.dtype)
-    expanded = box.clip(reflect(walker.x + scale * (z * stride), box))
-    place = (lax.iota(jnp.int32, n) - random.integers(first, (), n)) % n
-    few = place <= random.integers(count, (), min(4, (n + 1) // 2))
-    mended = jnp.where(few, donor, walker.x)
-    moved = jnp.where(_is_far(turn), mended, expanded)
     if box.whole is not None:
-        stepped = lattice.step(random.fold(key, 1), walker.x, box)
-        exchanged = lattice.exchange(random.fold(key, 2), walker.x, box)
-        moved = jnp.where(turn % 5 == 0, moved, jnp.where(turn % 5 < 3, stepped, exchanged))
-    return jnp.where(walker.f < jnp.inf, moved, donor)
+        keys = jax.vmap(random.fold, (None, 0))(stepping, jnp.arange(count))
+        stepped = lattice.step(stepping, jnp.tile(walker.x, (count, 1)), box)
+        exchanged = jax.vmap(lattice.exchange, (0, None, None))(keys, walker.x, box)
+        moved = jnp.where(size < 0.2, moved, jnp.where(size < 0.6, stepped.T, exchanged.T))
+    return jnp.where(walker.f < jnp.inf, moved, donors)
 
 
-def walk(walker: Walker, turn: Array, x: Array, f: Array, hopped: Array, best: Incumbent) -> Walker:
-    """The walker after the lanes that `hopped` have ended at the columns of `x`."""
-    is_level = jnp.abs(f - walker.f) <= best.margin(walker.f, _SAME_BASIN)
+def walked(walker: Walker, x: Array, f: Array, hopped: Array, best: Incumbent) -> Walker:
+    """After the lanes that `hopped` have ended at the columns of `x`."""
+    f = jnp.where(hopped, f, jnp.inf)
+    is_level = jnp.abs(f - walker.f) <= _SAME_BASIN * jnp.abs(walker.f) + best.margin(0)
     returned = hopped & (walker.f < jnp.inf) & (is_level | best.is_near(x, walker.x))
-    growth = jnp.where(hopped & ~_is_far(turn), jnp.where(returned, 1.2, 0.96), 1)
-    lane = lax.argmin(f, 0, jnp.int32)
-    is_lower = f[lane] < walker.f
-    stale = walker.stale + jnp.sum(hopped, dtype=jnp.int32)
+    count, returns = jnp.sum(hopped, dtype=f.dtype), jnp.sum(returned, dtype=f.dtype)
+    # Hops of one epoch are all of the old stride, so many of them say little more than a few.
+    growth = jnp.exp((0.18 * returns - 0.04 * (count - returns)) / jnp.maximum(count / 4, 1))
+    lowest = jnp.min(f)
+    has_moved = jnp.any((f < walker.f) & ~returned)
     return walker.replace(
-        x=jnp.where(is_lower, x[:, lane], walker.x),
-        f=jnp.minimum(f[lane], walker.f),
-        stride=jnp.minimum(walker.stride * jnp.prod(growth), 1),
-        stale=jnp.where(is_lower & ~returned[lane], 0, stale),
+        x=choose(lowest < walker.f, x[:, jnp.argmin(f)], walker.x),
+        f=jnp.minimum(lowest, walker.f),
+        stride=jnp.minimum(walker.stride * growth, 1),
+        failures=jnp.where(has_moved, 0, walker.failures + count),
     )
 
 
-def _is_far(turn: Array) -> Array:
-    return turn % 3 == 2
+def is_at_the_bottom(walker: Walker, box: Box) -> Array:
+    # A lattice point has n^2 neighbours that differ in two coordinates.
+    n = box.size
+    return walker.failures > (max(30, 2.5 * n) if box.whole is None else max(60, n**2))

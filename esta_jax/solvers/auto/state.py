@@ -3,61 +3,64 @@
 from jax import Array
 
 from esta_jax.core.pytree import Record
-from esta_jax.solvers.auto.axes import Axes
-from esta_jax.solvers.auto.catalogue import Catalogue
-from esta_jax.solvers.auto.descents.population import Population
+from esta_jax.solvers.auto.budget import Budget
+from esta_jax.solvers.auto.descents.differences import Differences
+from esta_jax.solvers.auto.descents.lanes import Descents
 from esta_jax.solvers.auto.incumbent import Incumbent
-from esta_jax.solvers.auto.rotation import Rotation
-from esta_jax.solvers.auto.schedule import Ledger
+from esta_jax.solvers.auto.minima import Catalogue
+from esta_jax.solvers.auto.samplers.cma_es import Strategy
+from esta_jax.solvers.auto.samplers.differential_evolution import Population
+from esta_jax.solvers.auto.samplers.probe import Probe
+from esta_jax.solvers.auto.samplers.sweep import Sweep
 from esta_jax.solvers.auto.starts import Walker
-from esta_jax.solvers.auto.translation import Translation
 
-NOBODY = -1
+# The phases of an epoch. Under `vmap` the lowest goes first, so all trials go through it together.
+DESCEND, SAMPLE, REVIEW = range(3)
+
+# Where a lane's descent began: it has none; at a fresh point; at one of very uneven scales; a hop
+# away from the walker; a hop of an earlier walk; at the best point; beside a minimum to be listed.
+IDLE, FRESH, REMOTE, HOP, STRAY, FINISH, CHECK = range(7)
+
+# The runs of CMA-ES: over the whole box with a growing population, small, and at the best point.
+WIDE, NARROW, POLISH = range(3)
 
 
 class AutoState(Record):
     """A trial of `Auto` between two rounds.
 
     Attributes:
-        restarts: Descents begun from fresh starts.
-        hops: Descents begun after hops.
-        running: For each search but the descents, whether one is under way.
-        ended: Whether it has ended, and is yet to be entered.
-        turns: How many of it have begun.
-        sweeper: The walk that the sweep under way belongs to, by its first hop; or `NOBODY`, if it
-            began at the incumbent.
-        lead: The lowest point of the rotation under way.
-        form: That rotation's kind.
-        wide_turns: Wide rotations begun.
-        wide_credit: By how much the narrow ones have outspent their share.
+        turn: The rounds of this phase so far.
+        best: The lowest point of all rounds. The next review makes it the incumbent.
+        fbest: Its value.
+        takes_part: Which searches have a share of this epoch.
+        origins: Where each lane's descent began.
+        has_effect: The coordinates along which any descent has seen a slope.
+        regime: That of the run of CMA-ES.
+        wide_runs: The wide runs of CMA-ES so far.
+        wide_credit: By how much the other runs have outspent their share.
+        evolutions: The runs of differential evolution so far.
     """
 
     phase: Array
     nit: Array
     converged: Array
+    turn: Array
+    best: Array
+    fbest: Array
     incumbent: Incumbent
-    ledger: Ledger
-    population: Population
+    budget: Budget
+    takes_part: Array
+    descents: Descents
+    differences: Differences | None
+    origins: Array
+    has_effect: Array
     walker: Walker
-    restarts: Array
-    hops: Array
-    running: Array
-    ended: Array
-    turns: Array
-    axes: Axes
-    sweeper: Array
-    rotation: Rotation
-    lead: Array
-    form: Array
-    wide_turns: Array
+    sweep: Sweep
+    probe: Probe
+    strategy: Strategy
+    regime: Array
+    wide_runs: Array
     wide_credit: Array
-    translation: Translation
+    population: Population | None
+    evolutions: Array
     catalogue: Catalogue | None
-
-    @property
-    def best(self) -> Array:
-        return self.incumbent.x
-
-    @property
-    def fbest(self) -> Array:
-        return self.incumbent.f

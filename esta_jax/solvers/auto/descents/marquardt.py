@@ -11,17 +11,17 @@ from jax.typing import DTypeLike
 from esta_jax.core.box import Box
 from esta_jax.core.lanes import choose
 from esta_jax.core.pytree import Record
-from esta_jax.core.units import epsilon, in_units, resolution
-from esta_jax.solvers.auto.descents import descent
-from esta_jax.solvers.auto.descents.descent import Descent
+from esta_jax.core.units import epsilon, in_units
+from esta_jax.solvers.auto.descents import lanes
+from esta_jax.solvers.auto.descents.lanes import Descents, dot
 from esta_jax.xla.fusion import once
 
 # The damping's factors after a step that kept its promise, a poor one and a rejected one.
 _AFTER_GOOD, _AFTER_POOR, _AFTER_REJECTED = 0.2, 2.0, 3.0
 # After a good step that gained less than this share of f, only the damping is holding it back.
 _LITTLE, _AFTER_LITTLE = 1e-6, 1e-3
-# The first step is at most this many times the stride, since the model shortens it anyway.
-_FIRST_STRIDES = 3
+# The first step is at most this many times `length`, since the model shortens it anyway.
+_FIRST_LENGTHS = 3
 
 
 class GaussNewton(Record):
@@ -31,45 +31,41 @@ class GaussNewton(Record):
     damping: Array
 
 
-def create(n: int, lanes: int, dtype: DTypeLike) -> GaussNewton:
-    return GaussNewton(jnp.zeros((n, n, lanes), dtype), jnp.zeros(lanes, dtype))
+def init(n: int, count: int, dtype: DTypeLike) -> GaussNewton:
+    return GaussNewton(jnp.zeros((n, n, count), dtype), jnp.zeros(count, dtype))
 
 
-def tell(
-    old: Descent, x: Array, f: Array, slopes: Array, told: Array, box: Box
-) -> tuple[Descent, Array]:
-    """As `descent.tell`. `slopes` has the gradient, and below it the rows of the matrix."""
-    n, eps, first, scale = len(x), epsilon(x), old.steps == 0, old.scale
-    gradient = descent.projected(x, slopes[:n], scale, box)
+def tell(old: Descents, f: Array, slopes: Array, box: Box) -> Descents:
+    """`slopes` has the gradient at `trial`, and below it the rows of the Gauss-Newton matrix."""
+    n, told, scale, is_free = len(old.x), old.is_running, old.scale, old.scale > 0
+    gradient = lanes.projected(old, slopes[:n], box)
     matrix = slopes[n:].reshape(n, n, -1) * scale * scale[:, None]
-    matrix = jnp.where(box.continuous & box.continuous[:, None], matrix, 0)
-    step = in_units(x - old.x, scale)
-    bend = jnp.sum(old.model.matrix * step * step[:, None], (0, 1))
-    promised, gain = -jnp.sum(old.gradient * step, 0) - bend / 2, old.f - f
-    accepted = once(jnp.isfinite(f) & (f < old.f) & jnp.isfinite(jnp.sum(gradient, 0)))
+    step = in_units(old.trial - old.x, scale)
+    bend = dot(dot(old.model.matrix, step[:, None]), step)
+    predicted, gain = -dot(old.gradient, step) - bend / 2, old.f - f
+    accepted = once(told & (f < old.f) & jnp.isfinite(f + dot(gradient, step)))
 
     good = jnp.where(gain < _LITTLE * jnp.abs(f), _AFTER_LITTLE, _AFTER_GOOD)
-    factor = jnp.where(gain > 0.6 * promised, good, jnp.where(gain < promised / 4, _AFTER_POOR, 1))
+    poor = jnp.where(gain < predicted / 4, _AFTER_POOR, 1)
+    eased = jnp.where(gain > 0.6 * predicted, good, poor) * old.model.damping
     # Far below the curvature along the step, more damping would change nothing.
-    felt = bend / jnp.maximum(jnp.sum(step * step, 0), jnp.finfo(f.dtype).tiny) / _AFTER_REJECTED
+    felt = bend / jnp.maximum(dot(step, step), jnp.finfo(f.dtype).tiny) / _AFTER_REJECTED
     raised = jnp.maximum(_AFTER_REJECTED * old.model.damping, felt)
-    initial = jnp.max(jnp.abs(gradient), 0) / (_FIRST_STRIDES * old.length)
-    damping = jnp.where(first, initial, jnp.where(accepted, factor * old.model.damping, raised))
-    model = GaussNewton(jnp.where(accepted, matrix, old.model.matrix), damping)
-
-    new = descent.moved(old, x, f, gradient, accepted, eps**0.25)
-    direction = _damped_step(model, new.gradient, ~descent.is_pinned(new, box) & box.continuous)
-    steepest = jnp.max(jnp.abs(new.gradient), 0)
-    is_promising = -jnp.sum(new.gradient * direction, 0) > eps * jnp.abs(new.f)
-    stuck = ~(is_promising & jnp.any(scale * jnp.abs(direction) > resolution(new.x, scale), 0))
-    stuck |= new.fruitless >= descent.FRUITLESS_STEPS
-    new = new.replace(
-        model=model,
-        direction=direction,
-        length=jnp.ones_like(f),
-        smooth=stuck & (steepest < descent.VANISHED * new.steepness),
+    initial = jnp.max(jnp.abs(gradient), 0) / (_FIRST_LENGTHS * old.length)
+    model = GaussNewton(
+        jnp.where(accepted, jnp.where(is_free & is_free[:, None], matrix, 0), old.model.matrix),
+        jnp.where(old.is_first, initial, jnp.where(accepted, eased, raised)),
     )
-    return choose(told, new, old), told & (stuck | (new.steps >= new.limit))
+
+    new = lanes.stepped(old, f, gradient, told, accepted)
+    step = _damped_step(model, new.gradient, is_free & ~lanes.is_pinned(new, box))
+    trial, goes_on = lanes.aimed(new, step, epsilon(f) * jnp.abs(new.f), box)
+    return new.replace(
+        model=model,
+        trial=choose(told & goes_on, trial, new.x),
+        is_first=jnp.zeros_like(told),
+        is_running=told & goes_on,
+    )
 
 
 def _damped_step(model: GaussNewton, gradient: Array, free: Array) -> Array:

@@ -22,7 +22,7 @@ class Line(Record):
     right: Array
 
 
-def begin(x: Array, f: Array, reach: Array) -> Line:
+def init(x: Array, f: Array, reach: Array) -> Line:
     """Searches within `reach` of `x`."""
     unknown = jnp.full_like(f, jnp.inf)
     return Line(x, f, x, unknown, x, unknown, x - reach, x + reach)

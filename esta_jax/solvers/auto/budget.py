@@ -1,0 +1,116 @@
+"""When to stop, and which searches take part in the next epoch.
+
+The vectors have an entry for each search. A *try* is one descent, one line search along every
+axis, or one block of CMA-ES or of differential evolution at the usual width.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from esta_jax.core.protocol import Task
+from esta_jax.core.pytree import Record
+from esta_jax.solvers.auto.sizes import BLOCK, MOST_AXES, Sizes
+from esta_jax.xla.fusion import once
+
+DESCENTS, SWEEP, CMA_ES, EVOLUTION = SEARCHES = range(4)
+
+# The searches' shares of the evaluations: with exact gradients, by differences, where the best
+# point is no smooth minimum, and among whole numbers.
+_EXACT, _DIFFERENCES = (1.0, 0.8, 0.7, 0), (1.0, 0.5, 3.0, 1.0)
+_ROUGH, _LATTICE = (1.0, 1.0, 5.0, 3.0), (3.0, 1.0, 1.5, 1.5)
+# A search that lowers the best value in every epoch gets this many times its share more.
+_BONUS = 6.0
+# The epochs that the others have before a search gets its first.
+_HEAD_START = (0, 0, 8, 24)
+
+
+class Budget(Record):
+    """What the searches have tried and brought.
+
+    Attributes:
+        tries: All so far.
+        tries_at_gain: Those up to the last gain, by whichever search.
+        tries_at_own_gain: Those up to the search's own last gain.
+        success: The recent share of its epochs in which it gained.
+        has_reached: Whether it has found the best value, or reached it.
+        credit: It takes part in an epoch once this is 1.
+        starts: The descents from fresh starts that have ended.
+        agreeing: Those that ended at the best minimum.
+        hits: The independent searchers of any kind that did.
+        evidence: Those, with less weight on one that tied with it at another point.
+    """
+
+    tries: Array
+    tries_at_gain: Array
+    tries_at_own_gain: Array
+    success: Array
+    has_reached: Array
+    credit: Array
+    starts: Array
+    agreeing: Array
+    hits: Array
+    evidence: Array
+    epochs: Array
+
+    @property
+    def doubt(self) -> Array:
+        """The share of fresh starts that end elsewhere than at the best minimum."""
+        return 1 - (self.agreeing + 0.5) / (self.starts + 0.5)
+
+
+def init(dtype: DTypeLike) -> Budget:
+    vector, zero = jnp.zeros(len(SEARCHES), dtype), jnp.zeros((), dtype)
+    return Budget(vector, vector, vector, vector, vector > 0, vector, *[zero] * 5)
+
+
+def wants_more(budget: Budget, plateau: Array, task: Task, sizes: Sizes, patience: float) -> Array:
+    """The stopping rule: which searches have not yet tried enough since the last gain.
+
+    `plateau` is the weight of the suspicion that the best point lies on one, from 0 to 1.
+    """
+    n, doubt, dtype = task.box.size, budget.doubt, task.box.dtype
+    always = np.array([9, 0.9, 0, 0], dtype)
+    in_doubt = np.array([25 * sizes.starts, 6, 0, 0], dtype)
+    alone = np.array([n**2 / 5, 12, 50, 50], dtype)
+    if task.is_costly:
+        alone = np.array([n**2 / 5, 6, 10 * min(n, 10), 10 * min(n, 10)], dtype)
+    if task.box.whole is not None:  # A lattice point has n^2 neighbours in two coordinates.
+        in_doubt = in_doubt + np.eye(4, dtype=dtype)[0] * 10 * jnp.sum(task.box.whole) ** 2
+    alone = (
+        jnp.maximum(alone, 1.5 * budget.tries_at_own_gain) / jnp.maximum(budget.evidence, 1) ** 2
+    )
+    is_outclassed = ~budget.has_reached & (np.arange(4) == DESCENTS)
+    needed = always + doubt**1.5 * jnp.where(is_outclassed, 0.1, 1) * (in_doubt + alone)
+    needed += plateau * np.array([1000, 0, 0, 0], dtype)
+    if patience == np.inf:
+        return jnp.ones(4, bool)
+    return budget.tries - budget.tries_at_gain + np.array([0, 0, 1, 1], dtype) < patience * needed
+
+
+def scheduled(
+    budget: Budget, active: Array, leads: Array, is_smooth: Array, task: Task, sizes: Sizes
+) -> tuple[Budget, Array]:
+    """Which of the `active` searches take part in the next epoch."""
+    dtype = task.box.dtype
+    usual = _EXACT if task.has_gradient else _DIFFERENCES
+    shares = jnp.where(is_smooth, np.array(usual, dtype), np.array(_ROUGH, dtype))
+    if task.box.whole is not None:
+        shares = jnp.asarray(_LATTICE, dtype)
+    is_due = active & (budget.epochs >= np.array(_HEAD_START, dtype))
+    is_due = jnp.where(jnp.any(is_due), is_due, active)
+    shares *= is_due * (1 + _BONUS * jnp.maximum(budget.success, leads / 2)) / _costs(task, sizes)
+    # A sweep starts from the best point, which a descent that leads is about to replace.
+    shares *= jnp.where(leads[DESCENTS] & (np.arange(4) == SWEEP), 0.1, 1)
+    credit = budget.credit + shares / jnp.maximum(jnp.max(shares), jnp.finfo(dtype).tiny)
+    takes_part = once(is_due & (credit >= 0.999))
+    return budget.replace(credit=credit - takes_part, epochs=budget.epochs + 1), takes_part
+
+
+def _costs(task: Task, sizes: Sizes) -> np.ndarray:
+    """About the points of each search in an epoch. Where they are cheap, only rounds count."""
+    n, ones = task.box.size, np.ones(len(SEARCHES), task.box.dtype)
+    step = 2 if task.has_gradient else min(n + 1, MOST_AXES) / 2
+    rows = [sizes.lanes * step, sizes.copies * min(n, MOST_AXES), sizes.population, sizes.trials]
+    return np.maximum(np.array(rows, ones.dtype) * BLOCK, 1) if task.is_costly else ones

@@ -1,0 +1,181 @@
+"""The second half of the review: stop, or share out the next epoch and restart what has ended."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esta_jax.core import random
+from esta_jax.core.lanes import choose
+from esta_jax.core.protocol import Task
+from esta_jax.core.units import box_scale, epsilon
+from esta_jax.solvers.auto import budget, minima, starts
+from esta_jax.solvers.auto.budget import CMA_ES, DESCENTS, EVOLUTION, SWEEP
+from esta_jax.solvers.auto.descents import lanes
+from esta_jax.solvers.auto.review import Outcome
+from esta_jax.solvers.auto.rounds import after_descents
+from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, probe, sweep
+from esta_jax.solvers.auto.sizes import Sizes
+from esta_jax.solvers.auto.state import (
+    CHECK,
+    DESCEND,
+    FINISH,
+    FRESH,
+    HOP,
+    IDLE,
+    NARROW,
+    POLISH,
+    REMOTE,
+    WIDE,
+    AutoState,
+)
+from esta_jax.xla.fusion import once
+
+# The share of descents that follow a hop, if all fresh starts agree and if none do.
+_FEWEST_HOPS, _MOST_HOPS = 0.15, 0.65
+# The wide runs of CMA-ES get this many times the rounds of the others.
+_WIDE_SHARE = 2.0
+# Their population doubles from run to run until it has about this many samples, and then again.
+_LARGEST_POPULATION = 400
+# The evaluations of the shortest run of differential evolution, for each coordinate.
+EVOLUTION_LENGTH = 2000
+
+
+def go_on(
+    key: Array, state: AutoState, outcome: Outcome, task: Task, sizes: Sizes, patience: float
+) -> AutoState:
+    """`patience` is infinite for a search that never stops."""
+    best, leads, box = state.incumbent, outcome.leads, task.box
+    drawing, hopping, sweeping, choosing = random.split(key, 4)
+
+    # A coordinate that has no effect anywhere is no sign of a plateau.
+    plateau = jnp.max(best.inert * jnp.where(state.has_effect, 1, 0.05)).astype(box.dtype)
+    wants = once(budget.wants_more(state.budget, plateau, task, sizes, patience))
+    must_finish = (best.finishes_due > 0) & ~jnp.any(leads)
+    must_polish = best.is_probed & ~best.is_smooth & ~best.is_polished
+    descends = wants[DESCENTS]
+    is_busy = jnp.any(state.origins != IDLE)
+    if state.catalogue is not None:
+        descends |= minima.wants_more(state.catalogue, patience)
+        is_busy |= jnp.any(state.catalogue.unchecked)
+    needs = jnp.stack([descends | is_busy | must_finish, ~best.is_probed, must_polish, False])
+    active = once((wants | leads | needs) & (np.arange(4) < 3 + (state.population is not None)))
+    spent, has_share = budget.scheduled(state.budget, active, leads, best.is_smooth, task, sizes)
+
+    x, scale, is_remote = starts.fresh(drawing, sizes.lanes + 1, best.best, box)
+    u = once(random.uniform(choosing, (sizes.lanes + 4 + box.size,), box.dtype))
+    chances, picks, direction = jnp.split(u, [sizes.lanes, sizes.lanes + 4])
+    fresh = x[:, 1:], scale[:, 1:], is_remote[1:]
+    begins = descends & has_share[DESCENTS]
+    state, begun = _with_descents(hopping, state, fresh, chances, begins, must_finish, task, sizes)
+
+    is_last = must_polish & ~jnp.any(wants | leads) & (state.regime != POLISH)
+    is_obsolete = (state.regime == POLISH) & (outcome.gained[DESCENTS] | outcome.gained[SWEEP])
+    restarted = _with_strategy(state, x[:, 0], picks, must_polish, is_last, task, sizes)
+    state = choose(outcome.ended[CMA_ES] | is_last | is_obsolete, restarted, state)
+    if state.population is not None:
+        length = EVOLUTION_LENGTH * box.size * 2 ** ((state.evolutions + 1) % 3)
+        population = differential_evolution.init(box, sizes.trials, length)
+        evolving = state.replace(population=population, evolutions=state.evolutions + 1)
+        state = choose(outcome.ended[EVOLUTION], evolving, state)
+
+    sweep_scale = jnp.where(box.closed & (picks[3] < 0.5), best.scale, box_scale(box, best.best))
+    takes_part = has_share | ((np.arange(4) == DESCENTS) & must_finish)
+    tries = takes_part * sizes.tries(task)
+    owed = takes_part[CMA_ES] * jnp.where(state.regime == WIDE, -1, _WIDE_SHARE)
+    converged = ~jnp.any(active)
+    state = state.replace(
+        nit=state.nit + (converged | outcome.is_iteration),
+        converged=converged,
+        budget=spent.replace(tries=spent.tries + jnp.where(np.arange(4) == DESCENTS, begun, tries)),
+        takes_part=takes_part,
+        sweep=sweep.restarted(sweeping, state.sweep, best, sweep_scale, box),
+        probe=probe.init(best.best, best.fbest, best.size * (2 * direction - 1), box),
+        wide_credit=state.wide_credit + owed.astype(box.dtype),
+    )
+    descends = takes_part[DESCENTS] & jnp.any(state.descents.is_running)
+    return state.replace(phase=jnp.where(descends, DESCEND, after_descents(state)))
+
+
+def _with_descents(
+    key: Array,
+    state: AutoState,
+    fresh: tuple[Array, Array, Array],
+    chances: Array,
+    begins: Array,
+    must_finish: Array,
+    task: Task,
+    sizes: Sizes,
+) -> tuple[AutoState, Array]:
+    """With new descents in the idle lanes if it `begins` any; and how many those are.
+
+    The first lane is also that of the descents from the best point, and the last that of checks.
+    """
+    best, box, (x, scale, is_remote) = state.incumbent, task.box, fresh
+    lane, whole = lax.iota(jnp.int32, sizes.lanes), box_scale(box, best.best)
+    hops = once(chances < _FEWEST_HOPS + (_MOST_HOPS - _FEWEST_HOPS) * state.budget.doubt**2)
+    x = jnp.where(hops, starts.hops(key, state.walker, best, x, box), x)
+    scale = jnp.where(hops, jnp.where(box.closed, best.scale, whole)[:, None], scale)
+    length = jnp.where(hops, state.walker.stride / 2, 0.1)
+    origins = jnp.where(hops, HOP, jnp.where(is_remote, REMOTE, FRESH))
+    begins &= state.origins == IDLE
+    if task.is_costly and sizes.width == 1:  # Descents that share a small budget all end nowhere.
+        begins &= lane <= state.budget.epochs / 8
+
+    # One descent at each coordinate's own magnitude, and then one at the scale of the box.
+    finishes = must_finish & (lane == 0)
+    own = jnp.where(best.best == 0, best.scale, jnp.minimum(jnp.abs(best.best), whole))
+    finishing = (
+        best.best[:, None],
+        choose(best.finishes_due == 2, own, whole)[:, None],
+        1e-3,
+        FINISH,
+    )
+    x, scale, length, origins = choose(finishes, finishing, (x, scale, length, origins))
+    begun, catalogue = begins | finishes, state.catalogue
+    if catalogue is not None:
+        is_free = (state.origins[-1] == IDLE) & jnp.any(catalogue.unchecked)
+        catalogue, beside, reach = minima.checking(random.fold(key, 1), catalogue, is_free, box)
+        checks, checking = is_free & (lane == lane[-1]), (beside[:, None], reach[:, None], 1, CHECK)
+        x, scale, length, origins = choose(checks, checking, (x, scale, length, origins))
+        begun |= checks
+
+    column = lanes.as_column(box)
+    new = lanes.init(once(column.clip(x)), scale * column.continuous, length, state.descents.model)
+    table = state.differences
+    state = state.replace(
+        incumbent=best.replace(finishes_due=best.finishes_due - must_finish),
+        descents=choose(begun, new, state.descents),
+        differences=table and table.replace(filled=table.filled * ~begun),
+        origins=jnp.where(begun, origins.astype(jnp.int32), state.origins),
+        catalogue=catalogue,
+    )
+    return state, jnp.sum(begins & ~finishes, dtype=box.dtype)
+
+
+def _with_strategy(
+    state: AutoState,
+    fresh: Array,
+    u: Array,
+    must_polish: Array,
+    is_last: Array,
+    task: Task,
+    sizes: Sizes,
+) -> AutoState:
+    """The two regimes of BIPOP (Hansen, 2009), with a polish between them where one is needed."""
+    best, box = state.incumbent, task.box
+    polishes = is_last | (must_polish & (state.regime != POLISH))
+    regime = jnp.where(polishes, POLISH, jnp.where(state.wide_credit >= 0, WIDE, NARROW))
+    is_wide, whole = regime == WIDE, box_scale(box, best.best)
+    is_fresh = is_wide | ((regime == NARROW) & (u[2] < 0.5))
+    scale = jnp.where(is_fresh | ~box.closed, whole, best.scale)
+    doublings = max(1, round(np.log2(_LARGEST_POPULATION / sizes.population)) + 1)
+    widest = jnp.exp2(state.wide_runs % doublings)
+    batches = jnp.where(is_wide, widest, jnp.maximum(widest / 4, 1) ** (u[0] ** 2))
+    sigma = jnp.where(is_wide, 0.4, 0.4 * 0.01 ** u[1])
+    sigma, batches = choose(polishes, (epsilon(u) ** 0.2, 1), (sigma, batches))
+    mean = choose(is_fresh, fresh, best.best)
+    return state.replace(
+        strategy=cma_es.init(mean, scale, sigma, batches, sizes.population),
+        regime=regime.astype(jnp.int32),
+        wide_runs=state.wide_runs + is_wide,
+    )

@@ -1,0 +1,1 @@
+"""The searches that need values alone. They share one batch."""

@@ -1,0 +1,148 @@
+"""A sweep: axesion with a line search in the basin that each jump lands in. It takes one block.
+
+Each row owns one axis. It jumps along it, and then closes in on the bottom of that basin, so that
+basins are compared by their minima. In the last round, the moves that paid are tried together,
+which on a separable problem mends every coordinate at once.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from esta_jax import operators
+from esta_jax.core import random
+from esta_jax.core.box import Box
+from esta_jax.core.lanes import choose
+from esta_jax.core.protocol import Ask
+from esta_jax.core.pytree import Record
+from esta_jax.core.state import State
+from esta_jax.core.units import in_units, reflect
+from esta_jax.solvers.auto.samplers import line_search
+from esta_jax.solvers.auto.sizes import BLOCK, MOST_AXES
+from esta_jax.xla.fusion import once
+
+# The rounds that jump: both ways, and then once at another length.
+_JUMPS = 3
+# The jumps span this many orders of magnitude below the side of the box.
+_DECADES = 3.0
+
+
+class Sweep(Record):
+    """The tables have a row for each copy, and a column for each axis.
+
+    Attributes:
+        base: The point that all rows move from.
+        fbase: Its value.
+        first_axis: The axis of the first column. Beyond `MOST_AXES`, sweeps take turns.
+        landings: Where the jumps land.
+        flanding: The values at the last of them.
+        basin: How far around its landing a row searches.
+        paid: The last jump that paid in each row, in units of its scale, or 0.
+        lowest: The lowest value of this sweep.
+    """
+
+    base: Array
+    fbase: Array
+    first_axis: Array
+    landings: Array
+    flanding: Array
+    basin: Array
+    lines: line_search.Line
+    paid: Array
+    lowest: Array
+
+    @property
+    def axes(self) -> Array:
+        columns, n = lax.iota(jnp.int32, self.basin.shape[1]), self.base.size
+        return columns if len(columns) == n else (self.first_axis + columns) % n
+
+    def own(self, vector: Array) -> Array:
+        """The entries of a vector that belong to the columns."""
+        return vector if self.basin.shape[1] == len(vector) else vector[self.axes]
+
+    def spread(self, table: Array, rest: Array) -> Array:
+        """The inverse of `own`, along the last axis. Other coordinates are those of `rest`."""
+        columns, n = table.shape[-1], len(rest)
+        if columns == n:
+            return table
+        column = (lax.iota(jnp.int32, n) - self.first_axis) % n
+        return jnp.where(column < columns, jnp.take(table, column, -1, mode="clip"), rest)
+
+
+def init(x: Array, copies: int) -> Sweep:
+    table, zero = jnp.zeros((copies, min(x.size, MOST_AXES)), x.dtype), jnp.zeros((), x.dtype)
+    landings, lines = jnp.zeros((_JUMPS, *table.shape), x.dtype), line_search.init(*[table] * 3)
+    return Sweep(
+        x, zero - jnp.inf, jnp.int32(0), landings, table, table, lines, table, zero + jnp.inf
+    )
+
+
+def restarted(key: Array, old: Sweep, state: State, scale: Array, box: Box) -> Sweep:
+    """The next sweep, from the best point of `state`."""
+    jumping, drawing = random.split(key)
+    shape = copies, columns = old.basin.shape
+    u = once(random.uniform(drawing, (4, *shape), box.dtype))
+    moved = jnp.abs(in_units(old.lines.x - old.own(old.base), old.own(scale)))
+    paid = jnp.where((old.lines.f < old.fbase) & (moved > 10**-_DECADES), moved, old.paid)
+
+    new = old.replace(base=state.best, first_axis=(old.first_axis + columns) % box.size)
+    base, own_scale, axes = new.own(state.best), new.own(scale), new.axes
+    delta = own_scale * jnp.exp(-math.log(10) * _DECADES * u[0])
+    each = jnp.broadcast_to(axes, shape).ravel()
+    jumps = operators.axesion_moves(jumping, state.replace(delta=delta.ravel()), each, True)
+    jump = once(jumps).reshape(shape) - base
+    # A jump that paid in any row may be the period of the landscape.
+    known = paid.ravel()[(u[1] * (copies * columns)).astype(jnp.int32)] * own_scale
+    jump = jnp.where((known > 0) & (u[2] < 0.4), known, jump)
+    if box.whole is not None:
+        jump = jnp.where(new.own(box.whole) & (jnp.abs(jump) < 1), jnp.sign(jump), jump)
+    jump = once(jump)
+    offsets = jnp.stack([jump, -jump, jump * (4 * u[3] - 2 + jnp.sign(u[3] - 0.5) / 2)])
+    sides = box if columns == box.size else box.at(axes)
+    return new.replace(
+        fbase=state.fbest,
+        landings=sides.clip(reflect(base + offsets, sides)),
+        basin=jnp.abs(jump) * 0.4 * jnp.exp(-3 * (u[2] * 5 % 1) ** 2),
+        paid=paid,
+        lowest=jnp.full_like(old.lowest, jnp.inf),
+    )
+
+
+def ask(sweep: Sweep, turn: Array, box: Box) -> Ask:
+    """The memo has each row's place on its axis."""
+    lines, base = sweep.lines, sweep.own(sweep.base)
+    landing = lax.dynamic_index_in_dim(sweep.landings, turn, 0, False, allow_negative_indices=False)
+    sides = box if len(base) == box.size else box.at(sweep.axes)
+    place = once(sides.clip(jnp.where(turn < _JUMPS, landing, line_search.ask(lines))))
+    is_own = jnp.eye(len(base), dtype=bool)
+    single = jnp.where(is_own, place[..., None], base)
+
+    # In the last round, a row makes its own move and every better one.
+    lowest = jnp.min(lines.f, 0)
+    winners = jnp.max(jnp.where(lines.f == lowest, lines.x, -jnp.inf), 0)
+    joint = jnp.where((lowest <= lowest[:, None]) & (lowest < sweep.fbase), winners, base)
+    is_last = turn == BLOCK - 1
+    points = sweep.spread(jnp.where(is_last, joint, single), sweep.base)
+    wanted = jnp.where(is_last, (lines.f == lowest) & (lowest < sweep.fbase), place != base)
+    return Ask(points.reshape(-1, box.size), wanted.ravel(), place)
+
+
+def tell(sweep: Sweep, turn: Array, values: Array, place: Array) -> Sweep:
+    f = values.reshape(place.shape)
+    landed = line_search.init(place, f, sweep.basin)
+    jumped = choose((turn == 0) | (f < sweep.lines.f), landed, sweep.lines)
+    # A row that was not evaluated stands at the base, or belongs to the last round.
+    searched = line_search.tell(sweep.lines, place, jnp.where(turn < BLOCK - 1, f, jnp.inf))
+    return sweep.replace(
+        lines=choose(turn < _JUMPS, jumped, searched),
+        flanding=jnp.where(turn == _JUMPS - 1, f, sweep.flanding),
+        lowest=jnp.minimum(sweep.lowest, jnp.min(f)),
+    )
+
+
+def inert_axes(sweep: Sweep, least_jump: Array, rounding: Array) -> Array:
+    """The axes along which a jump of at least `least_jump` left f as it was."""
+    is_long = jnp.abs(sweep.landings[-1] - sweep.own(sweep.base)) > sweep.own(least_jump)
+    is_level = jnp.abs(sweep.flanding - sweep.fbase) <= rounding
+    return sweep.spread(jnp.any(is_long & is_level, 0), jnp.zeros(sweep.base.shape, bool))
