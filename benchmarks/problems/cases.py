@@ -76,9 +76,22 @@ def units() -> Iterator[Case]:
     )
 
 
-def turned(name: str, formula: Callable[[jax.Array], jax.Array], n: int) -> Case:
+def turned(name: str, formula: Callable[[jax.Array], jax.Array], n: int, seed: int = 0) -> Case:
     """A formula that is lowest at 0, rotated and shifted so that no axis helps."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     turn, centre = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.uniform(-3, 3, n)
     box = np.full(n, 5.0)
     return reaching(name, lambda x: formula(turn @ (x - centre)), -box, box, 1e-8)
+
+
+def far_peak() -> tuple[Callable[..., jax.Array], np.ndarray, np.ndarray, np.ndarray, float]:
+    """A narrow peak in a box far wider than it: the model, the data, the upper bounds and the goal."""
+    import scipy.optimize
+
+    def model(x: Any, p: Any, xp: Any = jax.numpy) -> Any:
+        return p[0] * xp.exp(-(((x - p[1]) / p[2]) ** 2) / 2) + p[3]
+
+    x, truth = np.arange(6370, 6430.25, 0.5), np.array([5200, 6403.8, 1.9, 12])
+    counts = np.random.default_rng(0).poisson(model(x, truth, np)).astype(float)
+    local = scipy.optimize.least_squares(lambda p: model(x, p, np) - counts, truth)
+    return model, x, counts, np.array([1e6, 1e4, 100, 1e4]), 2 * local.cost * 1.001
