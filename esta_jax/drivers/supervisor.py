@@ -70,12 +70,15 @@ class Supervisor:
             )
         self.looking, self.saving = Pace(LOOK_SECONDS), Pace(SAVE_SECONDS)
         self.interrupted = self._has_refused = self._has_file = False
-        self._deadline, self._bar, self._exits = math.inf, ProgressBar(), contextlib.ExitStack()
+        self._deadline, self._exits = math.inf, contextlib.ExitStack()
+        self._bar: ProgressBar | None = None
 
     def __enter__(self) -> Self:
         if self.checkpoint and self.team.leads:
             self._exits.enter_context(self.checkpoint.held())
-        self._exits.callback(self._bar.close)
+        if self._controls.progress and self.team.leads:
+            self._bar = ProgressBar(self._call.blueprint.trials)
+            self._exits.callback(self._bar.close)
         return self
 
     def __exit__(self, *_: Any) -> None:
@@ -138,7 +141,7 @@ class Supervisor:
 
     def see(self, result: Result) -> None:
         """Show all trials so far. Of several processes, only the leader draws the bar."""
-        if self._controls.progress and self.team.leads:
+        if self._bar:
             self._bar.draw(result)
         if self._controls.callback is not None and not self.says_stop:
             try:

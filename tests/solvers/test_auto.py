@@ -7,7 +7,6 @@ import pytest
 from jax import lax
 
 import esta_jax as ej
-from esta_jax.solvers.auto import incumbent
 
 N, TRIALS = 6, 4
 BOX = np.full(N, 5.0)
@@ -267,13 +266,6 @@ def test_a_cliff_beside_a_point_on_a_bound_does_not_make_all_values_agree():
         lambda p: jnp.sum((curve(p) - y) ** 2), 0, [26, 1e-3, 0.6], x0=[9, 0, 0.55], trials=TRIALS
     )
     assert result.success.all() and np.all(result.fun < 1e-12)
-
-
-def test_the_tip_of_a_cusp_is_not_taken_for_rounding():
-    box = ej.Box.create(-BOX, BOX)
-    best = incumbent.create(jnp.asarray(CENTRE), jnp.float64(0), jnp.asarray(BOX))
-    points = incumbent.ask_gauge(jax.random.key(0), best, box, 12).points
-    assert incumbent.tell_gauge(best, jnp.abs(points - CENTRE).sum(1), box).noise < 1e-13
 
 
 @pytest.mark.thorough

@@ -7,65 +7,71 @@ import pytest
 
 import esta_jax as ej
 from esta_jax.core import lattice
-from esta_jax.solvers.auto import incumbent, line, rotation
-from esta_jax.solvers.auto.descents import curvature, population
+from esta_jax.solvers.auto.descents import curvature, differences, lanes
+from esta_jax.solvers.auto.samplers import cma_es, line_search, plateau, probe
+from esta_jax.solvers.auto.sizes import BLOCK
 
 
 def bfgs(pairs, gamma):
-    inverse = gamma * np.eye(len(pairs[0][0]))
-    for s, y in pairs:
+    """Without a `gamma`, it is scaled at first and whenever its steps are too short."""
+    inverse = (gamma or 1) * np.eye(len(pairs[0][0]))
+    for number, (s, y) in enumerate(pairs):
+        ratio = s @ y / (y @ inverse @ y)
+        inverse *= ratio if gamma is None and (number == 0 or ratio > 1) else 1
         shear = np.eye(len(s)) - np.outer(s, y) / (s @ y)
         inverse = shear @ inverse @ shear.T + np.outer(s, s) / (s @ y)
     return inverse
 
 
-@pytest.mark.parametrize("n", [5, 40], ids=["dense", "limited"])
+@pytest.mark.parametrize("n", [5, 60], ids=["dense", "limited"])
 def test_the_curvature_model_is_bfgs(n):
     rng = np.random.default_rng(0)
     pairs = [(s, s * np.linspace(1, 9, n)) for s in rng.normal(size=(27, n))]
-    yes, no = np.array([True, False]), np.array([False, False])
+    first, neither, both = np.array([[True, False], [False, False], [True, True]])
 
     @jax.jit
-    def learn(model, s, y, when):
-        return model.learn(jnp.stack([s, -s], 1), jnp.stack([y, y * np.nan], 1), when, False)
+    def updated(model, s, y, learns, resets):
+        steps, changes = jnp.stack([s, -s], 1), jnp.stack([y, y * np.nan], 1)
+        return model.updated(steps, changes, learns, resets, jnp.ones(2))
 
     def first_lane(model, gradient):
-        both = model.apply(np.stack([gradient] * 2, 1))
-        np.testing.assert_allclose(both[:, 1], gradient)  # The second lane has learned nothing.
-        return both[:, 0]
+        products = model.times(jnp.stack([gradient] * 2, 1))
+        np.testing.assert_allclose(products[:, 1], gradient)  # The second has learned nothing.
+        return products[:, 0]
 
-    model = curvature.create(n, 2, float, exact=True)
+    model = updated(curvature.init(n, 2, float), *pairs[0], neither, both)
     for s, y in pairs:
-        learned = learn(learn(model, -s, s * np.nan, no).forget(no), s, y, yes)
-        model = learned.forget(no)
+        model = updated(updated(model, -s, s * np.nan, neither, neither), s, y, first, neither)
     kept = pairs if n == 5 else pairs[-len(model.steps) :]
-    s, y = pairs[0 if n == 5 else -1]
+    s, y = pairs[-1]
     gradient = rng.normal(size=n)
-    expected = bfgs(kept, s @ y / (y @ y)) @ gradient
-    np.testing.assert_allclose(first_lane(learned, gradient), expected, 1e-9)
-    np.testing.assert_allclose(first_lane(learn(model, s, y, no), gradient), expected, 1e-9)
-    blank = learn(learned.forget(yes), s, y, no)
-    np.testing.assert_allclose(first_lane(blank, gradient), gradient)
+    expected = bfgs(kept, None if n == 5 else s @ y / (y @ y)) @ gradient
+    np.testing.assert_allclose(first_lane(model, gradient), expected, 1e-9)
+    np.testing.assert_allclose(first_lane(updated(model, s, y, neither, both), gradient), gradient)
 
 
 def test_differences_stay_in_the_box_and_a_rejected_point_costs_one_value():
     box = ej.Box.create([0, 0, 0, 2, 0], [3, 3, 3, 2, 3])
     x, scale = jnp.array([1e-3, 1.5, 3, 2, 1e-9]), (box.upper - box.lower) / 2
-    best = incumbent.create(x, jnp.float64(np.inf), scale)
+    start = lanes.init(x[:, None], scale[:, None], jnp.ones(1), None)
 
-    @jax.jit
-    def one_round(lanes, offset):
-        ask = population.ask(lanes, best.blur, box)
-        batch = ej.Batch.create(ask, jnp.exp(ask.points).sum(1) + offset)
-        return *population.tell(lanes, batch, best.f, best, box), ask.points
+    def told(descents):
+        table, cost, is_complete = differences.init(descents), 0, False
+        shared = descents, jnp.float64(2e-16), lanes.as_column(box)
+        while not is_complete:
+            ask = differences.ask(table, *shared)
+            assert np.all((ask.points >= box.lower) & (ask.points <= box.upper))
+            values = jnp.where(ask.wanted, jnp.exp(ask.points).sum(1), jnp.inf)
+            table, _, gradient, (is_complete,) = differences.tell(
+                table, descents, values, *shared[1:]
+            )
+            cost += ask.wanted.sum()
+        return cost, gradient[:, 0]
 
-    lanes, costs = population.create(x, scale, 100, exact=False), []
-    for offset in (0, 0, 100, 100):
-        lanes, spent, points = one_round(lanes, offset)
-        assert np.all((points >= box.lower) & (points <= box.upper))
-        costs.append(spent)
-    assert costs == [1, 5, 1, 1]
-    np.testing.assert_allclose(lanes.descent.gradient[:, 0], np.exp(x) * scale, rtol=1e-4)
+    cost, gradient = told(start)
+    assert cost == 5  # The point, and one difference for each coordinate that can move.
+    np.testing.assert_allclose(gradient, np.exp(x) * (scale > 0), rtol=1e-4)
+    assert told(start.replace(f=jnp.zeros(1), is_first=jnp.zeros(1, bool)))[0] == 1
 
 
 def test_an_exchange_can_keep_the_sum_of_every_row_and_column():
@@ -82,32 +88,52 @@ def test_the_line_search_closes_in_on_each_minimum():
     def fun(x):
         return jnp.exp(x - minima) - (x - minima)
 
-    lines = line.begin(jnp.full(9, 0.05), fun(0.05), jnp.ones(9))
+    lines = line_search.init(jnp.full(9, 0.05), fun(0.05), jnp.ones(9))
     for _ in range(10):
-        x = line.ask(lines)
-        lines = line.tell(lines, x, fun(x))
+        x = line_search.ask(lines)
+        lines = line_search.tell(lines, x, fun(x))
     np.testing.assert_allclose(lines.x, minima, atol=1e-4)
 
 
 @pytest.mark.parametrize("batches", [1, 3])
-def test_the_rotation_learns_the_inverse_hessian(batches):
+def test_cma_es_learns_the_inverse_hessian(batches):
     n = 6
     root = (
         np.logspace(0, 3, n)[:, None]
         * np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
     )
     box, x = ej.Box.create(np.full(n, -50.0), np.full(n, 50.0)), jnp.ones(n)
-    start = (x, x, jnp.float64(1), jnp.int32(batches), jnp.float64(np.inf))
+    start = cma_es.init(x, x, jnp.float64(1), jnp.float64(batches), 16)
 
-    def generation(run, key):
-        for part in jax.random.split(key, batches):
-            ask = rotation.ask(part, run, box)
-            run, _ = rotation.tell(run, jnp.sum((ask.points @ root.T) ** 2, axis=1), ask.memo)
-        return jax.lax.fori_loop(0, batches, lambda _, run: rotation.digest(run, 0)[0], run), None
+    def one_round(run, key):
+        ask = cma_es.ask(key, run, 16, box)
+        run = cma_es.tell(run, jnp.sum((ask.points @ root.T) ** 2, axis=1), ask.memo)
+        return cma_es.reviewed(run, 16, 0)[0], None
 
-    keys = jax.random.split(jax.random.key(0), 300)
-    run, _ = jax.lax.scan(
-        generation, rotation.begin(rotation.blank_samples(x, False), *start), keys
-    )
-    assert np.linalg.cond(root @ run.shape) < 10  # It began at 1,000.
-    assert run.flow < 1e-10
+    run, _ = jax.lax.scan(one_round, start, jax.random.split(jax.random.key(0), 220 * batches))
+    assert np.linalg.cond(root @ run.root) < 10  # It began at 1,000.
+    assert run.lowest < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("fun", "is_smooth", "noise"),
+    [
+        pytest.param(lambda z: z @ z, True, (0, 1e-13), id="bowl"),
+        pytest.param(lambda z: jnp.abs(z).sum(), False, (0, 1e-13), id="the tip of a cusp"),
+        pytest.param(lambda z: jnp.float32(1 + z @ z), True, (1e-7, 1e-5), id="float32"),
+    ],
+)
+def test_the_probe_tells_a_kink_from_rounding(fun, is_smooth, noise):
+    x, box = jnp.array([1.0, -2.0, 0.5]), ej.Box.create(np.full(3, -5.0), 5)
+    line = probe.init(x, jnp.float64(fun(x - x)), jnp.array([0.7, -1.0, 0.4]), box)
+    for turn in range(BLOCK):
+        line = probe.tell(line, turn, jnp.float64(fun(probe.ask(line, turn).points[0] - x)))
+    readings = probe.readings(line)
+    assert readings.is_smooth == is_smooth and noise[0] <= readings.noise <= noise[1]
+
+
+def test_a_plateau_is_left_along_all_idle_coordinates_at_any_magnitude():
+    box, inert = ej.Box.create(np.zeros(3), 1e6), np.array([True, False, True])
+    points = plateau.ask(jax.random.key(0), jnp.full(3, 7.0), inert, 4000, box).points
+    assert np.all(points[:, 1] == 7) and np.all((points >= 0) & (points <= 1e6))
+    assert np.mean((points[:, 0] > 5e5) & (points[:, 2] < 1e3)) > 0.05

@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 
 from esta_jax.core import precision
-from esta_jax.xla.fusion import counted_once, once
+from esta_jax.xla.fusion import once
 
 
 @pytest.mark.parametrize("is_wide", [False, True])
 def test_the_values_stay_as_they_are(is_wide):
-    counts = np.arange(10**6 + 1, dtype=np.int32)
+    counts = np.arange(10, dtype=np.int32)
     with precision.mode(is_wide):
-        np.testing.assert_array_equal(jax.jit(counted_once)(counts), counts, strict=True)
+        reals = jnp.array([0, -1 / 3, 1e30, np.inf, np.nan])
+        np.testing.assert_array_equal(jax.jit(once)(reals), reals, strict=True)
         np.testing.assert_array_equal(jax.jit(once)(counts % 3 == 0), counts % 3 == 0, strict=True)
 
 

@@ -10,7 +10,6 @@ import dataclasses
 import threading
 import time
 from concurrent.futures import Future
-from typing import Any
 
 import jax
 import numpy as np
@@ -86,13 +85,12 @@ class SplitPrograms:
         # The device works through a block of rounds before the host waits for the header.
         self._rounds = blueprint.solver._block if at_once or not blueprint.is_costly else 1
 
-        is_timed = call.controls.max_time is not None  # Compilation is not to count.
         started = steps.prefetch()
         self._answers = answers_for(call, outline, placement)
-        concurrent.futures.wait([*started, *self._answers.programs] * is_timed)
+        # Here Ctrl-C loses nothing and is heard at once, and `max_time` does not count yet.
+        concurrent.futures.wait([*started, *self._answers.programs])
         sharing = min(blueprint.trials, _MOST_SHARING)
         self._last_step = _STEPS_APART * sharing if self._answers.is_cheap else NEVER
-        self._awaited: Future[Any] | None = None
         self._fusing: Future[fused.FusedPrograms] | None = None
         self._lock = threading.Lock()
 
@@ -102,7 +100,7 @@ class SplitPrograms:
 
     @property
     def is_compiling(self) -> bool:
-        return self._awaited is not None and not self._awaited.done()
+        return self._fusing is not None and not self._fusing.done()
 
     def begin(self, first: int, stop: int, reserve: int, trials: Trial | None = None) -> Block:
         """The trials from `first` on, or these. They pause with less than `reserve` to spend."""
@@ -128,7 +126,7 @@ class SplitPrograms:
         statuses = [np.asarray(group.now.header)[:-1, STATUS] for group in block.groups]
         if not np.any(np.concatenate(statuses) == RUNNING):
             return True
-        if self._is_ready(self._fused()):
+        if concurrent.futures.wait([self._fused()], _SLICE_SECONDS).done:  # It may be stopped.
             block.in_loop = self._fused().result().begin(*block.span, self.fetch(block))
             block.groups.clear()
         return False
@@ -150,15 +148,11 @@ class SplitPrograms:
         while group.place != NOTHING and time.perf_counter() < deadline:
             if group.unanswered is not None:
                 answering = self._answers.programs[kinds[group.unanswered].gradient]
-                if not self._is_ready(answering):
-                    return
                 table = self._answers.table(
                     answering.result(), group.now.header, group.now.queue, data
                 )
                 group.tables[group.unanswered], group.unanswered = table, None
             place = group.place
-            if not self._is_ready(steps.program(place)):
-                return
             group.now = steps.step(place, group.now, group.tables.get(place))
             group.unseen += 1
             if group.unseen < self._rounds and place and kinds[place].rows:
@@ -167,13 +161,6 @@ class SplitPrograms:
             group.place, rows = np.asarray(group.now.header)[-1, :2].tolist()
             group.unseen = -(group.place != place)  # The first step of a phase only asks.
             group.unanswered = place if rows else None
-
-    def _is_ready(self, program: Future[Any]) -> bool:
-        """It waits for one slice at most, so that the run can still be stopped."""
-        if not program.done():
-            self._awaited = program
-            concurrent.futures.wait([program], _SLICE_SECONDS)
-        return program.done()
 
     def _finished(self, now: Paused) -> Result:
         result, prices = self._steps.finish(now)

@@ -82,8 +82,8 @@ class Steps:
             return self._programs[which]
 
     def prefetch(self) -> list[Future[Executable]]:
-        """Start all programs, in the order in which a run needs them."""
-        return list(map(self.program, ["begin", *range(len(self.outline.kinds)), "finish"]))
+        """Start all programs, first those that a run needs to fail or to be stopped."""
+        return list(map(self.program, ["begin", 0, "finish", *range(1, len(self.outline.kinds))]))
 
     def begin(self, inputs: Inputs, span: tuple[int, int, int, int]) -> Paused:
         """`span` is as `Group.begin` takes it."""

@@ -24,6 +24,8 @@ _ROUGH, _LATTICE = (1.0, 1.0, 5.0, 3.0), (3.0, 1.0, 1.5, 1.5)
 _BONUS = 6.0
 # The epochs that the others have before a search gets its first.
 _HEAD_START = (0, 0, 8, 24)
+# The points that seek a way off a plateau. One in a thousand finds a narrow peak in a wide box.
+_REDRAWS = 8000
 
 
 class Budget(Record):
@@ -83,10 +85,13 @@ def wants_more(budget: Budget, plateau: Array, task: Task, sizes: Sizes, patienc
     )
     is_outclassed = ~budget.has_reached & (np.arange(4) == DESCENTS)
     needed = always + doubt**1.5 * jnp.where(is_outclassed, 0.1, 1) * (in_doubt + alone)
-    needed += plateau * np.array([1000, 0, 0, 0], dtype)
+    sweeps = _REDRAWS / (BLOCK * max(sizes.redraws, 16)) * sizes.tries(task)[SWEEP]
+    needed += plateau * np.array([200, sweeps, 0, 0], dtype)
     if patience == np.inf:
         return jnp.ones(4, bool)
-    return budget.tries - budget.tries_at_gain + np.array([0, 0, 1, 1], dtype) < patience * needed
+    tried = budget.tries - budget.tries_at_gain + np.array([0, 0, 1, 1], dtype)
+    is_unknown = (np.arange(4) == DESCENTS) & (budget.starts < 4 * min(patience, 1))  # The doubt.
+    return (tried < patience * needed) | is_unknown
 
 
 def scheduled(

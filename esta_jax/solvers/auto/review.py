@@ -93,7 +93,7 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
     walker = starts.walked(state.walker, lanes.x, lanes.f, hopped, best)
     arrives = hopped & agrees[:-2] & walker.is_independent & (lanes.f == walker.f)
     arrives &= state.walker.f > best.fbest + margin
-    starts_anew = jnp.any(arrives & same_point[:-2]) | starts.is_at_the_bottom(walker, box)
+    starts_anew = jnp.any(arrives & same_point[:-2]) | starts.is_at_the_bottom(walker, sizes.starts, box)
     anew = walker.replace(f=walker.f + jnp.inf, failures=0 * walker.failures, is_independent=True)
     at_best = anew.replace(x=best.best, f=best.fbest, is_independent=False)
     walker = choose(gains, at_best, choose(starts_anew, anew, walker))

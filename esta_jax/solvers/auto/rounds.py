@@ -12,7 +12,7 @@ from esta_jax.core.units import reflect
 from esta_jax.solvers.auto.budget import CMA_ES, EVOLUTION, SWEEP
 from esta_jax.solvers.auto.descents import differences, marquardt, quasi_newton
 from esta_jax.solvers.auto.descents.lanes import as_column
-from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, probe, sweep
+from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, plateau, probe, sweep
 from esta_jax.solvers.auto.sizes import BLOCK, Sizes, filled
 from esta_jax.solvers.auto.state import REVIEW, SAMPLE, AutoState
 
@@ -49,9 +49,9 @@ def after_descents(state: AutoState) -> Array:
 
 
 def ask_samplers(sizes: Sizes, key: Array, state: AutoState, task: Task) -> Ask:
-    """The rows of the sweep, the probe, CMA-ES and any differential evolution, in this order."""
-    sampling, evolving, widening = random.split(key, 3)
-    takes_part, box = state.takes_part, task.box
+    """The rows of the sweep, the probe, CMA-ES, any differential evolution and the plateau."""
+    sampling, evolving, redrawing, widening = random.split(key, 4)
+    takes_part, inert, box = state.takes_part, state.incumbent.inert, task.box
     asks = [
         (sweep.ask(state.sweep, state.turn, box), takes_part[SWEEP]),
         (probe.ask(state.probe, state.turn), takes_part[SWEEP] & ~state.incumbent.is_probed),
@@ -60,6 +60,8 @@ def ask_samplers(sizes: Sizes, key: Array, state: AutoState, task: Task) -> Ask:
     if state.population is not None:
         trials = differential_evolution.ask(evolving, state.population, sizes.trials, box)
         asks.append((trials, takes_part[EVOLUTION]))
+    redrawn = plateau.ask(redrawing, state.incumbent.best, inert, sizes.redraws, box)
+    asks.append((redrawn, takes_part[SWEEP] & jnp.any(inert)))
     joined = Ask(
         jnp.concatenate([ask.points for ask, _ in asks]),
         jnp.concatenate([ask.wanted & has_share for ask, has_share in asks]),

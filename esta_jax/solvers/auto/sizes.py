@@ -28,6 +28,7 @@ class Sizes(NamedTuple):
         copies: The line searches of a sweep along each axis.
         population: The samples of CMA-ES in one round.
         trials: The trial points of differential evolution in one round, or 0 if it is left out.
+        redraws: The points of one round that seek a way off a plateau.
     """
 
     lanes: int
@@ -36,6 +37,7 @@ class Sizes(NamedTuple):
     copies: int
     population: int
     trials: int
+    redraws: int
     width: int
 
     @classmethod
@@ -58,6 +60,7 @@ class Sizes(NamedTuple):
             copies=max(copies, width // axes),
             population=filled(population, width),
             trials=0 if task.has_gradient else filled(min(max(n, 8), 32), width),
+            redraws=max(1, min(_NUMBERS // 2 // n, 32)),
             width=width,
         )
 

@@ -117,7 +117,7 @@ def walked(walker: Walker, x: Array, f: Array, hopped: Array, best: Incumbent) -
     )
 
 
-def is_at_the_bottom(walker: Walker, box: Box) -> Array:
+def is_at_the_bottom(walker: Walker, lanes: int, box: Box) -> Array:
     # A lattice point has n^2 neighbours that differ in two coordinates.
     n = box.size
-    return walker.failures > (max(30, 2.5 * n) if box.whole is None else max(60, n**2))
+    return walker.failures > (max(30, 2.5 * n, 5 * lanes) if box.whole is None else max(60, n**2))
