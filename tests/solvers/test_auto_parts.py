@@ -108,7 +108,7 @@ def test_cma_es_learns_the_inverse_hessian(batches):
     def one_round(run, key):
         ask = cma_es.ask(key, run, 16, box)
         run = cma_es.tell(run, jnp.sum((ask.points @ root.T) ** 2, axis=1), ask.memo)
-        return cma_es.reviewed(run, 16, 0)[0], None
+        return cma_es.reviewed(run, 16, 0, box)[0], None
 
     run, _ = jax.lax.scan(one_round, start, jax.random.split(jax.random.key(0), 220 * batches))
     assert np.linalg.cond(root @ run.root) < 10  # It began at 1,000.

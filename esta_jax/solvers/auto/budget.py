@@ -16,12 +16,14 @@ from esta_jax.xla.fusion import once
 
 DESCENTS, SWEEP, CMA_ES, EVOLUTION = SEARCHES = range(4)
 
-# The searches' shares of the evaluations: with exact gradients, by differences, where the best
-# point is no smooth minimum, and among whole numbers.
-_EXACT, _DIFFERENCES = (1.0, 0.8, 0.7, 0), (1.0, 0.5, 3.0, 1.0)
-_ROUGH, _LATTICE = (1.0, 1.0, 5.0, 3.0), (3.0, 1.0, 1.5, 1.5)
-# A search that lowers the best value in every epoch gets this many times its share more.
-_BONUS = 6.0
+# The searches' shares of the evaluations, where the best point is a smooth minimum and where it is
+# not: with exact gradients, and by differences. Then those among whole numbers.
+_EXACT = (1.0, 0.8, 0.7, 0), (1.0, 1.0, 5.0, 0)
+_DIFFERENCES = (2.0, 0.3, 3.0, 3.0), (0.3, 0.3, 3.0, 3.0)
+_LATTICE = (3.0, 1.0, 1.5, 1.5)
+# A search that lowers the best value in every epoch gets this many times its share more. Half
+# of that is left after so many epochs, since by then a leader is most often crawling along a valley.
+_BONUS, _FADING = 6.0, 30
 # The epochs that the others have before a search gets its first.
 _HEAD_START = (0, 0, 8, 24)
 # The points that seek a way off a plateau. One in a thousand finds a narrow peak in a wide box.
@@ -59,12 +61,12 @@ class Budget(Record):
     @property
     def doubt(self) -> Array:
         """The share of fresh starts that end elsewhere than at the best minimum."""
-        return 1 - (self.agreeing + 0.5) / (self.starts + 0.5)
+        return 1 - self.agreeing / (self.starts + 0.25)
 
 
 def init(dtype: DTypeLike) -> Budget:
     vector, zero = jnp.zeros(len(SEARCHES), dtype), jnp.zeros((), dtype)
-    return Budget(vector, vector, vector, vector, vector > 0, vector, *[zero] * 5)
+    return Budget(*[vector] * 4, vector > 0, vector, *[zero] * 5)
 
 
 def wants_more(budget: Budget, plateau: Array, task: Task, sizes: Sizes, patience: float) -> Array:
@@ -77,7 +79,7 @@ def wants_more(budget: Budget, plateau: Array, task: Task, sizes: Sizes, patienc
     in_doubt = np.array([25 * sizes.starts, 6, 0, 0], dtype)
     alone = np.array([n**2 / 5, 12, 50, 50], dtype)
     if task.is_costly:
-        alone = np.array([n**2 / 5, 6, 10 * min(n, 10), 10 * min(n, 10)], dtype)
+        alone = np.array([n**2 / 5, 6, 5 * min(n, 10), 10 * min(n, 10)], dtype)
     if task.box.whole is not None:  # A lattice point has n^2 neighbours in two coordinates.
         in_doubt = in_doubt + np.eye(4, dtype=dtype)[0] * 10 * jnp.sum(task.box.whole) ** 2
     alone = (
@@ -89,9 +91,7 @@ def wants_more(budget: Budget, plateau: Array, task: Task, sizes: Sizes, patienc
     needed += plateau * np.array([200, sweeps, 0, 0], dtype)
     if patience == np.inf:
         return jnp.ones(4, bool)
-    tried = budget.tries - budget.tries_at_gain + np.array([0, 0, 1, 1], dtype)
-    is_unknown = (np.arange(4) == DESCENTS) & (budget.starts < 4 * min(patience, 1))  # The doubt.
-    return (tried < patience * needed) | is_unknown
+    return budget.tries - budget.tries_at_gain + np.array([0, 0, 1, 1], dtype) < patience * needed
 
 
 def scheduled(
@@ -99,13 +99,14 @@ def scheduled(
 ) -> tuple[Budget, Array]:
     """Which of the `active` searches take part in the next epoch."""
     dtype = task.box.dtype
-    usual = _EXACT if task.has_gradient else _DIFFERENCES
-    shares = jnp.where(is_smooth, np.array(usual, dtype), np.array(_ROUGH, dtype))
+    smooth, rough = np.array(_EXACT if task.has_gradient else _DIFFERENCES, dtype)
+    shares = jnp.where(is_smooth, smooth, rough)
     if task.box.whole is not None:
         shares = jnp.asarray(_LATTICE, dtype)
     is_due = active & (budget.epochs >= np.array(_HEAD_START, dtype))
     is_due = jnp.where(jnp.any(is_due), is_due, active)
-    shares *= is_due * (1 + _BONUS * jnp.maximum(budget.success, leads / 2)) / _costs(task, sizes)
+    bonus = _BONUS * jnp.maximum(budget.success, leads / 2) / (1 + (budget.epochs / _FADING) ** 2)
+    shares *= is_due * (1 + bonus) / _costs(task, sizes)
     # A sweep starts from the best point, which a descent that leads is about to replace.
     shares *= jnp.where(leads[DESCENTS] & (np.arange(4) == SWEEP), 0.1, 1)
     credit = budget.credit + shares / jnp.maximum(jnp.max(shares), jnp.finfo(dtype).tiny)

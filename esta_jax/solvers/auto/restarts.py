@@ -1,5 +1,7 @@
 """The second half of the review: stop, or share out the next epoch and restart what has ended."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -33,11 +35,11 @@ from esta_jax.xla.fusion import once
 # The share of descents that follow a hop, if all fresh starts agree and if none do.
 _FEWEST_HOPS, _MOST_HOPS = 0.15, 0.65
 # The wide runs of CMA-ES get this many times the rounds of the others.
-_WIDE_SHARE = 2.0
-# Their population doubles from run to run until it has about this many samples, and then again.
-_LARGEST_POPULATION = 400
+_WIDE_SHARE = 3.0
+# Their population triples from run to run until it has about this many samples, and then again.
+_GROWTH, _LARGEST_POPULATION = 3, 400
 # The evaluations of the shortest run of differential evolution, for each coordinate.
-EVOLUTION_LENGTH = 2000
+EVOLUTION_LENGTH = 1000
 
 
 def go_on(
@@ -51,13 +53,13 @@ def go_on(
     plateau = jnp.max(best.inert * jnp.where(state.has_effect, 1, 0.05)).astype(box.dtype)
     wants = once(budget.wants_more(state.budget, plateau, task, sizes, patience))
     must_finish = (best.finishes_due > 0) & ~jnp.any(leads)
-    must_polish = best.is_probed & ~best.is_smooth & ~best.is_polished
+    must_polish = ~best.is_smooth & ~best.is_polished
     descends = wants[DESCENTS]
     is_busy = jnp.any(state.origins != IDLE)
     if state.catalogue is not None:
         descends |= minima.wants_more(state.catalogue, patience)
         is_busy |= jnp.any(state.catalogue.unchecked)
-    needs = jnp.stack([descends | is_busy | must_finish, ~best.is_probed, must_polish, False])
+    needs = jnp.stack([descends | is_busy | must_finish, ~best.is_probed, must_polish & best.is_probed, False])
     active = once((wants | leads | needs) & (np.arange(4) < 3 + (state.population is not None)))
     spent, has_share = budget.scheduled(state.budget, active, leads, best.is_smooth, task, sizes)
 
@@ -68,12 +70,11 @@ def go_on(
     begins = descends & has_share[DESCENTS]
     state, begun = _with_descents(hopping, state, fresh, chances, begins, must_finish, task, sizes)
 
-    is_last = must_polish & ~jnp.any(wants | leads) & (state.regime != POLISH)
-    is_obsolete = (state.regime == POLISH) & (outcome.gained[DESCENTS] | outcome.gained[SWEEP])
+    is_last = must_polish & best.is_probed & ~jnp.any(wants | leads) & (state.regime != POLISH)
     restarted = _with_strategy(state, x[:, 0], picks, must_polish, is_last, task, sizes)
-    state = choose(outcome.ended[CMA_ES] | is_last | is_obsolete, restarted, state)
+    state = choose(outcome.ended[CMA_ES] | is_last, restarted, state)
     if state.population is not None:
-        length = EVOLUTION_LENGTH * box.size * 2 ** ((state.evolutions + 1) % 3)
+        length = EVOLUTION_LENGTH * box.size * 2 ** ((state.evolutions + 1) // 2 % 3)
         population = differential_evolution.init(box, sizes.trials, length)
         evolving = state.replace(population=population, evolutions=state.evolutions + 1)
         state = choose(outcome.ended[EVOLUTION], evolving, state)
@@ -168,11 +169,11 @@ def _with_strategy(
     is_wide, whole = regime == WIDE, box_scale(box, best.best)
     is_fresh = is_wide | ((regime == NARROW) & (u[2] < 0.5))
     scale = jnp.where(is_fresh | ~box.closed, whole, best.scale)
-    doublings = max(1, round(np.log2(_LARGEST_POPULATION / sizes.population)) + 1)
-    widest = jnp.exp2(state.wide_runs % doublings)
+    steps = max(1, round(math.log(_LARGEST_POPULATION / sizes.population, _GROWTH)) + 1)
+    widest = jnp.exp(math.log(_GROWTH) * (state.wide_runs % steps))
     batches = jnp.where(is_wide, widest, jnp.maximum(widest / 4, 1) ** (u[0] ** 2))
     sigma = jnp.where(is_wide, 0.4, 0.4 * 0.01 ** u[1])
-    sigma, batches = choose(polishes, (epsilon(u) ** 0.2, 1), (sigma, batches))
+    sigma = jnp.where(polishes, epsilon(u) ** 0.2, sigma)
     mean = choose(is_fresh, fresh, best.best)
     return state.replace(
         strategy=cma_es.init(mean, scale, sigma, batches, sizes.population),

@@ -57,7 +57,7 @@ class Outcome(NamedTuple):
 def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoState, Outcome]:
     box, lanes, origins, took_part = task.box, state.descents, state.origins, state.takes_part
     old = _measured(state, task)
-    run, has_converged = cma_es.reviewed(state.strategy, sizes.population, old.margin(tol))
+    run, has_converged = cma_es.reviewed(state.strategy, sizes.population, old.margin(tol), box)
     members = run.mean, jnp.full_like(run.lowest, jnp.inf), run.spread, jnp.asarray(False)
     if state.population is not None:
         members = differential_evolution.summary(state.population, sizes.trials)

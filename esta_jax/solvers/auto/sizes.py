@@ -43,12 +43,12 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, task: Task, width: int | None) -> "Sizes":
         n, width = task.box.size, width or 1
-        population = usual_population(n)
+        population = 2 * usual_population(n)
         starts, copies = min(max(n, 2), 4 if task.has_gradient else 3), 1
         if not task.is_costly:
             starts = filled(min(4 * n, max(_NUMBERS // n, 1)), 8)
             copies = math.ceil(_NUMBERS / 5 / max(n, 6))
-            population = filled(min(max(_NUMBERS // n, population), 48), 8)
+            population = filled(min(max(_NUMBERS // n, usual_population(n)), 48), 8)
         starts = max(2, min(starts, _MOST_NUMBERS // n))
         # By differences, a lane asks for one value and for n in turn.
         lanes = filled(starts, width) if task.has_gradient else max(starts, 2 * width // (n + 1))

@@ -122,7 +122,7 @@ def tell(run: Strategy, values: Array, memo: tuple[Array, Array]) -> Strategy:
     )
 
 
-def reviewed(run: Strategy, rows: int, margin: Array) -> tuple[Strategy, Array]:
+def reviewed(run: Strategy, rows: int, margin: Array, box: Box) -> tuple[Strategy, Array]:
     """The run with its size in `sigma` alone, and whether it has converged or stagnated."""
     n = run.mean.size
     widths = jnp.max(jnp.abs(run.root), 1) if run.root.ndim == 2 else run.root
@@ -130,7 +130,10 @@ def reviewed(run: Strategy, rows: int, margin: Array) -> tuple[Strategy, Array]:
     moves = jnp.any(run.scale * (run.sigma * widths) > resolution(run.mean, run.scale))
     is_flat = (run.spread <= margin) & (run.lowest < jnp.inf)
     stagnates = run.stalled > 50 * run.batches + (40 * n + 10 * n**1.5) / rows
-    return run.replace(sigma=run.sigma * size, root=run.root / size), ~moves | is_flat | stagnates
+    # Samples that the bounds fold over and over are uniform, and tell nothing.
+    room = jnp.where(run.scale > 0, (box.upper / 4 - box.lower / 4) / (run.scale * widths), jnp.inf)
+    sigma = jnp.minimum(run.sigma, jnp.min(room)) * size
+    return run.replace(sigma=sigma, root=run.root / size), ~moves | is_flat | stagnates
 
 
 def _weights(rows: int) -> tuple[np.ndarray, float]:
