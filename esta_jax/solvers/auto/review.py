@@ -74,15 +74,16 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
     # Where the searchers stand: a column for each lane, then CMA-ES and differential evolution.
     x = jnp.column_stack([lanes.x, reflect(run.mean, box), members[0]])
     f = jnp.concatenate([lanes.f, lows[CMA_ES:]])
-    same_point = once(best.is_near(x, best.best) & (f < jnp.inf))
     same_value = once(f - best.fbest <= margin)
+    # Around a rough minimum there may be others at any distance.
+    same_point = once(best.is_near(x, best.best) & (f < jnp.inf) & (best.is_smooth | same_value))
     agrees = same_point | same_value
 
     lanes_end = _descents_end(state, best, agrees[:-2] & (lanes.f >= old.fbest), task)
     spreads = jnp.stack([run.spread, members[2]])
     runs_end = jnp.stack([has_converged, members[3] | (members[2] <= margin)])
     runs_end |= _HOPELESS * spreads < lows[CMA_ES:] - best.fbest
-    runs_end |= same_point[-2:] & best.is_local_minimum & (state.regime != POLISH)
+    runs_end |= same_point[-2:] & best.is_local_minimum & best.is_smooth
     runs_end = once(runs_end & took_part[CMA_ES:])
     ended = jnp.concatenate([lanes_end, runs_end])
     is_polished = runs_end[0] & (same_value[-2] | ((state.regime == POLISH) & ~gains))
