@@ -1,0 +1,59 @@
+"""How long the default solver takes to compile, and how long its first call on a machine takes.
+
+    python -m benchmarks compilation [--against PATH]
+
+Each figure is the seconds of a new process with no cache, without its imports. `--against` names a
+checkout of another commit, which is measured in turn with this one.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import esta_jax as ej
+from benchmarks.harness.arguments import add_subset
+from benchmarks.harness.tables import Table
+
+_SETUP = """
+import time, jax, jax.numpy as jnp, numpy as np, esta_jax as ej, esta_jax.scipy, scipy.optimize
+jax.config.update("jax_enable_x64", True)
+box, t = np.full(30, 5.0), np.linspace(0, 4, 50)
+curves = 3 * np.exp(-np.linspace(0.5, 2, 64)[:, None] * t) + 1
+valley = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+search = lambda key, **options: ej.minimize(valley, -box, box, key=key, **options)
+fit = lambda y: ej.curve_fit(lambda t, p: p[0] * jnp.exp(-p[1] * t) + p[2], t, y, 0, np.full(3, 10.0))
+key, limit = jax.random.key(0), ej.Constraint(jnp.mean, upper=0.5)
+began = time.perf_counter()
+"""
+CALLS = {
+    "jit": "jax.jit(lambda key: search(key, trials=30)).lower(key).compile()",
+    "jit-fits": "jax.jit(jax.vmap(fit)).lower(curves).compile()",
+    "jit-constraints": "jax.jit(lambda key: search(key, constraints=limit)).lower(key).compile()",
+    "minimize": "search(0).fun.block_until_ready()",
+    "minimize-30": "search(0, trials=30).fun.block_until_ready()",
+    "curve_fit": "fit(curves[0]).fun.block_until_ready()",
+    "scipy": "ej.scipy.state_transition(scipy.optimize.rosen, [(-5, 5)] * 4)",
+}
+
+
+def seconds(call: str, checkout: Path) -> float:
+    program = f"{_SETUP}{CALLS[call]}\nprint(time.perf_counter() - began)"
+    settings = os.environ | {"ESTA_JAX_CACHE": "off", "PYTHONPATH": str(checkout)}
+    settings.pop("JAX_COMPILATION_CACHE_DIR", None)
+    command = [sys.executable, "-c", program]
+    return float(subprocess.check_output(command, cwd=checkout, env=settings))
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_subset(parser, "--calls", CALLS)
+    parser.add_argument("--against", type=Path, help="a checkout of another commit")
+
+
+def run(options: argparse.Namespace) -> None:
+    table = Table({"call": "<15", "seconds": ".1f", "the other's": ".1f", "ratio": ".2f"})
+    for call in options.calls:
+        own = seconds(call, Path(ej.__file__).parents[1])
+        other = options.against and seconds(call, options.against.resolve())
+        table.row(call, own, other, other and own / other)
