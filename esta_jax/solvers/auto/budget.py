@@ -24,6 +24,7 @@ _LATTICE = (3.0, 1.0, 1.5, 1.5)
 # A search that lowers the best value in every epoch gets this many times its share more. Half
 # of that is left after so many epochs, since by then a leader is most often crawling along a valley.
 _BONUS, _FADING = 6.0, 30
+_LEAST_PROMISE = (0.1, 1.0, 0.4, 1.0)
 # The epochs that the others have before a search gets its first.
 _HEAD_START = (0, 0, 8, 24)
 # The points that seek a way off a plateau. One in a thousand finds a narrow peak in a wide box.
@@ -38,7 +39,7 @@ class Budget(Record):
         tries_at_gain: Those up to the last gain, by whichever search.
         tries_at_own_gain: Those up to the search's own last gain.
         success: The recent share of its epochs in which it gained.
-        has_reached: Whether it has found the best value, or reached it.
+        wins: The lower basins that it has found. Each counts half as much as the next.
         credit: It takes part in an epoch once this is 1.
         starts: The descents from fresh starts that have ended.
         agreeing: Those that ended at the best minimum.
@@ -50,7 +51,7 @@ class Budget(Record):
     tries_at_gain: Array
     tries_at_own_gain: Array
     success: Array
-    has_reached: Array
+    wins: Array
     credit: Array
     starts: Array
     agreeing: Array
@@ -63,13 +64,19 @@ class Budget(Record):
         """The share of fresh starts that end elsewhere than at the best minimum."""
         return 1 - self.agreeing / (self.starts + 0.25)
 
+    def promise(self, is_smooth: Array) -> Array:
+        """1, but less for a search that sweeps outdo, and for descents that end on kinks."""
+        ratio = ((1 + self.wins) / (1 + self.wins[SWEEP])) ** 2
+        ratio *= jnp.where(is_smooth | (np.arange(4) != DESCENTS), 1, 0)
+        return jnp.clip(ratio, np.array(_LEAST_PROMISE, ratio.dtype), 1)
+
 
 def init(dtype: DTypeLike) -> Budget:
     vector, zero = jnp.zeros(len(SEARCHES), dtype), jnp.zeros((), dtype)
-    return Budget(*[vector] * 4, vector > 0, vector, *[zero] * 5)
+    return Budget(*[vector] * 6, *[zero] * 5)
 
 
-def wants_more(budget: Budget, plateau: Array, task: Task, sizes: Sizes, patience: float) -> Array:
+def wants_more(budget: Budget, plateau: Array, is_smooth: Array, task: Task, sizes: Sizes, patience: float) -> Array:
     """The stopping rule: which searches have not yet tried enough since the last gain.
 
     `plateau` is the weight of the suspicion that the best point lies on one, from 0 to 1.
@@ -85,8 +92,7 @@ def wants_more(budget: Budget, plateau: Array, task: Task, sizes: Sizes, patienc
     alone = (
         jnp.maximum(alone, 1.5 * budget.tries_at_own_gain) / jnp.maximum(budget.evidence, 1) ** 2
     )
-    is_outclassed = ~budget.has_reached & (np.arange(4) == DESCENTS)
-    needed = always + doubt**1.5 * jnp.where(is_outclassed, 0.1, 1) * (in_doubt + alone)
+    needed = always + doubt**1.5 * budget.promise(is_smooth) * (in_doubt + alone)
     sweeps = _REDRAWS / (BLOCK * max(sizes.redraws, 16)) * sizes.tries(task)[SWEEP]
     needed += plateau * np.array([200, sweeps, 0, 0], dtype)
     if patience == np.inf:
@@ -106,12 +112,18 @@ def scheduled(
     is_due = active & (budget.epochs >= np.array(_HEAD_START, dtype))
     is_due = jnp.where(jnp.any(is_due), is_due, active)
     bonus = _BONUS * jnp.maximum(budget.success, leads / 2) / (1 + (budget.epochs / _FADING) ** 2)
-    shares *= is_due * (1 + bonus) / _costs(task, sizes)
+    shares *= is_due * (1 + bonus) * budget.promise(jnp.asarray(True)) / _costs(task, sizes)
     # A sweep starts from the best point, which a descent that leads is about to replace.
     shares *= jnp.where(leads[DESCENTS] & (np.arange(4) == SWEEP), 0.1, 1)
-    credit = budget.credit + shares / jnp.maximum(jnp.max(shares), jnp.finfo(dtype).tiny)
-    takes_part = once(is_due & (credit >= 0.999))
-    return budget.replace(credit=credit - takes_part, epochs=budget.epochs + 1), takes_part
+    shares /= jnp.maximum(jnp.max(shares), jnp.finfo(dtype).tiny)
+    if not task.is_costly:  # A sweep may end a long descent at one stroke.
+        shares = jnp.maximum(shares, is_due * np.array([0, 0.2, 0, 0], dtype))
+    credit = budget.credit + shares
+    takes_part = credit >= 0.999
+    if not task.is_costly:  # The samplers share their rounds, so one more adds little.
+        takes_part |= (np.arange(4) >= SWEEP) & jnp.any((takes_part & is_due)[SWEEP:])
+    takes_part = once(takes_part & is_due)
+    return budget.replace(credit=jnp.maximum(credit - takes_part, 0), epochs=budget.epochs + 1), takes_part
 
 
 def _costs(task: Task, sizes: Sizes) -> np.ndarray:

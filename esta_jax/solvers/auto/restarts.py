@@ -51,11 +51,12 @@ def go_on(
 
     # A coordinate that has no effect anywhere is no sign of a plateau.
     plateau = jnp.max(best.inert * jnp.where(state.has_effect, 1, 0.05)).astype(box.dtype)
-    wants = once(budget.wants_more(state.budget, plateau, task, sizes, patience))
+    wants = once(budget.wants_more(state.budget, plateau, best.is_smooth, task, sizes, patience))
     must_finish = (best.finishes_due > 0) & ~jnp.any(leads)
     must_polish = ~best.is_smooth & ~best.is_polished
     descends = wants[DESCENTS]
-    is_busy = jnp.any(state.origins != IDLE)
+    # The last few descents are not waited for, unless they lead.
+    is_busy = 4 * jnp.sum(state.origins != IDLE) > sizes.lanes
     if state.catalogue is not None:
         descends |= minima.wants_more(state.catalogue, patience)
         is_busy |= jnp.any(state.catalogue.unchecked)
@@ -113,7 +114,8 @@ def _with_descents(
     """
     best, box, (x, scale, is_remote) = state.incumbent, task.box, fresh
     lane, whole = lax.iota(jnp.int32, sizes.lanes), box_scale(box, best.best)
-    hops = once(chances < _FEWEST_HOPS + (_MOST_HOPS - _FEWEST_HOPS) * state.budget.doubt**2)
+    doubt = state.budget.doubt * jnp.minimum(state.budget.starts / 2, 1)
+    hops = once(chances < _FEWEST_HOPS + (_MOST_HOPS - _FEWEST_HOPS) * doubt**2)
     x = jnp.where(hops, starts.hops(key, state.walker, best, x, box), x)
     scale = jnp.where(hops, jnp.where(box.closed, best.scale, whole)[:, None], scale)
     length = jnp.where(hops, state.walker.stride / 2, 0.1)

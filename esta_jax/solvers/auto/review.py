@@ -34,6 +34,8 @@ _HOPELESS = 1e3
 _HOPELESS_IN_FEW, _FEW = 1e6, 16
 # A start of very uneven scales either suits the problem at once or not at all.
 _REMOTE_STEPS = 60
+# A gain this share of the scale away counts as one in another basin.
+_BASIN = 1e-2
 # Among many minima the second lowest is often tied, so a tie counts for as little as this.
 _LEAST_WEIGHT = 0.05
 
@@ -105,10 +107,10 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
     counted = jnp.pad(lanes_end & (origins == FRESH), (0, 2))
     budget = _counted(state.budget, best, is_new, independent, counted, same_point, agrees, task)
     gained = is_lowest & gains
-    has_descended = jnp.any(lanes_end & (origins != FINISH) & agrees[:-2])
-    has_found = jnp.where(np.arange(4) == DESCENTS, has_descended, gained & is_new)
+    is_far = jnp.any(jnp.abs(best.best - old.best) > _BASIN * old.scale)
+    wins = gained & is_far & ((np.arange(4) != DESCENTS) | (origins[lane] != FINISH))
     budget = budget.replace(
-        has_reached=(budget.has_reached & ~is_new) | has_found,
+        wins=jnp.where(jnp.any(wins), budget.wins / 2 + wins, budget.wins),
         tries_at_gain=jnp.where(gains, budget.tries, budget.tries_at_gain),
         tries_at_own_gain=jnp.where(gained & is_new, budget.tries, budget.tries_at_own_gain),
         success=budget.success + 0.2 * took_part * ((gained & is_new) - budget.success),
@@ -153,7 +155,7 @@ def _descents_end(state: AutoState, best: Incumbent, has_arrived: Array, task: T
     if state.catalogue is not None:
         rival = jnp.where(origins == CHECK, jnp.inf, state.catalogue.rival)
         has_arrived = jnp.zeros_like(has_arrived)
-    factor = _HOPELESS_IN_FEW if task.has_gradient and n <= _FEW else _HOPELESS
+    factor = _HOPELESS_IN_FEW if task.has_gradient and n <= _FEW and not task.limits else _HOPELESS
     is_hopeless = (lanes.steps > 5) & (factor * lanes.pace < lanes.f - rival)
     is_remote = (origins == REMOTE) & (lanes.f > best.fbest)
     is_overdue = lanes.steps >= jnp.where(is_remote, _REMOTE_STEPS, 2000 + 100 * n)
