@@ -114,11 +114,10 @@ def compile_step(
 ) -> Compiling:
     """Likewise, for a function from arrays to a list of them, of which a part is one kernel.
 
-    `build` makes it, given what to wrap that part in. The whole is one kernel too, unless it has
-    `donated` arguments and loops over them: LLVM takes twice as long over a loop around the rest.
+    `build` makes it, given what to wrap that part in. Where it can be, the whole is one kernel too.
     """
     options: Any = {"donate_argnums": tuple(donated), "keep_unused": True}
-    marked = build(_as_kernel) if donated else _as_kernel(build(_as_kernel))
+    marked = _as_kernel(build(_as_kernel))
     usual = build(_kept_apart if donated else lambda part: part)
     programs = [jax.jit(to_store(one), **options) for one in (marked, usual)]
     return _either(
