@@ -85,7 +85,7 @@ def turned(name: str, formula: Callable[[jax.Array], jax.Array], n: int, seed: i
 
 
 def far_peak() -> tuple[Callable[..., jax.Array], np.ndarray, np.ndarray, np.ndarray, float]:
-    """A narrow peak in a box far wider than it: the model, the data, the upper bounds and the goal."""
+    """A narrow peak in a far wider box: the model, the data, the upper bounds and the goal."""
     import scipy.optimize
 
     def model(x: Any, p: Any, xp: Any = jax.numpy) -> Any:
@@ -95,3 +95,10 @@ def far_peak() -> tuple[Callable[..., jax.Array], np.ndarray, np.ndarray, np.nda
     counts = np.random.default_rng(0).poisson(model(x, truth, np)).astype(float)
     local = scipy.optimize.least_squares(lambda p: model(x, p, np) - counts, truth)
     return model, x, counts, np.array([1e6, 1e4, 100, 1e4]), 2 * local.cost * 1.001
+
+
+def peak_as_sum() -> Case:
+    model, x, counts, upper, goal = far_peak()
+    return reaching(
+        "far peak", lambda p: ((model(x, p) - counts) ** 2).sum(), 0 * upper, upper, goal
+    )

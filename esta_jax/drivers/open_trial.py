@@ -52,6 +52,7 @@ class OpenTrial:
     ) -> None:
         self._programs, self._inputs, self._number = programs, inputs, number
         self._budget = int(inputs.max_evals)
+        self._now: _Now
         if saved is None:
             self._open(None, ())
         else:

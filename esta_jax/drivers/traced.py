@@ -14,7 +14,7 @@ from esta_jax.inputs.space import is_staging
 from esta_jax.results.derivatives import differentiable
 from esta_jax.results.result import Result
 from esta_jax.xla.cache import programs, signature
-from esta_jax.xla.guarding import guarded
+from esta_jax.xla.compiling import guarded
 from esta_jax.xla.placement import Placement
 from esta_jax.xla.plan import in_small_vmaps
 

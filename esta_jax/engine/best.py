@@ -7,11 +7,16 @@ from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Ask, Batch
 from esta_jax.engine.trial import Answer, Trial
 
+# In a fit, a later point must be lower by this share. Otherwise rounding would choose the same of
+# two aliases in every trial, and the result could not warn of the other. The polish does the rest.
+_TIE_OF_FITS = 1e-12
 
-def lowest(trial: Trial, batch: Batch) -> Trial:
+
+def lowest(trial: Trial, batch: Batch, is_fit: bool) -> Trial:
     """While no value is finite, the latest point stands in for the best."""
     best = trial.replace(x=batch.best, fun=batch.fbest)
-    new = choose((batch.fbest < trial.fun) | (trial.fun == jnp.inf), best, trial)
+    bar = trial.fun - _TIE_OF_FITS * jnp.abs(trial.fun) if is_fit else trial.fun
+    new = choose((batch.fbest < bar) | (trial.fun == jnp.inf), best, trial)
     known = jnp.where(trial.fun < jnp.inf, trial.fun, batch.fbest)
     is_level = jnp.all((batch.values == known) | (batch.values == jnp.inf))
     return new.replace(flat=trial.flat & is_level)

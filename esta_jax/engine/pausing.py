@@ -29,9 +29,9 @@ from esta_jax.results.result import Result
 from esta_jax.xla.fusion import once
 from esta_jax.xla.packing import Packed, Shelves
 
-# A trial's row of the header: its phase, its rows up to the last that it waits for, and its progress.
-# The last row has the kind to step next, the most such rows, and the trials up to the last
-# that asked.
+# A trial's row of the header: its phase, its rows up to the last that it waits for, and its
+# progress. The last row has the kind to step next, the most such rows, and the trials up to the
+# last that asked.
 WANTS, ROWS, STATUS, NIT = range(4)
 TRIALS = STATUS
 # What is wanted once there is nothing more to do.
@@ -217,7 +217,7 @@ class Group:
         return self._shelves.pack(blank._replace(trial=trials))
 
     def _turn(self, place: int, fixed: Packed, now: _Paused, *exchange: Array) -> tuple[Any, ...]:
-        """One trial's step: the trial, its row of the header, and the parts of that of the queue."""
+        """One trial's step: the trial, its row of the header, and the parts of its queue."""
         stepper, outline, trial = self.stepper, self.outline, now.trial
         setting, last_step = self._fixed.one(fixed)
         kind, size, levels = outline.kinds[place], outline.size, outline.levels

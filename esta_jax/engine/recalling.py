@@ -1,4 +1,4 @@
-"""A trial's record, which outlives its solver's state: what it adds up to, and how to go on from it."""
+"""A trial's record, which outlives its solver's state: its findings, and how to go on from it."""
 
 import functools
 from typing import Any

@@ -184,15 +184,8 @@ class Stepper:
         """With those of the wanted rows that fit in the budget."""
         left, count = (setting.max_evals - trial.spent) // (1 + kind.price), jnp.asarray(ask.count)
         if count.ndim:
-            return ask._replace(
-                count=once(
-                    count
-                    & (
-                        jnp.cumsum(count, dtype=np.int32)
-                        <= jnp.minimum(left, len(count)).astype(np.int32)
-                    )
-                )
-            )
+            room = jnp.minimum(left, len(count)).astype(np.int32)
+            return ask._replace(count=once(count & (jnp.cumsum(count, dtype=np.int32) <= room)))
         return ask._replace(count=jnp.minimum(left, count))
 
     @_in_full_precision
@@ -253,7 +246,7 @@ class Stepper:
         f, levels, gradients = answer
         batch = Batch.create(ask, self.merit(trial, setting, f, levels), gradients)
         if setting.limits is None:
-            return batch, best.lowest(trial, batch)
+            return batch, best.lowest(trial, batch, self.solver._takes_matrix)
         assert levels is not None
         shortfalls = self.solver._shortfall(trial.state, levels, setting.limits)
         trial = best.lowest_feasible(trial, ask, answer, shortfalls)

@@ -21,8 +21,7 @@ from esta_jax.inputs.call import Call
 from esta_jax.inputs.layout import is_traced
 from esta_jax.results.result import Result
 from esta_jax.xla import callbacks
-from esta_jax.xla.compiling import in_background
-from esta_jax.xla.guarding import guarded
+from esta_jax.xla.compiling import guarded, in_background
 from esta_jax.xla.settings import inherited, library_settings
 
 # After a polish that lowered the loss by this share, the steps of the differences are sought anew.

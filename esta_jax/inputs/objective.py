@@ -13,9 +13,9 @@ from esta_jax.inputs.constraint import as_levels
 from esta_jax.inputs.functions import Detailed, Details, Functions
 from esta_jax.inputs.layout import Layout, is_traced
 from esta_jax.xla.callbacks import can_raise
+from esta_jax.xla.compiling import guarded
 from esta_jax.xla.computation import computation
 from esta_jax.xla.costs import cost_of
-from esta_jax.xla.guarding import guarded
 from esta_jax.xla.jaxprs import equations
 from esta_jax.xla.settings import Promotion, library_settings
 

@@ -17,7 +17,7 @@ from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.objective import Objective
 from esta_jax.results.optimality import Conditions
 from esta_jax.results.result import Result
-from esta_jax.xla.guarding import guarded
+from esta_jax.xla.compiling import guarded
 
 
 def differentiable(

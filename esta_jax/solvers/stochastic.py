@@ -201,7 +201,9 @@ class Stochastic(Solver):
         run = cma_es.tell(state.strategy, old.level / taken + means, memo)
         # Values on other keys cannot tell whether it is getting on.
         run = run.replace(stalled=jnp.zeros_like(taken))
-        run, has_converged = cma_es.reviewed(run, len(means), 4 * epsilon(taken) * abs(run.lowest))
+        run, has_converged = cma_es.reviewed(
+            run, len(means), 4 * epsilon(taken) * abs(run.lowest), box
+        )
         run = _inside(run, box)
 
         is_finite = means < jnp.inf

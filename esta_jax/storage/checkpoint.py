@@ -80,7 +80,7 @@ class Checkpoint:
             )
         with files.undamaged(self.path, _KIND, _REMEDY):
             arrays = migrated(about["format"], arrays)
-            blank, count = stepper.blank_trial, self.settings["number of trials"]
+            blank, count = stepper.blank_trial, int(self.settings["number of trials"])
             trials = _taken(arrays, "trial", blank.replace(state=None), count)
             # Before format 3, a state that does not fit is that of a default of its time.
             is_current = about.get("state", 1) == stepper.solver._state_version

@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from esta_jax.xla import callbacks, lapack
 from esta_jax.xla.executables import to_store
-from esta_jax.xla.jaxprs import Function, equations
+from esta_jax.xla.jaxprs import Function, edited, equations
 from esta_jax.xla.settings import inherited, library_settings
 
 T = TypeVar("T")
@@ -51,6 +52,12 @@ split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstac
 xla_metadata_value xor
 """
 _PLAIN = frozenset(_PLAIN_NAMES.split())
+
+
+def guarded(fun: Function) -> Function:
+    """`fun` under the library's settings. It cannot hang in LAPACK, and errors name a remedy."""
+    safe = edited(fun, lambda equation: callbacks.explained(lapack.matrix_by_matrix(equation)))
+    return library_settings()(safe)
 
 
 def fits_one_kernel(jaxpr: Any, platform: str) -> bool:

@@ -66,4 +66,4 @@ def _depth(equation: Any) -> float:
     name, shape = equation.primitive.name, getattr(equation.invars[0].aval, "shape", ())
     if name == "dot_general":
         return math.prod(shape[axis] for axis in equation.params["dimension_numbers"][0][0])
-    return shape[-1] if name in _DECOMPOSITIONS else 1
+    return math.prod(shape[-1:]) if name in _DECOMPOSITIONS else 1

@@ -74,7 +74,7 @@ class Shelves(Generic[T]):
     """Pytrees like one example, as a few arrays with a row for each pytree.
 
     Every array adds to the cost of a call from Python. So the small leaves of one type lie side by
-    side in one table. A large leaf stays by itself, where a step that leaves it alone never copies it.
+    side in one table. A large leaf stays by itself, so that only a step that changes it copies it.
     """
 
     def __init__(self, example: Any) -> None:

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
 import esta_jax as ej
+from esta_jax.xla import plan
 from tests.landscapes import LOWER, UPPER, bowl
 
 NAN, INF = np.nan, np.inf
@@ -116,6 +118,26 @@ def test_a_trial_that_cannot_fit_in_memory_is_refused_with_the_estimate():
 def test_an_objective_that_cannot_fit_in_memory_is_refused(solver):
     with pytest.raises(ValueError, match=r"needs about [\d,.]+ GiB"):
         ej.minimize(lambda x: jnp.outer(x, x).sum(), np.zeros(10**6), 1, solver=solver)
+
+
+def test_what_does_not_depend_on_the_point_counts_once(monkeypatch):
+    monkeypatch.setattr(plan, "_memory", lambda _: 2**26)
+    matrix = np.ones((200, 2000))  # 3 MB, which would be 380 MB for a batch with its copies.
+    result = ej.minimize(
+        lambda x, a: jnp.sum((x @ a.T - 1) ** 2), np.zeros(2000), 1,
+        args=(matrix,), solver="sta", max_evals=50,
+    )  # fmt: skip
+    assert result.status == ej.Status.MAX_EVALS
+
+
+def test_the_memory_of_a_gradient_counts(monkeypatch):
+    def relaxed(x):
+        start = x[0] * jnp.linspace(0, 1, 2000)
+        return lax.scan(lambda u, _: (jnp.sin(u) * x[1], None), start, length=10_000)[0].sum()
+
+    monkeypatch.setattr(plan, "_memory", lambda _: 2**27)  # One tape takes 160 MB.
+    with pytest.raises(ValueError, match=r"needs about [\d,.]+ GiB"):
+        ej.minimize(relaxed, [0, 0], 1)
 
 
 def test_an_error_in_the_objective_reaches_the_caller_as_itself(solver):

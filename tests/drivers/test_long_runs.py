@@ -5,6 +5,7 @@ import errno
 import os
 import shutil
 import signal
+import threading
 from pathlib import Path
 
 import jax
@@ -13,7 +14,10 @@ import numpy as np
 import pytest
 
 import esta_jax as ej
+from esta_jax.drivers.programs import steps
 from esta_jax.results import files
+from esta_jax.xla.cache import Recent
+from esta_jax.xla.compiling import in_background
 from tests.api.test_ask_tell import assert_same
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -50,6 +54,21 @@ def test_a_callback_and_the_clock_stop_a_run(capsys):
     assert np.all(result.status == ej.Status.INTERRUPTED)
     assert not solve(max_time=0.2, progress=True, **ENDLESS).success.any()
     assert "0/3 trials" in capsys.readouterr().err
+
+
+def test_while_it_compiles_the_bar_says_so_and_ctrl_c_is_heard(monkeypatch, capsys):
+    released = threading.Event()
+
+    def endless_compiler(*_):
+        os.kill(os.getpid(), signal.SIGINT)
+        released.wait(60)
+
+    monkeypatch.setattr(steps, "_known", Recent(2))
+    monkeypatch.setattr(steps.Steps, "prefetch", lambda _: [in_background(endless_compiler)])
+    with pytest.raises(ej.Interrupted) as caught:
+        solve(solver="auto", progress=True)
+    released.set()
+    assert caught.value.result is None and "compiling" in capsys.readouterr().err
 
 
 def test_watching_changes_nothing(capsys):

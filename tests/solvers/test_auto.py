@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 import esta_jax as ej
+from benchmarks.problems.cases import far_peak
 
 N, TRIALS = 6, 4
 BOX = np.full(N, 5.0)
@@ -69,7 +70,7 @@ def test_it_finds_the_global_minimum_and_stops(shape):
 def test_it_mostly_finds_the_lowest_of_a_million_basins_that_no_axis_lines_up_with():
     results = [solve("turned_rastrigin", key=key) for key in range(5)]
     assert all(np.all(result.status == ej.Status.CONVERGED) for result in results)
-    assert np.mean([result.fun < 1e-10 for result in results]) >= 0.7
+    assert np.mean([result.fun < 1e-10 for result in results]) >= 0.85
 
 
 def test_a_bowl_costs_a_few_gradients_and_ends_quickly():
@@ -193,7 +194,7 @@ def test_your_own_loop_takes_one_search_at_a_time():
     np.testing.assert_allclose(state.best, CENTRE, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["tol", "patience"])
+@pytest.mark.parametrize("name", ["tol", "patience", "width"])
 @pytest.mark.parametrize("value", [0, -1, np.nan, "tight"])
 def test_a_bad_setting_is_refused(name, value):
     with pytest.raises((ValueError, TypeError), match=name):
@@ -205,6 +206,33 @@ def test_patience_scales_how_long_it_looks_on():
     plain, patient = solve("bowl"), solve("bowl", solver=ej.Auto(patience=5))
     assert patient.success.all()
     assert np.all(patient.nfev > 3 * plain.nfev) and np.all(patient.hits > 2 * plain.hits)
+
+
+def test_every_batch_fills_the_width():
+    search, sizes = ej.AskTell(-BOX[:3], 5, solver=ej.Auto(width=8), target=1e-8), []
+    while not search.done:
+        points = search.ask()
+        sizes.append(len(points))
+        search.tell(points, np.sum((points - 1) ** 2 * [1, 10, 100], 1))
+    assert search.result().success and all(size % 8 == 0 for size in sizes[1:])
+
+
+@pytest.mark.thorough
+def test_a_wider_search_takes_fewer_iterations():
+    narrow, wide = (solve("rastrigin", solver=ej.Auto(width=width)) for width in (None, 256))
+    assert np.all(wide.fun < 1e-10) and wide.success.all()
+    assert np.median(wide.nit) < np.median(narrow.nit) / 2
+
+
+@pytest.mark.thorough
+def test_a_narrow_peak_is_found_in_a_box_far_wider_and_a_flat_line_is_no_success():
+    model, x, counts, upper, goal = far_peak()
+    found = ej.curve_fit(model, x, counts, 0 * upper, upper, trials=10)
+    assert found.success.all() and np.all(found.fun <= goal)
+    hasty = ej.curve_fit(
+        model, x, counts, 0 * upper, upper, trials=10, solver=ej.Auto(patience=0.01)
+    )
+    assert np.any(hasty.fun > goal) and not np.any(hasty.success & (hasty.fun > 100 * goal))
 
 
 def test_a_manifold_of_minima_is_agreed_on_as_soon_as_one_minimum():

@@ -20,6 +20,9 @@ SHAPES = {
         [-2 / 3, 2 / 3],
     ),
     "saddle on a line": (lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [2, 2], [0, 0]),
+    "a box a million times too wide": (himmelblau, [1e6, 1e6], [0] * 4),
+    "near twins": (lambda x: ((x[0] - 1) * (x[0] - 1.005)) ** 2 + x[1] ** 2, [1e3, 1e3], [0, 0]),
+    "inflection": (lambda x: x[0] ** 3 + x[1] ** 2, [1, 2], [-1]),
     "kink": (lambda x: jnp.max(jnp.abs(x - 1)), [5, 5], [0]),
 }
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import esta_jax as ej
-from esta_jax.xla.guarding import guarded
+from esta_jax.xla.compiling import guarded
 
 # Two cores, where two waiting calls are enough. ESTA asks for batches from its first step on.
 SCRIPT = """

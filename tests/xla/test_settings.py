@@ -139,8 +139,8 @@ def test_a_cpu_on_a_gpu_machine_gets_the_cpus_plan(way, monkeypatch):
 def test_a_python_objectives_solver_stays_on_the_first_cpu(monkeypatch):
     homes, compile_one = set(), compiling.compile_one
 
-    def spy(*args):
-        compiled = compile_one(*args)
+    def spy(*args, **options):
+        compiled = compile_one(*args, **options)
         homes.update(*(s.device_set for s in jax.tree.leaves(compiled.output_shardings)))
         return compiled
 

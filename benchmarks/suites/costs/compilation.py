@@ -23,7 +23,8 @@ box, t = np.full(30, 5.0), np.linspace(0, 4, 50)
 curves = 3 * np.exp(-np.linspace(0.5, 2, 64)[:, None] * t) + 1
 valley = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 search = lambda key, **options: ej.minimize(valley, -box, box, key=key, **options)
-fit = lambda y: ej.curve_fit(lambda t, p: p[0] * jnp.exp(-p[1] * t) + p[2], t, y, 0, np.full(3, 10.0))
+decay = lambda t, p: p[0] * jnp.exp(-p[1] * t) + p[2]
+fit = lambda y: ej.curve_fit(decay, t, y, 0, np.full(3, 10.0))
 key, limit = jax.random.key(0), ej.Constraint(jnp.mean, upper=0.5)
 began = time.perf_counter()
 """

@@ -24,15 +24,22 @@ from benchmarks.harness.machine import use_float64
 from benchmarks.harness.tables import Table
 from benchmarks.problems import cases
 from benchmarks.problems.cases import Case, reaching, turned
-from esta_jax.solvers.auto import axes, relay, rotation, schedule, starts
+from esta_jax.core.units import box_scale
+from esta_jax.solvers.auto import budget, restarts, starts
 from esta_jax.solvers.auto.descents import curvature
+from esta_jax.solvers.auto.samplers import cma_es, plateau
 
 Change = Callable[[], contextlib.AbstractContextManager[Any]]
 
 
 def without_search(search: int) -> Change:
-    head_starts = [np.inf if other == search else 0 for other in schedule.SEARCHES]
-    return patched(schedule, "_HEAD_START", np.maximum(schedule._HEAD_START, head_starts))
+    """It takes part in no epoch, not even for a polish."""
+    scheduled = budget.scheduled
+
+    def without(spent: budget.Budget, active: jax.Array, *rest: Any) -> Any:
+        return scheduled(spent, active & (np.array(budget.SEARCHES) != search), *rest)
+
+    return patched(budget, "scheduled", without)
 
 
 def patched(module: Any, name: str, value: Any) -> Change:
@@ -53,27 +60,30 @@ def rows(folder: Path | None) -> Iterator[tuple[str, Change, Case]]:
     cusps = turned("turned kinks/10", lambda z: weights @ jnp.sqrt(z**2 + 1e-300) ** 0.8, 10)
     # 1e-8 would need the last bit of x.
     kinks = reaching(cusps.name, cusps.fun, cusps.lower, cusps.upper, 1e-5)
-    fresh = starts.fresh
 
-    def uniform_only(key: jax.Array, turn: jax.Array, *rest: Any) -> Any:
-        return fresh(key, turn * 0, *rest)
+    def uniform(key: jax.Array, count: int, best: jax.Array, box: ej.Box) -> Any:
+        scale = jnp.tile(box_scale(box, best)[:, None], count)
+        return box.sample(key, (count,)).T, scale, jnp.zeros(count, bool)
 
-    never_hops = functools.partial(mock.patch.multiple, relay, _FEWEST_HOPS=0, _MOST_HOPS=0)
+    def no_redraws(_key: Any, best: jax.Array, _inert: Any, rows: int, _box: Any) -> ej.Ask:
+        return ej.Ask(jnp.tile(best, (rows, 1)), jnp.int32(0))
+
+    never_hops = functools.partial(mock.patch.multiple, restarts, _FEWEST_HOPS=0, _MOST_HOPS=0)
     yield "hops", never_hops, cases.cluster(20)
-    yield "sweeps", without_search(schedule.SWEEP), paper["F7/30"]
-    yield "finer sweeps", patched(axes, "_REFINEMENTS", 0), paper["F12/30"]
-    yield "rotations", without_search(schedule.ROTATION), kinks
-    yield "translation", without_search(schedule.TRANSLATION), rosetta()
-    yield "learned shape", patched(rotation, "_FULL_UP_TO", 0), kinks
+    yield "sweeps", without_search(budget.SWEEP), paper["F7/30"]
+    yield "CMA-ES", without_search(budget.CMA_ES), kinks
+    yield "full covariance", patched(cma_es, "_FULL_UP_TO", 0), kinks
+    yield "evolution", without_search(budget.EVOLUTION), rosetta()
     yield "dense BFGS", patched(curvature, "_DENSE_UP_TO", 0), fits["Lanczos3"]
-    yield "other starts", patched(starts, "fresh", uniform_only), fits["Gauss1"]
+    yield "other starts", patched(starts, "fresh", uniform), fits["Gauss1"]
+    yield "redraws", patched(plateau, "ask", no_redraws), cases.peak_as_sum()
 
 
-def measure(case: Case, trials: int, budget: float) -> tuple[str, float]:
+def measure(case: Case, trials: int, limit: float) -> tuple[str, float]:
     """The trials solved, and the evaluations for each one solved."""
     # A class of its own, so that no program compiled with other parts is reused.
     solver = dataclasses.dataclass(frozen=True)(type("Variant", (ej.Auto,), {}))()
-    options = {"solver": solver, "trials": trials, "target": case.goal, "max_evals": budget}
+    options = {"solver": solver, "trials": trials, "target": case.goal, "max_evals": limit}
     options["jit"] = case.name != "Rosetta"
     result = jax.device_get(ej.minimize(case.fun, case.lower, case.upper, **options))
     solved = np.sum(case.solved(result))
@@ -92,7 +102,7 @@ def run(options: argparse.Namespace) -> None:
     print("Trials solved, and evaluations for each one solved.\n")
     whole_columns = {"with": "7", "each, with": "12,.0f"}
     reduced_columns = {"without": "7", "each, without": "12,.0f"}
-    table = Table({"part": "<14", "problem": "<15"} | whole_columns | reduced_columns)
+    table = Table({"part": "<15", "problem": "<15"} | whole_columns | reduced_columns)
     for part, change, case in parts:
         whole = measure(case, options.trials, options.budget)
         with change():

@@ -8,6 +8,7 @@
     python -m benchmarks reliability plane
     python -m benchmarks reliability turned --patience 0.3
     python -m benchmarks reliability units
+    python -m benchmarks reliability peak
 
 `--stop-at-goal` solves the same trials, but saves the time that they take to make sure.
 """
@@ -27,7 +28,16 @@ from benchmarks.harness.tables import Table
 from benchmarks.harness.timing import timed
 from benchmarks.peers.from_scipy import basinhopping, false_successes
 from benchmarks.problems.applied import APPLIED
-from benchmarks.problems.cases import Case, cluster, functions, network, regressions, turned, units
+from benchmarks.problems.cases import (
+    Case,
+    cluster,
+    functions,
+    network,
+    peak_as_sum,
+    regressions,
+    turned,
+    units,
+)
 from benchmarks.problems.textbook import plane
 
 
@@ -47,7 +57,10 @@ SETS: dict[str, Callable[[argparse.Namespace], Any]] = {
     "localization": lambda _: [network("hard", ej.problems.get("localization_hard", 200))],
     "applied": lambda options: [APPLIED[name]() for name in options.objectives],
     "plane": lambda _: plane(),
-    "turned": lambda _: [turned("turned F3/6", ej.problems.functions.rastrigin, 6)],
+    "turned": lambda _: [
+        turned(f"rotation {seed}", ej.problems.functions.rastrigin, 6, seed) for seed in range(3)
+    ],
+    "peak": lambda _: [peak_as_sum()],
     "units": lambda _: units(),
 }
 

@@ -15,9 +15,8 @@ from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
 from esta_jax.xla import callbacks
 from esta_jax.xla.cache import programs, signature
-from esta_jax.xla.compiling import compile_small, in_background
+from esta_jax.xla.compiling import compile_small, guarded, in_background
 from esta_jax.xla.executables import feed
-from esta_jax.xla.guarding import guarded
 from esta_jax.xla.placement import Placement, types_of
 
 

@@ -21,8 +21,7 @@ from esta_jax.inputs.objective import Objective
 from esta_jax.results.result import Result
 from esta_jax.xla import callbacks
 from esta_jax.xla.cache import programs, signature
-from esta_jax.xla.compiling import compile_aside, compile_loop, fits_one_kernel
-from esta_jax.xla.guarding import guarded
+from esta_jax.xla.compiling import compile_aside, compile_loop, fits_one_kernel, guarded
 from esta_jax.xla.packing import Packed
 from esta_jax.xla.placement import AXIS, EVERYWHERE, ROWS, STACKS, Placement, types_of
 

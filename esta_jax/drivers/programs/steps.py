@@ -27,9 +27,8 @@ from esta_jax.inputs.call import Blueprint, Inputs
 from esta_jax.results.result import Result
 from esta_jax.xla import disk, executables
 from esta_jax.xla.cache import Recent
-from esta_jax.xla.compiling import compile_one, compile_step, in_background
+from esta_jax.xla.compiling import compile_one, compile_step, guarded, in_background
 from esta_jax.xla.executables import Executable, to_store
-from esta_jax.xla.guarding import guarded
 from esta_jax.xla.placement import alone_on
 from esta_jax.xla.settings import library_settings
 
@@ -83,7 +82,8 @@ class Steps:
 
     def prefetch(self) -> list[Future[Executable]]:
         """Start all programs, first those that a run needs to fail or to be stopped."""
-        return list(map(self.program, ["begin", 0, "finish", *range(1, len(self.outline.kinds))]))
+        order: list[int | str] = ["begin", 0, "finish", *range(1, len(self.outline.kinds))]
+        return list(map(self.program, order))
 
     def begin(self, inputs: Inputs, span: tuple[int, int, int, int]) -> Paused:
         """`span` is as `Group.begin` takes it."""

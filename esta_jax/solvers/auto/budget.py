@@ -4,6 +4,8 @@ The vectors have an entry for each search. A *try* is one descent, one line sear
 axis, or one block of CMA-ES or of differential evolution at the usual width.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,8 +24,9 @@ _EXACT = (1.0, 0.8, 0.7, 0), (1.0, 1.0, 5.0, 0)
 _DIFFERENCES = (2.0, 0.3, 3.0, 3.0), (0.3, 0.3, 3.0, 3.0)
 _LATTICE = (3.0, 1.0, 1.5, 1.5)
 # A search that lowers the best value in every epoch gets this many times its share more. Half
-# of that is left after so many epochs, since by then a leader is most often crawling along a valley.
+# of that is left after so many epochs, since by then a leader is mostly crawling along a valley.
 _BONUS, _FADING = 6.0, 30
+# What is left of a search's share and patience where sweeps outdo it.
 _LEAST_PROMISE = (0.1, 1.0, 0.4, 1.0)
 # The epochs that the others have before a search gets its first.
 _HEAD_START = (0, 0, 8, 24)
@@ -76,15 +79,17 @@ def init(dtype: DTypeLike) -> Budget:
     return Budget(*[vector] * 6, *[zero] * 5)
 
 
-def wants_more(budget: Budget, plateau: Array, is_smooth: Array, task: Task, sizes: Sizes, patience: float) -> Array:
+def wants_more(
+    budget: Budget, plateau: Array, is_smooth: Array, task: Task, sizes: Sizes, patience: float
+) -> Array:
     """The stopping rule: which searches have not yet tried enough since the last gain.
 
     `plateau` is the weight of the suspicion that the best point lies on one, from 0 to 1.
     """
     n, doubt, dtype = task.box.size, budget.doubt, task.box.dtype
     always = np.array([9, 0.9, 0, 0], dtype)
-    in_doubt = np.array([25 * sizes.starts, 6, 0, 0], dtype)
-    alone = np.array([n**2 / 5, 12, 50, 50], dtype)
+    in_doubt: Any = np.array([25 * sizes.starts, 6, 0, 0], dtype)
+    alone: Any = np.array([n**2 / 5, 12, 50, 50], dtype)
     if task.is_costly:
         alone = np.array([n**2 / 5, 6, 5 * min(n, 10), 10 * min(n, 10)], dtype)
     if task.box.whole is not None:  # A lattice point has n^2 neighbours in two coordinates.
@@ -123,7 +128,9 @@ def scheduled(
     if not task.is_costly:  # The samplers share their rounds, so one more adds little.
         takes_part |= (np.arange(4) >= SWEEP) & jnp.any((takes_part & is_due)[SWEEP:])
     takes_part = once(takes_part & is_due)
-    return budget.replace(credit=jnp.maximum(credit - takes_part, 0), epochs=budget.epochs + 1), takes_part
+    return budget.replace(
+        credit=jnp.maximum(credit - takes_part, 0), epochs=budget.epochs + 1
+    ), takes_part
 
 
 def _costs(task: Task, sizes: Sizes) -> np.ndarray:

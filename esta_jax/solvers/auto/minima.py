@@ -110,7 +110,7 @@ def entered(
 def checking(
     key: Array, known: Catalogue, begins: Array, box: Box
 ) -> tuple[Catalogue, Array, Array]:
-    """If it `begins`, with the lowest unchecked entry under check; that descent's start and scale."""
+    """If it `begins`, the lowest unchecked entry is under check; that descent's start and scale."""
     place = jnp.argmin(jnp.where(known.unchecked, known.f, jnp.inf))
     # The same for an entry's two checks, but for the sign.
     u = known.direction

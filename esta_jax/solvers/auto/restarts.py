@@ -1,6 +1,7 @@
 """The second half of the review: stop, or share out the next epoch and restart what has ended."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Task
 from esta_jax.core.units import box_scale, epsilon
 from esta_jax.solvers.auto import budget, minima, starts
-from esta_jax.solvers.auto.budget import CMA_ES, DESCENTS, EVOLUTION, SWEEP
+from esta_jax.solvers.auto.budget import CMA_ES, DESCENTS, EVOLUTION
 from esta_jax.solvers.auto.descents import lanes
 from esta_jax.solvers.auto.review import Outcome
 from esta_jax.solvers.auto.rounds import after_descents
@@ -60,7 +61,9 @@ def go_on(
     if state.catalogue is not None:
         descends |= minima.wants_more(state.catalogue, patience)
         is_busy |= jnp.any(state.catalogue.unchecked)
-    needs = jnp.stack([descends | is_busy | must_finish, ~best.is_probed, must_polish & best.is_probed, False])
+    needs = jnp.stack(
+        [descends | is_busy | must_finish, ~best.is_probed, must_polish & best.is_probed, False]
+    )
     active = once((wants | leads | needs) & (np.arange(4) < 3 + (state.population is not None)))
     spent, has_share = budget.scheduled(state.budget, active, leads, best.is_smooth, task, sizes)
 
@@ -127,7 +130,7 @@ def _with_descents(
     # One descent at each coordinate's own magnitude, and then one at the scale of the box.
     finishes = must_finish & (lane == 0)
     own = jnp.where(best.best == 0, best.scale, jnp.minimum(jnp.abs(best.best), whole))
-    finishing = (
+    finishing: Any = (
         best.best[:, None],
         choose(best.finishes_due == 2, own, whole)[:, None],
         1e-3,
@@ -138,7 +141,8 @@ def _with_descents(
     if catalogue is not None:
         is_free = (state.origins[-1] == IDLE) & jnp.any(catalogue.unchecked)
         catalogue, beside, reach = minima.checking(random.fold(key, 1), catalogue, is_free, box)
-        checks, checking = is_free & (lane == lane[-1]), (beside[:, None], reach[:, None], 1, CHECK)
+        checks = is_free & (lane == lane[-1])
+        checking: Any = beside[:, None], reach[:, None], 1, CHECK
         x, scale, length, origins = choose(checks, checking, (x, scale, length, origins))
         begun |= checks
 

@@ -1,6 +1,6 @@
 """The first half of the review: enter what the epoch has found, and see which searchers ended."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +31,7 @@ from esta_jax.xla.fusion import once
 # A searcher is given up once it lies this many times its recent progress above its rival.
 _HOPELESS = 1e3
 # Exact gradients of few coordinates are cheap, and fits crawl along valleys before they drop.
+# So such descents have longer, until three searchers agree on the best point.
 _HOPELESS_IN_FEW, _FEW = 1e6, 16
 # A start of very uneven scales either suits the problem at once or not at all.
 _REMOTE_STEPS = 60
@@ -96,7 +97,9 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
     walker = starts.walked(state.walker, lanes.x, lanes.f, hopped, best)
     arrives = hopped & agrees[:-2] & walker.is_independent & (lanes.f == walker.f)
     arrives &= state.walker.f > best.fbest + margin
-    starts_anew = jnp.any(arrives & same_point[:-2]) | starts.is_at_the_bottom(walker, sizes.starts, box)
+    starts_anew = jnp.any(arrives & same_point[:-2]) | starts.is_at_the_bottom(
+        walker, sizes.starts, box
+    )
     anew = walker.replace(f=walker.f + jnp.inf, failures=0 * walker.failures, is_independent=True)
     at_best = anew.replace(x=best.best, f=best.fbest, is_independent=False)
     walker = choose(gains, at_best, choose(starts_anew, anew, walker))
@@ -155,7 +158,9 @@ def _descents_end(state: AutoState, best: Incumbent, has_arrived: Array, task: T
     if state.catalogue is not None:
         rival = jnp.where(origins == CHECK, jnp.inf, state.catalogue.rival)
         has_arrived = jnp.zeros_like(has_arrived)
-    factor = _HOPELESS_IN_FEW if task.has_gradient and n <= _FEW and not task.limits else _HOPELESS
+    factor: Any = _HOPELESS
+    if task.has_gradient and n <= _FEW and not task.limits:
+        factor = jnp.where(state.budget.evidence < 3, _HOPELESS_IN_FEW, _HOPELESS)
     is_hopeless = (lanes.steps > 5) & (factor * lanes.pace < lanes.f - rival)
     is_remote = (origins == REMOTE) & (lanes.f > best.fbest)
     is_overdue = lanes.steps >= jnp.where(is_remote, _REMOTE_STEPS, 2000 + 100 * n)

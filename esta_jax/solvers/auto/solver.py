@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -116,17 +116,14 @@ class Auto(Solver):
 
     def phases(self, task: Task) -> Sequence[Phase]:
         sizes = Sizes.of(task, self.width)
-        ask_descents, tell_descents, ask_samplers, tell_samplers, reviewing = (
-            functools.partial(step, sizes)
-            for step in (
-                *(rounds.ask_descents, rounds.tell_descents),
-                *(rounds.ask_samplers, rounds.tell_samplers, self._review),
-            )
-        )
+
+        def sized(step: Callable[..., Any]) -> Callable[..., Any]:
+            return functools.partial(step, sizes)
+
         return (
-            Phase(ask_descents, tell_descents, task.has_gradient),
-            Phase(ask_samplers, tell_samplers),
-            Phase(None, reviewing),
+            Phase(sized(rounds.ask_descents), sized(rounds.tell_descents), task.has_gradient),
+            Phase(sized(rounds.ask_samplers), sized(rounds.tell_samplers)),
+            Phase(None, sized(self._review)),
         )
 
     def _review(
@@ -140,7 +137,9 @@ class Auto(Solver):
         return state.incumbent.is_local_minimum
 
     def _lowest_minima(self, state: AutoState) -> Minima | None:
-        return state.catalogue and minima.lowest(state.catalogue, state.incumbent, self._minima)
+        if state.catalogue is None:
+            return None
+        return minima.lowest(state.catalogue, state.incumbent, self._minima)
 
     def _recalled(self, state: AutoState, findings: Findings) -> AutoState:
         known = findings.minima

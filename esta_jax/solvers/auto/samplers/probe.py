@@ -65,7 +65,7 @@ def readings(probe: Probe) -> Readings:
     changes, eps = probe.changes, epsilon(probe.changes)
     long = jnp.minimum(changes[-1], changes[-2])
     depth = long / eps ** _POWERS[-1]
-    grain = jnp.min(jnp.where((changes > 0) & (_POWERS < np.inf), changes, jnp.inf))
+    grain = jnp.min(jnp.where((changes > 0) & (np.inf > _POWERS), changes, jnp.inf))
     grain = jnp.where(grain <= _COARSEST * (jnp.abs(probe.fbase) + depth), grain, 0)
     noise = jnp.maximum(jnp.maximum(changes[0], changes[1]), _GRAINS * grain)
     # The change grows with the step on a kink, and with its square at a smooth minimum.
