@@ -15,6 +15,7 @@ from esta_jax.results.derivatives import differentiable
 from esta_jax.results.result import Result
 from esta_jax.xla.cache import programs, signature
 from esta_jax.xla.compiling import guarded
+from esta_jax.xla.fusion import tracing_for
 from esta_jax.xla.placement import Placement
 from esta_jax.xla.plan import in_small_vmaps
 
@@ -38,11 +39,18 @@ def run(call: Call[Objective]) -> Result:
         now = dataclasses.replace(call, inputs=inputs)
         if not is_inside(now):  # Under `grad` alone, the values themselves are concrete.
             return jax.device_put(sliced.run(now))
-        whole = programs.get(
-            (objective, blueprint, placement, jax.tree.structure(inputs), signature(inputs.limits)),
-            lambda: _whole(Program(objective, blueprint, inputs, placement), placement),
-        )
-        return whole(inputs)
+        with tracing_for(placement.platform):
+            whole = programs.get(
+                (
+                    objective,
+                    blueprint,
+                    placement,
+                    jax.tree.structure(inputs),
+                    signature(inputs.limits),
+                ),
+                lambda: _whole(Program(objective, blueprint, inputs, placement), placement),
+            )
+            return whole(inputs)
 
     return differentiable(solve, objective, blueprint.layout)(call.inputs)
 

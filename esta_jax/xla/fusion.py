@@ -1,5 +1,8 @@
 """Values that XLA is to compute once."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -7,6 +10,18 @@ import jax.numpy as jnp
 from jax import lax
 
 T = TypeVar("T")
+
+_is_for_cpu = contextvars.ContextVar("is_for_cpu", default=True)
+
+
+@contextlib.contextmanager
+def tracing_for(platform: str) -> Iterator[None]:
+    """For an accelerator, `once` does nothing: it would only add to the compilation."""
+    token = _is_for_cpu.set(platform == "cpu")
+    try:
+        yield
+    finally:
+        _is_for_cpu.reset(token)
 
 
 def once(tree: T) -> T:
@@ -23,4 +38,4 @@ def once(tree: T) -> T:
             return lax.sqrt(leaf.astype(float)) > 0
         return leaf / lax.select(leaf == leaf, lax.full_like(leaf, 1), lax.full_like(leaf, 2))
 
-    return jax.tree.map(leaf_once, tree)
+    return jax.tree.map(leaf_once if _is_for_cpu.get() else jnp.asarray, tree)

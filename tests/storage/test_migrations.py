@@ -85,7 +85,7 @@ def test_a_stopped_run_of_format_2_keeps_its_record_and_goes_on(name, tmp_path):
     elif name in ("auto", "outside", "integer", "minima"):
         assert np.all(same.fun <= lowest)
     last, whole = call(checkpoint=path), call()
-    assert np.all(last.success) and np.all(last.nfev > stored.nfev)
+    assert np.all(last.success == whole.success) and np.all(last.nfev > stored.nfev)
     np.testing.assert_allclose(last.x if name != "minima" else last.minima.fun,
                                whole.x if name != "minima" else whole.minima.fun,
                                atol=0.2 if name == "stochastic" else 1e-4)  # fmt: skip

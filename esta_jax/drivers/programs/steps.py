@@ -29,6 +29,7 @@ from esta_jax.xla import disk, executables
 from esta_jax.xla.cache import Recent
 from esta_jax.xla.compiling import compile_one, compile_step, guarded, in_background
 from esta_jax.xla.executables import Executable, to_store
+from esta_jax.xla.fusion import tracing_for
 from esta_jax.xla.placement import alone_on
 from esta_jax.xla.settings import library_settings
 
@@ -55,6 +56,7 @@ class Steps:
     ) -> None:
         self.device, self._blueprint = device, blueprint
         self._has_gradient, self._grouping = has_gradient, grouping
+        self._platform = "gpu" if grouping.at_once else device.platform
         self._inputs = jax.tree.map(self._type, inputs._replace(data=[]))
         self._name = _stored_name(blueprint, _shapes(inputs), has_gradient, grouping)
         self._programs: dict[int | str, Future[Executable]] = {}
@@ -81,8 +83,8 @@ class Steps:
             return self._programs[which]
 
     def prefetch(self) -> list[Future[Executable]]:
-        """Start all programs, first those that a run needs to fail or to be stopped."""
-        order: list[int | str] = ["begin", 0, "finish", *range(1, len(self.outline.kinds))]
+        """Start all programs, first those that a run needs to fail or stop, then the longest."""
+        order: list[int | str] = ["begin", 0, "finish", *range(len(self.outline.kinds) - 1, 0, -1)]
         return list(map(self.program, order))
 
     def begin(self, inputs: Inputs, span: tuple[int, int, int, int]) -> Paused:
@@ -134,7 +136,12 @@ class Steps:
     @contextlib.contextmanager
     def _traced(self) -> Iterator[None]:
         """One trace at a time: Python would share its time among them, and all would end late."""
-        with self._tracing, precision.mode(self._blueprint.is_wide), library_settings():
+        with (
+            self._tracing,
+            precision.mode(self._blueprint.is_wide),
+            library_settings(),
+            tracing_for(self._platform),
+        ):
             yield
 
     @functools.cached_property
@@ -157,8 +164,7 @@ class Steps:
         return compiling()
 
     def _lowered(self, which: int | str) -> Callable[[], jax.stages.Compiled]:
-        group, outline = self._group, self.outline
-        platform = "gpu" if self._grouping.at_once else self.device.platform
+        group, outline, platform = self._group, self.outline, self._platform
         if which == "begin":
             return functools.partial(compile_one, self._beginning.lower(), platform, is_rare=True)
         *packed, header, queue = map(self._type, self._beginning.out_info)
@@ -182,7 +188,7 @@ class Steps:
             return step if self._name else guarded(step)  # A user's solver may call LAPACK.
 
         donated = renewed if outline.capacity > 1 else []
-        return compile_step(build, (*packed, header, *exchange), platform, donated, which == 0)
+        return compile_step(build, (*packed, header, *exchange), platform, donated, which == 0 or not kind.rows)
 
     def _read_outline(self) -> Outline:
         name = self._name and f"{self._name} outline"

@@ -71,7 +71,7 @@ def init(x: Array, fx: Array, box: Box) -> Incumbent:
     return Incumbent.create(
         x, fx, capacity=_ARCHIVE, scale=box_scale(box, x), noise=zero, depth=zero,
         inert=jnp.zeros(x.shape, bool), is_probed=no, is_smooth=~no, is_polished=no,
-        finishes_due=zero,
+        finishes_due=zero + 2,
     )  # fmt: skip
 
 
