@@ -33,7 +33,7 @@ class Program:
         check_memory(load, placement, blueprint.solver)
         self.plan = make_plan(load, blueprint.trials, placement)
         self._block = 1 if placement.platform == "cpu" else blueprint.solver._block
-        self.packer: Packer[Trial] = Packer(self.stepper.blank_trial)
+        self.packer: Packer[Trial] = Packer(self.stepper.blank_trial, placement.platform)
 
     def begin(self, inputs: Inputs, span: Array) -> tuple[Packed, Setting]:
         """A group of trials, numbered from `span[0]`. Those from `span[1]` on have ended."""

@@ -1,8 +1,8 @@
 """A trial's many small arrays, stacked into a few.
 
-XLA compiles and launches one kernel for each array of a loop's carry, however small. That is most
-of the compilation, and on a cheap objective much of the run. A stack is one kernel, and reading a
-row of it is free.
+On a CPU, XLA compiles and launches one kernel for each array of a loop's carry, however small. That
+is most of the compilation, and on a cheap objective much of the run. A stack is one kernel, and
+reading a row of it is free. A GPU's kernel has many results, and there a stack only adds copies.
 """
 
 import itertools
@@ -27,12 +27,12 @@ _LARGEST = 800
 class Packer(Generic[T]):
     """Packs and unpacks groups of pytrees like one example. The group is axis 1 of each stack."""
 
-    def __init__(self, example: Any) -> None:
+    def __init__(self, example: Any, platform: str) -> None:
         self._treedef: Any
         self._leaves, self._treedef = jax.tree.flatten(example)
         alike: dict[Any, list[int]] = {}
         for number, leaf in enumerate(self._leaves):
-            small = leaf.ndim <= 1 and leaf.size <= _LONGEST
+            small = platform == "cpu" and leaf.ndim <= 1 and leaf.size <= _LONGEST
             likeness = (leaf.shape, _stored(leaf.dtype)) if small else number
             alike.setdefault(likeness, []).append(number)
         self._stacks = [

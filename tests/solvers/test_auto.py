@@ -205,7 +205,7 @@ def test_a_bad_setting_is_refused(name, value):
 def test_patience_scales_how_long_it_looks_on():
     plain, patient = solve("bowl"), solve("bowl", solver=ej.Auto(patience=10))
     assert patient.success.all()
-    assert np.all(patient.nfev > 3 * plain.nfev) and np.all(patient.hits > 2 * plain.hits)
+    assert np.all(patient.nfev > 2 * plain.nfev) and np.all(patient.hits > 2 * plain.hits)
 
 
 def test_every_batch_fills_the_width():

@@ -87,9 +87,10 @@ def wants_more(
     `plateau` is the weight of the suspicion that the best point lies on one, from 0 to 1.
     """
     n, doubt, dtype = task.box.size, budget.doubt, task.box.dtype
+    sweeps = Sizes.of(task, None).copies  # The tries of one block.
     always = np.array([9, 0.9, 0, 0], dtype)
-    in_doubt: Any = np.array([25 * sizes.starts, 6, 0, 0], dtype)
-    alone: Any = np.array([n**2 / 5, 12, 50, 50], dtype)
+    in_doubt: Any = np.array([25 * sizes.starts, 8 * sweeps, 0, 0], dtype)
+    alone: Any = np.array([n**2 / 5, 12 * sweeps, 50, 50], dtype)
     if task.is_costly:
         alone = np.array([n**2 / 5, 6, 5 * min(n, 10), 10 * min(n, 10)], dtype)
     if task.box.whole is not None:  # A lattice point has n^2 neighbours in two coordinates.
@@ -98,8 +99,8 @@ def wants_more(
         jnp.maximum(alone, 1.5 * budget.tries_at_own_gain) / jnp.maximum(budget.evidence, 1) ** 2
     )
     needed = always + doubt**1.5 * budget.promise(is_smooth) * (in_doubt + alone)
-    sweeps = _REDRAWS / (BLOCK * max(sizes.redraws, 16)) * sizes.tries(task)[SWEEP]
-    needed += plateau * np.array([200, sweeps, 0, 0], dtype)
+    redrawing = _REDRAWS / (BLOCK * max(sizes.redraws, 16)) * sizes.tries(task)[SWEEP]
+    needed += plateau * np.array([200, redrawing, 0, 0], dtype)
     if patience == np.inf:
         return jnp.ones(4, bool)
     return budget.tries - budget.tries_at_gain + np.array([0, 0, 1, 1], dtype) < patience * needed

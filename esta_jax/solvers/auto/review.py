@@ -164,7 +164,8 @@ def _descents_end(state: AutoState, best: Incumbent, has_arrived: Array, task: T
     is_hopeless = (lanes.steps > 5) & (factor * lanes.pace < lanes.f - rival)
     is_remote = (origins == REMOTE) & (lanes.f > best.fbest)
     is_overdue = lanes.steps >= jnp.where(is_remote, _REMOTE_STEPS, 2000 + 100 * n)
-    has_arrived &= origins != FINISH
+    # The first to arrive goes on until it is stuck, since noise may hide its progress.
+    has_arrived &= (origins != FINISH) & (state.budget.hits > 0)
     return once((origins != IDLE) & (~lanes.is_running | is_hopeless | is_overdue | has_arrived))
 
 

@@ -11,7 +11,8 @@ from esta_jax.core.lanes import choose
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import resolution
 
-# A descent ends once so many points in a row have not lowered f.
+# A descent ends once so many points in a row have not lowered f. One that the slopes
+# accept counts as a quarter, since noise may hide its gain.
 _MOST_FAILURES = 20
 # How much of the recent decrease is remembered after a step.
 _MEMORY = 0.35
@@ -83,12 +84,13 @@ def is_pinned(lanes: Descents, box: Box) -> Array:
 
 def stepped(old: Descents, f: Array, gradient: Array, told: Array, accepted: Array) -> Descents:
     """After the lanes that are `told` have evaluated `trial`."""
+    told = told.astype(f.dtype)
     fell = accepted & (f < old.f)
     decrease = jnp.where(fell & ~old.is_first, old.f - f, 0)
     return choose(accepted, old.replace(x=old.trial, f=f, gradient=gradient), old).replace(
         pace=jnp.where(fell, _MEMORY * old.pace + decrease, old.pace),
         steps=old.steps + told,
-        failures=jnp.where(fell | old.is_first, 0, old.failures + told),
+        failures=jnp.where(fell | old.is_first, 0, old.failures + told - 0.75 * accepted.astype(f.dtype)),
     )
 
 
