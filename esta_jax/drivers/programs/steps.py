@@ -188,7 +188,9 @@ class Steps:
             return step if self._name else guarded(step)  # A user's solver may call LAPACK.
 
         donated = renewed if outline.capacity > 1 else []
-        return compile_step(build, (*packed, header, *exchange), platform, donated, which == 0 or not kind.rows)
+        return compile_step(
+            build, (*packed, header, *exchange), platform, donated, which == 0 or not kind.rows
+        )
 
     def _read_outline(self) -> Outline:
         name = self._name and f"{self._name} outline"

@@ -82,7 +82,9 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
     same_point = once(best.is_near(x, best.best) & (f < jnp.inf) & (best.is_smooth | same_value))
     agrees = same_point | same_value
 
-    lanes_end = _descents_end(state, best, agrees[:-2] & (lanes.f >= old.fbest), task)
+    # Near the best point a descent may still get lower, which only a costly one forgoes.
+    has_arrived = (agrees if task.is_costly else same_value)[:-2] & (lanes.f >= old.fbest)
+    lanes_end = _descents_end(state, best, has_arrived, task)
     spreads = jnp.stack([run.spread, members[2]])
     runs_end = jnp.stack([has_converged, members[3] | (members[2] <= margin)])
     runs_end |= _HOPELESS * spreads < lows[CMA_ES:] - best.fbest

@@ -90,7 +90,9 @@ def stepped(old: Descents, f: Array, gradient: Array, told: Array, accepted: Arr
     return choose(accepted, old.replace(x=old.trial, f=f, gradient=gradient), old).replace(
         pace=jnp.where(fell, _MEMORY * old.pace + decrease, old.pace),
         steps=old.steps + told,
-        failures=jnp.where(fell | old.is_first, 0, old.failures + told - 0.75 * accepted.astype(f.dtype)),
+        failures=jnp.where(
+            fell | old.is_first, 0, old.failures + told - 0.75 * accepted.astype(f.dtype)
+        ),
     )
 
 
