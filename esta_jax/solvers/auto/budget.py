@@ -67,7 +67,7 @@ class Budget(Record):
         """The share of fresh starts that end elsewhere than at the best minimum."""
         return 1 - self.agreeing / (self.starts + 0.25)
 
-    def promise(self, is_smooth: Array) -> Array:
+    def promise(self, is_smooth: Array | bool = True) -> Array:
         """1, but less for a search that sweeps outdo, and for descents that end on kinks."""
         ratio = ((1 + self.wins) / (1 + self.wins[SWEEP])) ** 2
         ratio *= jnp.where(is_smooth | (np.arange(4) != DESCENTS), 1, 0)
@@ -118,7 +118,7 @@ def scheduled(
     is_due = active & (budget.epochs >= np.array(_HEAD_START, dtype))
     is_due = jnp.where(jnp.any(is_due), is_due, active)
     bonus = _BONUS * jnp.maximum(budget.success, leads / 2) / (1 + (budget.epochs / _FADING) ** 2)
-    shares *= is_due * (1 + bonus) * budget.promise(jnp.asarray(True)) / _costs(task, sizes)
+    shares *= is_due * (1 + bonus) * budget.promise() / _costs(task, sizes)
     # A sweep starts from the best point, which a descent that leads is about to replace.
     shares *= jnp.where(leads[DESCENTS] & (np.arange(4) == SWEEP), 0.1, 1)
     shares /= jnp.maximum(jnp.max(shares), jnp.finfo(dtype).tiny)

@@ -45,8 +45,7 @@ class Incumbent(State):
         return jnp.minimum(self.scale, jnp.abs(self.best) + self.scale / 100)
 
     @property
-    def blur(self) -> Array:
-        """The relative noise of f."""
+    def relative_noise(self) -> Array:
         share = self.noise / (jnp.abs(self.fbest) + self.depth)
         return jnp.where(share > 1e3 * epsilon(share), jnp.minimum(share, 1e-3), epsilon(share))
 
@@ -62,7 +61,7 @@ class Incumbent(State):
     def is_near(self, x: Array, known: Array) -> Array:
         """For each column of `x`, whether it is the point `known`."""
         # Values fix a smooth minimum to the square root of their precision.
-        share = jnp.maximum(epsilon(x) ** 0.3, _NOISES * jnp.sqrt(self.blur))
+        share = jnp.maximum(epsilon(x) ** 0.3, _NOISES * jnp.sqrt(self.relative_noise))
         return jnp.all(jnp.abs(x - known[:, None]) <= (share * self.size)[:, None], 0)
 
 

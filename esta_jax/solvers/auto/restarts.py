@@ -11,7 +11,7 @@ from esta_jax.core import random
 from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Task
 from esta_jax.core.units import box_scale, epsilon
-from esta_jax.solvers.auto import budget, minima, starts
+from esta_jax.solvers.auto import basin_hopping, budget, minima, starts
 from esta_jax.solvers.auto.budget import CMA_ES, DESCENTS, EVOLUTION
 from esta_jax.solvers.auto.descents import lanes
 from esta_jax.solvers.auto.review import Outcome
@@ -119,9 +119,9 @@ def _with_descents(
     lane, whole = lax.iota(jnp.int32, sizes.lanes), box_scale(box, best.best)
     doubt = state.budget.doubt * jnp.minimum(state.budget.starts / 2, 1)
     hops = once(chances < _FEWEST_HOPS + (_MOST_HOPS - _FEWEST_HOPS) * doubt**2)
-    x = jnp.where(hops, starts.hops(key, state.walker, best, x, box), x)
+    x = jnp.where(hops, basin_hopping.hops(key, state.walk, best, x, box), x)
     scale = jnp.where(hops, jnp.where(box.closed, best.scale, whole)[:, None], scale)
-    length = jnp.where(hops, state.walker.stride / 2, 0.1)
+    length = jnp.where(hops, state.walk.stride / 2, 0.1)
     origins = jnp.where(hops, HOP, jnp.where(is_remote, REMOTE, FRESH))
     begins &= state.origins == IDLE
     if task.is_costly and sizes.width == 1:  # Descents that share a small budget all end nowhere.

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esta_jax.core.box import Box
 from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Task
 from esta_jax.core.units import epsilon, reflect
-from esta_jax.solvers.auto import incumbent, minima, starts
+from esta_jax.solvers.auto import basin_hopping, incumbent, minima
+from esta_jax.solvers.auto.basin_hopping import Walk
 from esta_jax.solvers.auto.budget import CMA_ES, DESCENTS, SWEEP, Budget
 from esta_jax.solvers.auto.incumbent import Incumbent
 from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, probe, sweep
@@ -94,17 +96,10 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
     is_polished = runs_end[0] & (same_value[-2] | ((state.regime == POLISH) & ~gains))
     best = best.replace(is_polished=best.is_polished | is_polished)
 
-    # Basin hopping. A walk that began anew is one more independent searcher.
     hopped = lanes_end & (origins == HOP)
-    walker = starts.walked(state.walker, lanes.x, lanes.f, hopped, best)
-    arrives = hopped & agrees[:-2] & walker.is_independent & (lanes.f == walker.f)
-    arrives &= state.walker.f > best.fbest + margin
-    starts_anew = jnp.any(arrives & same_point[:-2]) | starts.is_at_the_bottom(
-        walker, sizes.starts, box
+    walk, arrives, starts_anew = _walked(
+        state, best, hopped, agrees[:-2], same_point[:-2], gains, margin, sizes, box
     )
-    anew = walker.replace(f=walker.f + jnp.inf, failures=0 * walker.failures, is_independent=True)
-    at_best = anew.replace(x=best.best, f=best.fbest, is_independent=False)
-    walker = choose(gains, at_best, choose(starts_anew, anew, walker))
 
     is_fresh = (origins == FRESH) | (origins == REMOTE)
     others = jnp.stack([state.regime == WIDE, jnp.asarray(True)])
@@ -134,7 +129,7 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
         descents=lanes.replace(is_running=lanes.is_running & ~lanes_end),
         origins=jnp.where(lanes_end, IDLE, origins),
         has_effect=state.has_effect | jnp.any(lanes.gradient != 0, 1),
-        walker=walker,
+        walk=walk,
         strategy=run,
         catalogue=catalogue,
     )
@@ -153,10 +148,33 @@ def _measured(state: AutoState, task: Task) -> Incumbent:
     return new.replace(inert=old.inert | (inert & has_swept))
 
 
+def _walked(
+    state: AutoState,
+    best: Incumbent,
+    hopped: Array,
+    agrees: Array,
+    same_point: Array,
+    gains: Array,
+    margin: Array,
+    sizes: Sizes,
+    box: Box,
+) -> tuple[Walk, Array, Array]:
+    """The walk, the lanes where it has independently reached the best value, and if it is over."""
+    lanes = state.descents
+    walk = basin_hopping.walked(state.walk, lanes.x, lanes.f, hopped, best)
+    arrives = hopped & agrees & walk.is_independent & (lanes.f == walk.f)
+    arrives &= state.walk.f > best.fbest + margin
+    is_over = jnp.any(arrives & same_point)
+    is_over |= basin_hopping.is_at_the_bottom(walk, sizes.starts, box)
+    anew = walk.replace(f=walk.f + jnp.inf, failures=0 * walk.failures, is_independent=True)
+    at_best = anew.replace(x=best.best, f=best.fbest, is_independent=False)
+    return choose(gains, at_best, choose(is_over, anew, walk)), arrives, is_over
+
+
 def _descents_end(state: AutoState, best: Incumbent, has_arrived: Array, task: Task) -> Array:
     """They end where they are stuck, too slow to catch their rival, or at the known minimum."""
     lanes, origins, n = state.descents, state.origins, task.box.size
-    rival = jnp.where(origins == HOP, state.walker.f, best.fbest)
+    rival = jnp.where(origins == HOP, state.walk.f, best.fbest)
     if state.catalogue is not None:
         rival = jnp.where(origins == CHECK, jnp.inf, state.catalogue.rival)
         has_arrived = jnp.zeros_like(has_arrived)

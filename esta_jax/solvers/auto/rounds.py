@@ -18,10 +18,10 @@ from esta_jax.solvers.auto.state import REVIEW, SAMPLE, AutoState
 
 
 def ask_descents(sizes: Sizes, key: Array, state: AutoState, task: Task) -> Ask:
-    lanes, blur = state.descents, state.incumbent.blur
+    lanes, relative_noise = state.descents, state.incumbent.relative_noise
     if state.differences is None:
         return _widened(key, Ask(lanes.trial.T, lanes.is_running), state, task, sizes.width)
-    ask = differences.ask(state.differences, lanes, blur, as_column(task.box))
+    ask = differences.ask(state.differences, lanes, relative_noise, as_column(task.box))
     return _widened(key, ask, state, task, sizes.width)
 
 
@@ -31,7 +31,9 @@ def tell_descents(
     batch = _without_fillers(batch, sizes)
     old, best, box, table = state.descents, state.incumbent, as_column(task.box), state.differences
     if table is not None:
-        table, f, gradient, told = differences.tell(table, old, batch.values, best.blur, box)
+        table, f, gradient, told = differences.tell(
+            table, old, batch.values, best.relative_noise, box
+        )
     else:
         assert batch.gradients is not None
         f, gradient, told = batch.values, batch.gradients.T, old.is_running

@@ -13,7 +13,15 @@ from jax import Array
 from esta_jax.core import checks
 from esta_jax.core.protocol import ADDED_LATER, Findings, Minima, Phase, Solver, Task
 from esta_jax.core.status import Status
-from esta_jax.solvers.auto import budget, incumbent, minima, restarts, review, rounds, starts
+from esta_jax.solvers.auto import (
+    basin_hopping,
+    budget,
+    incumbent,
+    minima,
+    restarts,
+    review,
+    rounds,
+)
 from esta_jax.solvers.auto.descents import curvature, differences, lanes, marquardt
 from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, probe, sweep
 from esta_jax.solvers.auto.sizes import BLOCK, Sizes
@@ -100,7 +108,7 @@ class Auto(Solver):
             differences=None if task.has_gradient else differences.init(descents),
             origins=jnp.asarray(FRESH * is_first, jnp.int32),
             has_effect=jnp.zeros(x.shape, bool),
-            walker=starts.Walker(x, fx, zero + 0.1, zero, jnp.asarray(False)),
+            walk=basin_hopping.Walk(x, fx, zero + 0.1, zero, jnp.asarray(False)),
             sweep=sweep.init(x, sizes.copies),
             probe=probe.Probe(x, fx, x, jnp.zeros(BLOCK, box.dtype)),
             strategy=cma_es.init(x, best.scale, zero + 0.4, zero + 1, sizes.population),

@@ -3,6 +3,7 @@
 from jax import Array
 
 from esta_jax.core.pytree import Record
+from esta_jax.solvers.auto.basin_hopping import Walk
 from esta_jax.solvers.auto.budget import Budget
 from esta_jax.solvers.auto.descents.differences import Differences
 from esta_jax.solvers.auto.descents.lanes import Descents
@@ -12,13 +13,12 @@ from esta_jax.solvers.auto.samplers.cma_es import Strategy
 from esta_jax.solvers.auto.samplers.differential_evolution import Population
 from esta_jax.solvers.auto.samplers.probe import Probe
 from esta_jax.solvers.auto.samplers.sweep import Sweep
-from esta_jax.solvers.auto.starts import Walker
 
 # The phases of an epoch. Under `vmap` the lowest goes first, so all trials go through it together.
 DESCEND, SAMPLE, REVIEW = range(3)
 
 # Where a lane's descent began: it has none; at a fresh point; at one of very uneven scales; a hop
-# away from the walker; a hop of an earlier walk; at the best point; beside a minimum to be listed.
+# away from the walk; a hop of an earlier walk; at the best point; beside a minimum to be listed.
 IDLE, FRESH, REMOTE, HOP, STRAY, FINISH, CHECK = range(7)
 
 # The runs of CMA-ES: over the whole box with a growing population, small, and at the best point.
@@ -54,7 +54,7 @@ class AutoState(Record):
     differences: Differences | None
     origins: Array
     has_effect: Array
-    walker: Walker
+    walk: Walk
     sweep: Sweep
     probe: Probe
     strategy: Strategy

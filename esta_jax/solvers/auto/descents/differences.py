@@ -28,10 +28,9 @@ def init(lanes: Descents) -> Differences:
     return Differences(jnp.zeros((2 * n + 1, count), lanes.x.dtype), jnp.zeros(count, jnp.int32))
 
 
-def ask(table: Differences, lanes: Descents, blur: Array, box: Box) -> Ask:
-    """`blur` is the relative noise of f."""
+def ask(table: Differences, lanes: Descents, relative_noise: Array, box: Box) -> Ask:
     n = len(lanes.x)
-    beyond, before, is_central = _stencil(lanes, blur, box)
+    beyond, before, is_central = _stencil(lanes, relative_noise, box)
     entry = table.filled + lax.iota(jnp.int32, _rows(n))[:, None]
     place = entry[:, None] - lax.iota(jnp.int32, n)[:, None]
     points = jnp.where(place == 1, beyond, jnp.where(place == n + 1, before, lanes.trial))
@@ -42,11 +41,11 @@ def ask(table: Differences, lanes: Descents, blur: Array, box: Box) -> Ask:
 
 
 def tell(
-    table: Differences, lanes: Descents, values: Array, blur: Array, box: Box
+    table: Differences, lanes: Descents, values: Array, relative_noise: Array, box: Box
 ) -> tuple[Differences, Array, Array, Array]:
     """The tables, and for each lane its value, its gradient and whether those are complete."""
     n, count = lanes.x.shape
-    beyond, before, is_central = _stencil(lanes, blur, box)
+    beyond, before, is_central = _stencil(lanes, relative_noise, box)
     place = lax.iota(jnp.int32, 2 * n + 1)[:, None] - table.filled
     arrived = jnp.take_along_axis(
         values[: count * _rows(n)].reshape(count, -1).T, place, 0, mode="clip"
@@ -73,12 +72,12 @@ def _entries(n: int, is_central: Array) -> Array:
     return jnp.where(is_central, 2 * n + 1, n + 1)
 
 
-def _stencil(lanes: Descents, blur: Array, box: Box) -> tuple[Array, Array, Array]:
+def _stencil(lanes: Descents, relative_noise: Array, box: Box) -> tuple[Array, Array, Array]:
     """Differences are one-sided until the steps are so short that their error would mislead."""
     x, scale = lanes.trial, lanes.scale
-    is_short = jnp.max(jnp.abs(in_units(x - lanes.x, scale)), 0) < blur**0.25
+    is_short = jnp.max(jnp.abs(in_units(x - lanes.x, scale)), 0) < relative_noise**0.25
     is_central = is_short & (lanes.f < jnp.inf)
-    share = jnp.where(is_central, blur ** (1 / 3) / 4, 2 * blur**0.5)
+    share = jnp.where(is_central, relative_noise ** (1 / 3) / 4, 2 * relative_noise**0.5)
     step = jnp.maximum(share * jnp.clip(jnp.abs(x), scale / 100, scale), 4 * epsilon(x) * abs(x))
     step = jnp.where(box.upper - x < jnp.minimum(step, x - box.lower), -step, step) * (scale > 0)
     return box.clip(x + step), box.clip(x - step), is_central
