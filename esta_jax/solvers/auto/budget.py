@@ -21,7 +21,7 @@ DESCENTS, SWEEP, CMA_ES, EVOLUTION = SEARCHES = range(4)
 # The searches' shares of the evaluations, where the best point is a smooth minimum and where it is
 # not: with exact gradients, and by differences. Then those among whole numbers.
 _EXACT = (1.0, 0.8, 0.7, 0), (1.0, 1.0, 5.0, 0)
-_DIFFERENCES = (2.0, 0.3, 3.0, 3.0), (0.3, 0.3, 3.0, 3.0)
+_DIFFERENCES = (2.0, 0.5, 3.0, 3.0), (0.3, 0.5, 3.0, 3.0)
 _LATTICE = (3.0, 1.0, 1.5, 1.5)
 # A search that lowers the best value in every epoch gets this many times its share more. Half
 # of that is left after so many epochs, since by then a leader is mostly crawling along a valley.
@@ -92,12 +92,12 @@ def wants_more(
     in_doubt: Any = np.array([25 * sizes.starts, 8 * sweeps, 0, 0], dtype)
     alone: Any = np.array([n**2 / 5, 12 * sweeps, 50, 50], dtype)
     if task.is_costly:
+        in_doubt[DESCENTS] = min(in_doubt[DESCENTS], 15 * n)
         alone = np.array([n**2 / 5, 6, 5 * min(n, 10), 10 * min(n, 10)], dtype)
     if task.box.whole is not None:  # A lattice point has n^2 neighbours in two coordinates.
         in_doubt = in_doubt + np.eye(4, dtype=dtype)[0] * 10 * jnp.sum(task.box.whole) ** 2
-    alone = (
-        jnp.maximum(alone, 1.5 * budget.tries_at_own_gain) / jnp.maximum(budget.evidence, 1) ** 2
-    )
+    alone = jnp.maximum(alone, 1.5 * budget.tries_at_own_gain)
+    alone /= jnp.maximum(budget.evidence, 1) ** 2
     needed = always + doubt**1.5 * budget.promise(is_smooth) * (in_doubt + alone)
     redrawing = _REDRAWS / (BLOCK * max(sizes.redraws, 16)) * sizes.tries(task)[SWEEP]
     needed += plateau * np.array([200, redrawing, 0, 0], dtype)
@@ -118,6 +118,7 @@ def scheduled(
     is_due = active & (budget.epochs >= np.array(_HEAD_START, dtype))
     is_due = jnp.where(jnp.any(is_due), is_due, active)
     bonus = _BONUS * jnp.maximum(budget.success, leads / 2) / (1 + (budget.epochs / _FADING) ** 2)
+    bonus += np.eye(4, dtype=dtype)[SWEEP] * budget.wins**3  # A sign of a separable problem.
     shares *= is_due * (1 + bonus) * budget.promise() / _costs(task, sizes)
     # A sweep starts from the best point, which a descent that leads is about to replace.
     shares *= jnp.where(leads[DESCENTS] & (np.arange(4) == SWEEP), 0.1, 1)
@@ -129,9 +130,8 @@ def scheduled(
     if not task.is_costly:  # The samplers share their rounds, so one more adds little.
         takes_part |= (np.arange(4) >= SWEEP) & jnp.any((takes_part & is_due)[SWEEP:])
     takes_part = once(takes_part & is_due)
-    return budget.replace(
-        credit=jnp.maximum(credit - takes_part, 0), epochs=budget.epochs + 1
-    ), takes_part
+    credit = jnp.maximum(credit - takes_part, 0)
+    return budget.replace(credit=credit, epochs=budget.epochs + 1), takes_part
 
 
 def _costs(task: Task, sizes: Sizes) -> np.ndarray:

@@ -49,13 +49,11 @@ class Outcome(NamedTuple):
     Attributes:
         ended: For each search but the descents, whether its run has ended.
         leads: Which searches hold the best value and are still under way.
-        gained: Which has made a gain.
         is_iteration: Whether any search has come to an end.
     """
 
     ended: Array
     leads: Array
-    gained: Array
     is_iteration: Array
 
 
@@ -133,9 +131,8 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
         strategy=run,
         catalogue=catalogue,
     )
-    return state, Outcome(
-        jnp.pad(runs_end, (CMA_ES, 0)), leads, gained, jnp.any(ended) | took_part[SWEEP]
-    )
+    is_iteration = jnp.any(ended) | took_part[SWEEP]
+    return state, Outcome(jnp.pad(runs_end, (CMA_ES, 0)), leads, is_iteration)
 
 
 def _measured(state: AutoState, task: Task) -> Incumbent:
