@@ -30,6 +30,7 @@ class Walk(Record):
         stride: The size of a hop. It settles where about four hops in five leave the basin.
         failures: The hops since it last moved.
         is_independent: Whether it has started anew since it stood at the best point.
+        has_strode: For each lane, whether its last hop was one of that size.
     """
 
     x: Array
@@ -37,10 +38,11 @@ class Walk(Record):
     stride: Array
     failures: Array
     is_independent: Array
+    has_strode: Array
 
 
-def hops(key: Array, walk: Walk, best: Incumbent, donors: Array, box: Box) -> Array:
-    """A hop for each column of `donors`, which are fresh starts.
+def hops(key: Array, walk: Walk, best: Incumbent, donors: Array, box: Box) -> tuple[Array, Array]:
+    """A hop for each column of `donors`, which are fresh starts; and which take the stride.
 
     It is the paper's expansion or predictive translation, or takes a few neighbouring coordinates
     from its donor, such as one atom's. On a plateau it takes all those that have no effect.
@@ -60,15 +62,14 @@ def hops(key: Array, walk: Walk, best: Incumbent, donors: Array, box: Box) -> Ar
     is_flat = jnp.any(best.inert)
     redrawn = jnp.where(is_flat, best.inert[:, None], few)
     base = choose(is_flat, best.best, walk.x)[:, None]
-    moved = jnp.where(
-        kind > jnp.where(is_flat, 0.3, 2 / 3), jnp.where(redrawn, donors, base), moved
-    )
+    is_redrawn = kind > jnp.where(is_flat, 0.3, 2 / 3)
+    moved = jnp.where(is_redrawn, jnp.where(redrawn, donors, base), moved)
     if box.whole is not None:
         keys = jax.vmap(random.fold, (None, 0))(stepping, jnp.arange(count))
         stepped = lattice.step(stepping, jnp.tile(walk.x, (count, 1)), box)
         exchanged = jax.vmap(lattice.exchange, (0, None, None))(keys, walk.x, box)
         moved = jnp.where(size < 0.2, moved, jnp.where(size < 0.6, stepped.T, exchanged.T))
-    return jnp.where(walk.f < jnp.inf, moved, donors)
+    return jnp.where(walk.f < jnp.inf, moved, donors), (kind >= 0.1) & ~is_redrawn
 
 
 def walked(walk: Walk, x: Array, f: Array, hopped: Array, best: Incumbent) -> Walk:
@@ -76,7 +77,7 @@ def walked(walk: Walk, x: Array, f: Array, hopped: Array, best: Incumbent) -> Wa
     f = jnp.where(hopped, f, jnp.inf)
     is_level = jnp.abs(f - walk.f) <= _SAME_BASIN * jnp.abs(walk.f) + best.margin(0)
     returned = hopped & (walk.f < jnp.inf) & (is_level | best.is_near(x, walk.x))
-    count, returns = jnp.sum(hopped, dtype=f.dtype), jnp.sum(returned, dtype=f.dtype)
+    count, returns = jnp.sum(jnp.stack([hopped, returned]) & walk.has_strode, 1, dtype=f.dtype)
     # Hops of one epoch are all of the old stride, so many of them say little more than a few.
     growth = jnp.exp((0.18 * returns - 0.04 * (count - returns)) / jnp.maximum(count / 4, 1))
     lowest = jnp.min(f)
@@ -85,7 +86,7 @@ def walked(walk: Walk, x: Array, f: Array, hopped: Array, best: Incumbent) -> Wa
         x=choose(lowest < walk.f, x[:, jnp.argmin(f)], walk.x),
         f=jnp.minimum(lowest, walk.f),
         stride=jnp.minimum(walk.stride * growth, 1),
-        failures=jnp.where(has_moved, 0, walk.failures + count),
+        failures=jnp.where(has_moved, 0, walk.failures + jnp.sum(hopped, dtype=f.dtype)),
     )
 
 

@@ -137,6 +137,6 @@ def scheduled(
 def _costs(task: Task, sizes: Sizes) -> np.ndarray:
     """About the points of each search in an epoch. Where they are cheap, only rounds count."""
     n, ones = task.box.size, np.ones(len(SEARCHES), task.box.dtype)
-    step = 2 if task.has_gradient else min(n + 1, MOST_AXES) / 2
+    step = 1 if task.has_gradient else min(n + 1, MOST_AXES) / 2
     rows = [sizes.lanes * step, sizes.copies * min(n, MOST_AXES), sizes.population, sizes.trials]
     return np.maximum(np.array(rows, ones.dtype) * BLOCK, 1) if task.is_costly else ones

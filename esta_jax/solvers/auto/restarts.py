@@ -119,7 +119,8 @@ def _with_descents(
     lane, whole = lax.iota(jnp.int32, sizes.lanes), box_scale(box, best.best)
     doubt = state.budget.doubt * jnp.minimum(state.budget.starts / 2, 1)
     hops = once(chances < _FEWEST_HOPS + (_MOST_HOPS - _FEWEST_HOPS) * doubt**2)
-    x = jnp.where(hops, basin_hopping.hops(key, state.walk, best, x, box), x)
+    landings, strides = basin_hopping.hops(key, state.walk, best, x, box)
+    x = jnp.where(hops, landings, x)
     scale = jnp.where(hops, jnp.where(box.closed, best.scale, whole)[:, None], scale)
     length = jnp.where(hops, state.walk.stride / 2, 0.1)
     origins = jnp.where(hops, HOP, jnp.where(is_remote, REMOTE, FRESH))
@@ -154,6 +155,7 @@ def _with_descents(
         descents=choose(begun, new, state.descents),
         differences=table and table.replace(filled=table.filled * ~begun),
         origins=jnp.where(begun, origins.astype(jnp.int32), state.origins),
+        walk=state.walk.replace(has_strode=jnp.where(begun, strides, state.walk.has_strode)),
         catalogue=catalogue,
     )
     return state, jnp.sum(begins & ~finishes, dtype=box.dtype)

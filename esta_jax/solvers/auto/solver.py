@@ -108,7 +108,7 @@ class Auto(Solver):
             differences=None if task.has_gradient else differences.init(descents),
             origins=jnp.asarray(FRESH * is_first, jnp.int32),
             has_effect=jnp.zeros(x.shape, bool),
-            walk=basin_hopping.Walk(x, fx, zero + 0.1, zero, jnp.asarray(False)),
+            walk=basin_hopping.Walk(x, fx, zero + 0.1, zero, jnp.asarray(False), ones == 0),
             sweep=sweep.init(x, sizes.copies),
             probe=probe.Probe(x, fx, x, jnp.zeros(BLOCK, box.dtype)),
             strategy=cma_es.init(x, best.scale, zero + 0.4, zero + 1, sizes.population),
