@@ -79,10 +79,6 @@ class Functions:
         leaves = [next(arrays) if c is None else c.value for c in self.constants]
         return jax.tree.unflatten(self.treedef, leaves)
 
-    @property
-    def compiled_in(self) -> list[Any]:
-        return [self.treedef, *(one.value for one in self.constants if one is not None)]
-
 
 class Constant:
     """A leaf that is compiled in. It compares by value if it is hashable, else by identity."""

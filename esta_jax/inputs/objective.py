@@ -14,7 +14,7 @@ from esta_jax.inputs.functions import Detailed, Details, Functions
 from esta_jax.inputs.layout import Layout, is_traced
 from esta_jax.xla.callbacks import can_raise
 from esta_jax.xla.compiling import guarded
-from esta_jax.xla.computation import computation
+from esta_jax.xla.computation import computation, has_rules
 from esta_jax.xla.costs import cost_of
 from esta_jax.xla.jaxprs import equations
 from esta_jax.xla.settings import Promotion, library_settings
@@ -117,7 +117,7 @@ class Objective:
 
     def computation(self) -> tuple[Any, ...]:
         """Equal for two objectives only if their values and their gradients are."""
-        reverse = self._reverse and computation(self._reverse)
+        reverse = has_rules(self.jaxpr) and self._reverse and computation(self._reverse)
         return computation(self.jaxpr), reverse, self._structure
 
     @functools.cached_property

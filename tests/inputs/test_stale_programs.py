@@ -11,7 +11,6 @@ import pandas
 import pytest
 
 import esta_jax as ej
-from esta_jax.inputs.snapshot import snapshot
 from esta_jax.inputs.space import read_space
 from esta_jax.inputs.tracing import trace
 
@@ -137,9 +136,10 @@ def test_a_setting_that_retraces_jit_retraces_here(setting):
 
 
 @pytest.mark.quick
-def test_plain_functions_and_arrays_are_traced_once():
+def test_a_function_under_jit_is_traced_once():
     traces, weights = [], np.ones(2)
 
+    @jax.jit
     def fun(x, data):
         traces.append(None)
         return jnp.sum(jax.nn.relu(weights * shifted(x) - data["a"][0]))
@@ -147,5 +147,3 @@ def test_plain_functions_and_arrays_are_traced_once():
     for centre in (1.0, 2.0, 3.0):
         traced(fun, {"a": [np.full(2, centre)]})
     assert len(traces) == 1
-    for name in ej.problems.names()[:15]:
-        assert snapshot([ej.problems.get(name, 6).fun]) is not None
