@@ -93,7 +93,8 @@ def wants_more(
     alone: Any = np.array([n**2 / 5, 12 * sweeps, 50, 50], dtype)
     if task.is_costly:
         in_doubt[DESCENTS] = min(in_doubt[DESCENTS], 15 * n)
-        alone = np.array([n**2 / 5, 6, 5 * min(n, 10), 10 * min(n, 10)], dtype)
+        # In few coordinates a descent costs little.
+        alone = np.array([n**2 / 5 + 400 / max(n, 2), 6, 5 * min(n, 10), 10 * min(n, 10)], dtype)
     if task.box.whole is not None:  # A lattice point has n^2 neighbours in two coordinates.
         in_doubt = in_doubt + np.eye(4, dtype=dtype)[0] * 10 * jnp.sum(task.box.whole) ** 2
     alone = jnp.maximum(alone, 1.5 * budget.tries_at_own_gain)
