@@ -301,3 +301,14 @@ def test_where_large_terms_cancel_it_gets_down_to_their_rounding():
     trid = ej.problems.get("trid", 100)
     result = ej.minimize(trid.fun, trid.lower, trid.upper, trials=10)
     assert np.all(result.fun < 8 * np.finfo(float).eps * 100**5 / 30)
+
+
+def test_a_descent_by_differences_keeps_its_model_from_epoch_to_epoch():
+    """BFGS needs some 5 n steps of n + 1 values. One that is restarted at each review crawls."""
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]
+
+    def ellipsoid(x):
+        return np.sum(np.logspace(0, 5, 10) * (turn @ (x - 1)) ** 2)
+
+    result = ej.minimize(ellipsoid, np.full(10, -5), 5, jit=False, target=1e-6, trials=3)
+    assert result.success.all() and result.nfev.max() < 2000

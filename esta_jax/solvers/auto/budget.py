@@ -28,8 +28,8 @@ _LATTICE = (3.0, 1.0, 1.5, 1.5)
 _BONUS, _FADING = 6.0, 30
 # What is left of a search's share and patience where sweeps outdo it.
 _LEAST_PROMISE = (0.1, 1.0, 0.4, 1.0)
-# The epochs that the others have before a search gets its first.
-_HEAD_START = (0, 0, 8, 24)
+# The epochs that the others have before a search gets its first: by differences, with gradients.
+_HEAD_START = (0, 0, 24, 32), (0, 0, 8, 0)
 # The points that seek a way off a plateau. One in a thousand finds a narrow peak in a wide box.
 _REDRAWS = 8000
 
@@ -116,7 +116,7 @@ def scheduled(
     shares = jnp.where(is_smooth, smooth, rough)
     if task.box.whole is not None:
         shares = jnp.asarray(_LATTICE, dtype)
-    is_due = active & (budget.epochs >= np.array(_HEAD_START, dtype))
+    is_due = active & (budget.epochs >= np.array(_HEAD_START[task.has_gradient], dtype))
     is_due = jnp.where(jnp.any(is_due), is_due, active)
     bonus = _BONUS * jnp.maximum(budget.success, leads / 2) / (1 + (budget.epochs / _FADING) ** 2)
     bonus += np.eye(4, dtype=dtype)[SWEEP] * budget.wins**3  # A sign of a separable problem.

@@ -35,6 +35,8 @@ from esta_jax.xla.fusion import once
 
 # The share of descents that follow a hop, if all fresh starts agree and if none do.
 _FEWEST_HOPS, _MOST_HOPS = 0.15, 0.65
+# A costly search adds a lane after so many epochs: by differences, and with gradients.
+_EPOCHS_FOR_EACH_LANE = (24, 8)
 # The wide runs of CMA-ES get this many times the rounds of the others.
 _WIDE_SHARE = 3.0
 # Their population triples from run to run until it has about this many samples, and then again.
@@ -126,7 +128,7 @@ def _with_descents(
     origins = jnp.where(hops, HOP, jnp.where(is_remote, REMOTE, FRESH))
     begins &= state.origins == IDLE
     if task.is_costly and sizes.width == 1:  # Descents that share a small budget all end nowhere.
-        begins &= lane <= state.budget.epochs / 8
+        begins &= lane <= state.budget.epochs / _EPOCHS_FOR_EACH_LANE[task.has_gradient]
 
     # One descent at each coordinate's own magnitude, and then one at the scale of the box.
     finishes = must_finish & (lane == 0)

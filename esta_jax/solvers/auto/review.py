@@ -118,7 +118,11 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
     if catalogue is not None:
         is_stuck = ~lanes.is_running & (origins != REMOTE)
         catalogue = minima.entered(catalogue, lanes.x, lanes.f, lanes_end, is_stuck, best)
-    is_under_way = ~ended & jnp.pad(origins != IDLE, (0, 2), constant_values=True) & same_value
+    holds_best = same_value
+    if not task.has_gradient:  # A lane's differences, or its next point, are lower than it is.
+        is_own = best.is_near(lanes.x, best.best) | best.is_near(lanes.trial, best.best)
+        holds_best |= jnp.pad(is_own & (lanes.f - best.fbest < jnp.inf), (0, 2))
+    is_under_way = ~ended & jnp.pad(origins != IDLE, (0, 2), constant_values=True) & holds_best
     leads = jnp.stack([jnp.any(is_under_way[:-2]), jnp.asarray(False), *is_under_way[-2:]])
     origins = jnp.where((origins == HOP) & starts_anew, STRAY, origins)
     state = state.replace(

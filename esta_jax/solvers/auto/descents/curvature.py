@@ -24,13 +24,19 @@ class BFGS(Record):
     unit: Array
     is_blank: Array
 
-    def updated(self, s: Array, y: Array, learns: Array, resets: Array, unit: Array) -> "BFGS":
-        """After a step `s` changed the gradient by `y` (eq. 6.17), or else reset to `1 / unit`."""
+    def updated(
+        self, s: Array, y: Array, learns: Array, resets: Array, unit: Array, least: float = 0
+    ) -> "BFGS":
+        """After a step `s` changed the gradient by `y` (eq. 6.17), or else reset to `1 / unit`.
+
+        The first update scales the model by no less than `least`.
+        """
         y /= self.unit
         sy, hy = dot(s, y), dot(self.inverse, y[:, None])
         yhy = dot(y, hy)
         # BFGS soon mends steps that are too long, but not those too short (Al-Baali, 1998).
-        gamma = once(jnp.where(learns & (self.is_blank | (sy > yhy)), sy / yhy, 1))
+        gamma = jnp.where(self.is_blank, jnp.maximum(sy / yhy, least), jnp.maximum(sy / yhy, 1))
+        gamma = once(jnp.where(learns, gamma, 1))
         half = ((1 + gamma * yhy / sy) / 2 * s - gamma * hy) / sy
         half, s = once((jnp.where(learns, half, 0), jnp.where(learns, s, 0)))
         inverse = gamma * self.inverse + (half[:, None] * s + s[:, None] * half)
@@ -60,8 +66,10 @@ class LBFGS(Record):
     unit: Array
     slot: Array
 
-    def updated(self, s: Array, y: Array, learns: Array, resets: Array, unit: Array) -> "LBFGS":
-        """As `BFGS.updated`. The new pair takes the place of the oldest."""
+    def updated(
+        self, s: Array, y: Array, learns: Array, resets: Array, unit: Array, least: float = 0
+    ) -> "LBFGS":
+        """As `BFGS.updated`, but scaled anew by each pair, which takes the place of the oldest."""
         y /= self.unit
         sy = dot(s, y)
         here = once((lax.iota(s.dtype, _PAIRS)[:, None] == self.slot) & learns)

@@ -14,6 +14,9 @@ from esta_jax.xla.fusion import once
 _DECREASE_RTOL, _CURVATURE_RTOL = 1e-4, 0.9
 # The step's growth where f is concave, so that nothing can be learnt of its curvature.
 _EXPANSION = 4
+# The first step mostly sees the stiffest direction. By differences the model takes the others to be
+# far flatter, since a step too long costs one value, and one too short a whole gradient.
+_BOLDNESS = 1e3
 
 
 def satisfies_armijo(old: Descents, f: Array) -> Array:
@@ -40,7 +43,8 @@ def tell(
 
     # The first step is `length` long, whatever the units of f.
     unit = jnp.max(jnp.abs(gradient), 0) / old.length
-    model = old.model.updated(s, gradient - old.gradient, is_convex, first, unit)
+    least = 0 if is_exact else _BOLDNESS
+    model = old.model.updated(s, gradient - old.gradient, is_convex, first, unit, least)
     direction = jnp.where(lanes.is_pinned(new, box), 0, -model.times(new.gradient))
     # After a rejected point, to the minimum of the parabola along the step.
     vertex = -before / (2 * (f - old.f - before))
