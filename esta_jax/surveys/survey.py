@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from esta_jax.tables import numerals, sheet, summaries, words
-from esta_jax.tables.layout import Expected, Row
+from esta_jax.tables.layout import Expected
+from esta_jax.tables.rows import Row
 from esta_jax.tables.sheet import Sheet
 
 MOST_POINTS = 2000

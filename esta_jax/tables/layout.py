@@ -1,38 +1,21 @@
 """Where the table is in a text: its delimiter, its header and its rows."""
 
 import collections
-import csv
 import io
 import itertools
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import NamedTuple
 
-from esta_jax.tables import numerals, words
+from esta_jax.tables import margins, numerals, words
+from esta_jax.tables.rows import ALIGNED, BLANKS, Row, split
 
-# Any run of blanks, and a run of two or more, between which a name may hold single ones.
-BLANKS, ALIGNED = " ", "  "
 # Where two fit a file equally well, the earlier is meant.
 _DELIMITERS = ("\t", ";", ",", "|", "\uff0c", ALIGNED, BLANKS)
 # No name or number holds these by chance on row after row.
 _DELIBERATE = ("\t", ";")
-_ROWS_TO_JUDGE_BY = 100
-_UNIT_SEPARATOR = "\x1f"
-
-
-class Row(NamedTuple):
-    """`padding` counts the empty cells that follow `cells`."""
-
-    line: int
-    cells: list[str]
-    padding: int = 0
-
-    @property
-    def numbers(self) -> int:
-        return sum(map(numerals.looks_numeric, self.cells))
-
-    def cell(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
+# It is judged by so many rows that begin with a number, or by so many of any kind.
+_NUMBERED_TO_JUDGE_BY, _ROWS_TO_JUDGE_BY = 100, 2000
 
 
 class Expected(NamedTuple):
@@ -50,11 +33,16 @@ class Expected(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Without a header of its own, a table's columns are named 1, 2, 3 and so on."""
+    """Without a header of its own, a table's columns are named 1, 2, 3 and so on.
+
+    Attributes:
+        margins: The lines above the table and those below it, if any, which are left out.
+    """
 
     header: Row
     rows: list[Row]
     delimiter: str
+    margins: list[list[Row]]
 
 
 def find(text: str, expected: Expected, known: str | None = None) -> Layout:
@@ -68,52 +56,30 @@ def find(text: str, expected: Expected, known: str | None = None) -> Layout:
         for delimiter in known or (declared.groups() if declared else _DELIMITERS)
     ]
     _, header, delimiter = max(judged, key=lambda judgement: judgement[0])
-    rows = [row for row in _rows(text, delimiter, strict=True) if row.line > header.line]
+    every = list(split(text, delimiter, strict=True))
+    rows = [row for row in every if row.line > header.line]
+    above = every[: len(every) - len(rows)]
+    above = [row for row in above if _uncommented(row) != header]
+    end = margins.footer(rows, len(header.cells)) if expected.numbers > 1 else len(rows)
+    rows, below = rows[:end], rows[end:]
     if _lacks_heading_of_row_names(text, header, rows, delimiter):
         header = header._replace(cells=["", *header.cells])
     # A spreadsheet pads the header over columns that have no heading.
     widest = max((len(row.cells) for row in rows), default=0)
     unheaded = [""] * min(header.padding, widest - len(header.cells))
     header = Row(max(header.line, 1), header.cells + unheaded)
-    return Layout(header, [_with_name_rejoined(row, header, delimiter) for row in rows], delimiter)
-
-
-def _rows(text: str, delimiter: str, strict: bool = False) -> Iterator[Row]:
-    """The rows that hold anything, without blanks around a cell."""
-    lines: Iterator[str] = (line.lstrip(" ") for line in io.StringIO(text, newline=""))
-    if delimiter == BLANKS:
-        lines = (re.sub("[\t\u3000]", " ", line).strip() + "\n" for line in lines)
-    elif delimiter == ALIGNED:
-        lines = (re.sub(r"\s{2,}|\t", _UNIT_SEPARATOR, line.strip()) + "\n" for line in lines)
-    elif delimiter == "|":  # Markdown's outer bars, and the rule under its header.
-        lines = (re.sub(r"^[-:|+ ]+\s*$|^\||\|\s*$", "", line) for line in lines)
-    separator = _UNIT_SEPARATOR if delimiter == ALIGNED else delimiter
-    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
-    try:
-        for raw in reader:
-            if strict and sum(cell.count("\n") for cell in raw) > 3:
-                raise csv.Error("a quotation mark is not closed")
-            cells = [_trimmed(cell) for cell in raw]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                yield Row(line, cells, len(raw) - len(cells))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        if strict:
-            raise csv.Error(f"line {line}: {error}.") from None
-
-
-def _trimmed(cell: str) -> str:
-    """Exports write `="007"` so that a spreadsheet keeps the zeros."""
-    cell = cell.strip().strip("\u200b\u200e\u200f\ufeff")
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+    rows = [_with_name_rejoined(row, header, delimiter) for row in rows]
+    return Layout(header, rows, delimiter, [above] * (len(above) > 1) + [below] * bool(below))
 
 
 def _judge(text: str, delimiter: str, expected: Expected) -> tuple[tuple[int, ...], Row]:
     """How well rows split this way suit a table, and its header."""
-    rows = list(itertools.islice(_rows(text, delimiter), _ROWS_TO_JUDGE_BY))
+    rows = _sample(text, delimiter)
     data = [r for r in rows if len(r.cells) >= expected.cells and r.numbers >= expected.numbers]
+    data = [r for r in data if r.cells[0] != "#" and not r.cells[0].startswith("# ")]
+    is_plain = expected.numbers > 1 and not margins.has_names(data)
+    if is_plain:
+        data = [r for r in data if not margins.is_setting(r)]
     if delimiter.isspace():  # `1, 2` is split by its comma.
         data = [r for r in data if not r.cells[-2].endswith((",", ";"))]
     widths = collections.Counter(len(row.cells) for row in data or rows[-1:])
@@ -121,10 +87,13 @@ def _judge(text: str, delimiter: str, expected: Expected) -> tuple[tuple[int, ..
     data = [row for row in data if len(row.cells) == width]
 
     header = _header(rows, data, width, expected)
+    settings = _settings(rows, data, header, expected) if is_plain else []
+    header = None if settings else header
     fits = 0 if header is None else 1 + (len(header.cells) >= width)
     known = 0 if header is None else known_names(header, expected)
     if header is None:
-        lone = next((row.line for row in rows if row.numbers and len(row.cells) > 1), 1)
+        after = settings[-1].line if settings else 0
+        lone = next((r.line for r in rows if r.numbers and len(r.cells) > 1 and r.line > after), 1)
         header = Row(lone - 1, [str(number + 1) for number in range(width)])
     elif delimiter == BLANKS and len(header.cells) != width:
         known = 0  # Blanks also split headings and names, so only a full match is evidence.
@@ -138,9 +107,44 @@ def _judge(text: str, delimiter: str, expected: Expected) -> tuple[tuple[int, ..
     return (known, is_deliberate, bool(data), fits, len(data), -texts), header
 
 
+def _sample(text: str, delimiter: str) -> list[Row]:
+    rows, numbered = [], 0
+    for row in itertools.islice(split(text, delimiter), _ROWS_TO_JUDGE_BY):
+        rows.append(row)
+        # Of a wide table, fewer rows say as much.
+        numbered += numerals.looks_numeric(row.cells[0]) or len(row.cells) > 30
+        if numbered == _NUMBERED_TO_JUDGE_BY:
+            break
+    return rows
+
+
+def _settings(rows: list[Row], data: list[Row], head: Row | None, expected: Expected) -> list[Row]:
+    """The lines above a table without a header, if they are settings. `head` is then one too."""
+    above = [row for row in rows if data and row.line < data[0].line]
+    worded = [row for row in above if margins.is_setting(row)]
+    if head is None or not worded:
+        return worded
+    comments = {row.line for row in worded if row.cells[0].startswith("#")}
+    is_followed = any(
+        row.line > head.line and row.numbers and not (row.line in comments or _is_of_units(row))
+        for row in worded
+    )
+    width, pairs = len(data[0].cells), sum(len(row.cells) > 1 for row in worded)
+    is_odd = (
+        len(head.cells) != width if head.line in comments else len(head.cells) < width and pairs > 1
+    )
+    return worded if (is_followed or is_odd) and not known_names(head, expected) else []
+
+
+def _is_of_units(row: Row) -> bool:
+    units = sum(words.is_unit(cell) or not cell.strip("-") for cell in row.cells)
+    return words.is_unit_label(row.cells[0]) or 2 * units > len(row.cells)
+
+
 def _header(rows: list[Row], data: list[Row], width: int, expected: Expected) -> Row | None:
     # A row of numbers alone is never a title, so no header is sought below one.
-    above = itertools.takewhile(lambda row: not (row in data and row.numbers == width), rows)
+    lines = {row.line for row in data if row.numbers == width}
+    above = itertools.takewhile(lambda row: row.line not in lines, rows)
     heads = [row for row in map(_uncommented, above) if _may_be_header(row, expected)]
     first = data[0].line if data else float("inf")
 
@@ -148,10 +152,9 @@ def _header(rows: list[Row], data: list[Row], width: int, expected: Expected) ->
 
     def merit(row: Row) -> tuple[int, ...]:
         # Of a title and a header the last is meant, unless that is units or a faulty row of data.
-        units = sum(words.is_unit(cell) or not cell.strip("-") for cell in row.cells)
-        is_units = words.is_unit_label(row.cells[0]) or 2 * units > len(row.cells)
         is_data = any(cell in names or words.is_missing(cell) for cell in row.cells if cell)
-        is_likely = len(row.cells) >= width and not is_units and not is_data
+        is_data |= 2 * sum(bool(re.match(r"\W*\d", cell)) for cell in row.cells) > len(row.cells)
+        is_likely = len(row.cells) >= width and not _is_of_units(row) and not is_data
         heads_names = is_likely and width > 2 and any(map(words.is_name_heading, row.cells))
         return known_names(row, expected), row.line <= first, is_likely, heads_names, row.line
 

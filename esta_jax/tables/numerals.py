@@ -26,6 +26,10 @@ _GROUPED = {
 }
 
 
+class Stored(str):
+    """A workbook's number. It has a decimal point, whatever the texts beside it have."""
+
+
 def in_ascii(text: str) -> str:
     """`text` with ASCII for the digits of any script and for their signs.
 
@@ -69,7 +73,7 @@ def last_place(text: str, mark: str) -> float:
 def _standard_form(text: str, mark: str, is_certain: bool) -> str:
     if not text:
         raise ValueError("the value is missing. Fill it in, or remove the row.")
-    plain = in_ascii(text)
+    plain, mark = in_ascii(text), "." if isinstance(text, Stored) else mark
     if not _PLAIN[mark].fullmatch(plain):
         grouped = _GROUPED[mark].fullmatch(plain)
         if not grouped:

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from esta_jax.tables import decoding, layout, numerals, words, workbook
-from esta_jax.tables.layout import Expected, Row
+from esta_jax.tables.layout import Expected
+from esta_jax.tables.rows import BLANKS, Row
 
 MOST_ROWS = 200_000
 
@@ -30,6 +31,7 @@ class Sheet:
     delimiter: str
     decimal: str | None
     notes: tuple[str, ...] = ()
+    is_workbook: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -83,10 +85,19 @@ class Sheet:
         return [row.cells[column] for row in self.rows]
 
     def decimal_mark(self, columns: Sequence[int]) -> str:
-        texts = [numerals.in_ascii(row.cell(column)) for row in self.rows for column in columns]
-        found = self.decimal or numerals.find_mark(texts)
+        """That of these columns alone. If it is a guess, it is the one that refuses `1.200`."""
+        cells = [row.cell(column) for row in self.rows for column in columns]
+        texts = [numerals.in_ascii(cell) for cell in cells if not isinstance(cell, numerals.Stored)]
+        if found := self.decimal or numerals.find_mark(texts):
+            return found
         # A spreadsheet separates by semicolons because its decimal mark is the comma.
-        return found or ("," if self.delimiter == ";" and any("," in t for t in texts) else ".")
+        if self.delimiter == ";":
+            return ","
+        # A program that writes 1.200 for 1.2 writes 950.000 too.
+        is_mixed = self.delimiter != "," and any(re.fullmatch(r"-?\d{3}", t) for t in texts)
+        is_padded = any(re.fullmatch(r"-?\d+\.\d\d0", text) for text in texts)
+        is_typed = self.is_workbook and not any("," in text for text in texts)
+        return "," if is_typed or (is_mixed and is_padded) else "."
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """One row for each column."""
@@ -120,21 +131,23 @@ def read(
     """Find the encoding, the delimiter and the header, and set aside rows that are no data."""
     file, name = workbook.split(path)
     if workbook.is_workbook(file):
-        return _of_workbook(file, workbook.read_pages(file, name, decimal), expected)
+        return _of_workbook(file, workbook.read_pages(file, name), expected, decimal)
     text, is_guess = decoding.read_text(file, encoding)
     guess = f"{path}: read as Windows-1252. If names look wrong, give --encoding."
     return _of_text(path, text, expected, decimal, (guess,) * is_guess)
 
 
-def _of_workbook(path: Path, pages: list[workbook.Page], expected: Expected) -> Sheet:
+def _of_workbook(
+    path: Path, pages: list[workbook.Page], expected: Expected, decimal: str | None
+) -> Sheet:
     """The one sheet that holds a table, or else the one with more of the expected headings."""
 
     def of(page: workbook.Page) -> Sheet:
         place = Path(f"{path}:{page.name}")
-        return _of_text(place, page.text, expected, page.mark, (), workbook.DELIMITER)
+        return _of_text(place, page.text, expected, decimal, (), page)
 
     def merit(page: workbook.Page) -> int:
-        header, rows, _ = layout.find(page.text, expected, workbook.DELIMITER)
+        header, rows, *_ = layout.find(page.text, expected, workbook.DELIMITER)
         data = [r for r in rows if len(r.cells) >= expected.cells and r.numbers >= expected.numbers]
         is_table = len(data) > 1 or len(data) == len(rows) > 0
         return is_table * (1 + (layout.known_names(header, expected) >= 2))
@@ -162,15 +175,19 @@ def _of_text(
     expected: Expected,
     decimal: str | None,
     notes: tuple[str, ...],
-    known: str | None = None,
+    page: workbook.Page | None = None,
 ) -> Sheet:
     try:
-        header, rows, delimiter = layout.find(text, expected, known)
+        header, rows, delimiter, margins = layout.find(text, expected, page and workbook.DELIMITER)
     except csv.Error as error:
         raise ValueError(f"{path}, {error}") from None
     if len(rows) > MOST_ROWS:
         raise ValueError(f"{path} has {len(rows):,} rows, and the limit is {MOST_ROWS:,}.")
-    sheet = _without_remarks(Sheet(path, header, rows, delimiter, decimal, notes))
+    for first, last in ((margin[0].line, margin[-1].line) for margin in margins):
+        lines = f"line {first}" if first == last else f"lines {first} to {last}"
+        notes += (f"{path}, {lines}: left out, as settings or remarks outside the table.",)
+    rows = list(map(page.marked, rows)) if page else rows
+    sheet = _without_remarks(Sheet(path, header, rows, delimiter, decimal, notes, bool(page)))
     if not sheet.rows or len(header.cells) < expected.cells:
         raise ValueError(
             f"{path} holds no table of at least {expected.cells} columns with a row of data. "
@@ -179,7 +196,7 @@ def _of_text(
     for row in sheet.rows:
         if len(row.cells) > len(header.cells):
             hint = " Is a comma both the delimiter and the decimal mark?" * (delimiter == ",")
-            if delimiter in (",", layout.BLANKS):
+            if delimiter in (",", BLANKS):
                 hint += f" A name with {delimiter!r} in it needs quotation marks."
             raise sheet.refuse(row, len(header.cells), f"this is past the last column.{hint}")
     return sheet
@@ -204,7 +221,7 @@ def _without_remarks(sheet: Sheet) -> Sheet:
 
 def _is_prose(row: Row, sheet: Sheet) -> bool:
     """Whether it is a line of text, and not a row with a gap or with another delimiter."""
-    if sheet.delimiter == layout.BLANKS:
+    if sheet.delimiter == BLANKS:
         return row.cells[0] == "#" or (not row.numbers and len(row.cells) != len(sheet.names))
     text = row.cells[0]
     return len(row.cells) == 1 and not re.search(r"^\W*\d|[,;\t]\s*-?\d[\d.,]*($|[;\t])", text)

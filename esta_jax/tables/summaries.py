@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from esta_jax.tables import numerals, words
-from esta_jax.tables.layout import Row
+from esta_jax.tables.rows import Row
 from esta_jax.tables.sheet import Sheet
 from esta_jax.tables.words import Label
 

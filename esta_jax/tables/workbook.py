@@ -1,5 +1,6 @@
 """The sheets of an `.xlsx` workbook, each as the text of a table."""
 
+import collections
 import contextlib
 import csv
 import io
@@ -11,17 +12,25 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from esta_jax.tables import decoding, numerals
+from esta_jax.tables.rows import Row
 
 DELIMITER = "\t"
 _MOST_CELLS = 5_000_000
+_UNCALCULATED = "a formula that was never calculated"
 
 
 class Page(NamedTuple):
-    """A sheet. Line i of its `text` is its row i, and `mark` is the decimal mark of that."""
+    """A sheet. Line i of its `text` is its row i. `stored` is where its numbers are."""
 
     name: str
     text: str
-    mark: str | None
+    stored: set[tuple[int, int]]
+
+    def marked(self, row: Row) -> Row:
+        cells = enumerate(row.cells)
+        return row._replace(
+            cells=[numerals.Stored(c) if (row.line, i) in self.stored else c for i, c in cells]
+        )
 
 
 def split(path: Path) -> tuple[Path, str | None]:
@@ -39,7 +48,7 @@ def is_workbook(path: Path) -> bool:
     return False
 
 
-def read_pages(path: Path, name: str | None, decimal: str | None) -> list[Page]:
+def read_pages(path: Path, name: str | None) -> list[Page]:
     """The sheet of this name, or else those that are visible and hold anything."""
     with zipfile.ZipFile(path) as archive:
         size = sum(entry.file_size for entry in archive.infolist())
@@ -60,13 +69,13 @@ def read_pages(path: Path, name: str | None, decimal: str | None) -> list[Page]:
                 openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=is_value)
                 for is_value in (True, False)
             )
-            titles = _chosen(path, values.worksheets, name)
-            tables = {title: _cells(path, values[title], formulas[title]) for title in titles}
+            titles, raw = _chosen(path, values.worksheets, name), _raw(content)
+            tables = {title: _cells(path, values[title], formulas[title], raw) for title in titles}
     except _RefusalError:
         raise
     except Exception as error:  # A damaged file fails anywhere in the library, and in any way.
         raise ValueError(f"{path} is a damaged workbook: {error}. Save it again.") from error
-    return [_page(title, rows, decimal) for title, rows in tables.items() if any(rows)]
+    return [_page(title, rows) for title, rows in tables.items() if any(rows)]
 
 
 class _RefusalError(ValueError):
@@ -82,12 +91,37 @@ def _chosen(path: Path, sheets: list[Any], name: str | None) -> list[str]:
     raise _RefusalError(f"{path} has no sheet {name!r}. It has {', '.join(map(repr, titles))}.")
 
 
-def _cells(path: Path, values: Any, formulas: Any) -> list[dict[int, Any]]:
+class _Raw(NamedTuple):
+    """What openpyxl does not tell.
+
+    Attributes:
+        width: The last column that holds anything but a format, on any sheet.
+        is_stale: Whether the writer asks for the formulas to be calculated on opening.
+    """
+
+    width: int | None
+    is_stale: bool
+
+
+def _raw(content: bytes) -> _Raw:
+    from openpyxl.utils import column_index_from_string
+
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        book = archive.read("xl/workbook.xml")
+        sheets = [archive.read(n) for n in archive.namelist() if n.startswith("xl/worksheets/")]
+    filled = rb'<(?:\w+:)?c(?=[\s>])(?:[^<>]*?\sr="([A-Z]+)\d)?[^<>]*(?<!/)>\s*<(?!/)'
+    letters = {column.decode() for sheet in sheets for column in re.findall(filled, sheet)}
+    width = None if "" in letters else max(map(column_index_from_string, letters), default=None)
+    return _Raw(width, bool(re.search(rb"fullCalcOnLoad=.(1|true)", book)))
+
+
+def _cells(path: Path, values: Any, formulas: Any, raw: _Raw) -> list[dict[int, Any]]:
     """For each row, its values by column."""
-    rows, count = [], 0
+    rows, count, computed = [], 0, collections.defaultdict(list)
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # Some programs state a wrong size.
-    for shown, typed in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
+    pairs = zip(*(sheet.iter_rows(max_col=raw.width) for sheet in (values, formulas)), strict=True)
+    for shown, typed in pairs:
         count += len(shown) + 1
         if count > _MOST_CELLS:
             raise _RefusalError(f"{path} is above the limit of {_MOST_CELLS:,} cells on a sheet.")
@@ -97,26 +131,32 @@ def _cells(path: Path, values: Any, formulas: Any) -> list[dict[int, Any]]:
             if str(cell.value or "").strip() or cell.value == 0
         }
         for i, (cell, formula) in enumerate(zip(shown, typed, strict=True)):
-            if cell.value is None and formula.data_type == "f" and cell.data_type != "str":
-                row[i] = "a formula that was never calculated"
+            if formula.data_type == "f" and cell.data_type != "str":
+                row[i] = _UNCALCULATED if cell.value is None else cell.value
+                computed[i].append(row)
         rows.append(row)
+    for i, own in computed.items():  # XlsxWriter stores 0 for a formula, unless given its value.
+        for row in own * (raw.is_stale and all(row[i] == 0 for row in own)):
+            row[i] = _UNCALCULATED
     return rows
 
 
-def _page(name: str, rows: list[dict[int, Any]], decimal: str | None) -> Page:
+def _page(name: str, rows: list[dict[int, Any]]) -> Page:
     """Empty columns are left out, so a table may begin anywhere on its sheet."""
-    texts = [value for row in rows for value in row.values() if isinstance(value, str)]
-    typed = [text.strip() for text in texts if numerals.looks_numeric(text.strip())]
-    # Numbers that are stored as text have a convention of their own, which the others then follow.
-    mark = decimal or numerals.find_mark(typed)
-    mark = mark or (None if any("," in text for text in typed) else ".")
     columns, lines = sorted(set(itertools.chain.from_iterable(rows))), io.StringIO()
     writer = csv.writer(lines, delimiter=DELIMITER, lineterminator="\n")
-    writer.writerows([_text(row.get(i, ""), mark or ".") for i in columns] for row in rows)
-    return Page(name, lines.getvalue(), mark)
+    writer.writerows([_text(row.get(i, "")) for i in columns] for row in rows)
+    places = {column: place for place, column in enumerate(columns)}
+    stored = {
+        (line, places[column])
+        for line, row in enumerate(rows, start=1)
+        for column, value in row.items()
+        if type(value) in (int, float)
+    }
+    return Page(name, lines.getvalue(), stored)
 
 
-def _text(value: Any, mark: str) -> str:
+def _text(value: Any) -> str:
     if isinstance(value, float):
-        return repr(value).removesuffix(".0").replace(".", mark)
+        return repr(value).removesuffix(".0")
     return re.sub(r"\s*[\r\n\t]\s*", " ", str(value))

@@ -1,6 +1,7 @@
 """Workbooks, as people lay them out."""
 
 import datetime
+import re
 import zipfile
 from pathlib import Path
 
@@ -89,3 +90,44 @@ def test_the_limit_holds_after_unpacking_and_damage_is_named(tmp_path):
         archive.writestr("xl/workbook.xml", "<")
     with pytest.raises(ValueError, match="damaged workbook"):
         read_observations(path)
+
+
+def rewritten(path, change):
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name).decode() for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, text in parts.items():
+            archive.writestr(name, change(text))
+    return path
+
+
+@pytest.mark.parametrize("is_stale", [True, False])
+def test_a_stored_zero_counts_unless_the_writer_never_calculated(is_stale, tmp_path):
+    def change(text):
+        text = re.sub(r"</f><v ?/>|</f><v></v>", "</f><v>0</v>", text)
+        return text if is_stale else text.replace('fullCalcOnLoad="1"', "")
+
+    path = rewritten(saved(tmp_path, Data=[["x", "y"], [1, "=A2-1"], [2, "=A3-2"]]), change)
+    if is_stale:
+        with pytest.raises(ValueError, match=r"line 2, column 2.*never calculated"):
+            read_observations(path)
+    else:
+        assert read_observations(path).y.tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("remark", ["1,2", "1.25", None])
+def test_an_unused_column_does_not_decide_the_decimal_mark(remark, tmp_path):
+    path = saved(tmp_path, Data=[["x", "y", "lot"], ["1.500", 2.5, remark], [2, 3.5], [3, 4]])
+    with pytest.raises(ValueError, match=r"line 2, column 1.*--decimal"):
+        read_observations(path)
+    assert read_observations(path, decimal=".").x[0] == 1.5
+    data = read_observations(path, decimal=",")
+    assert (data.x[0], data.y[0]) == (1500, 2.5)
+
+
+def test_formats_on_empty_cells_are_no_cells(tmp_path):
+    book = openpyxl.load_workbook(path := saved(tmp_path, Data=TABLE))
+    for row in range(1, 400):
+        book["Data"].cell(row, 16384).number_format = "0.00"
+    book.save(path)
+    assert read_observations(path).x.tolist() == [x for x, _ in ROWS]
