@@ -43,6 +43,7 @@ class Task(Record):
     has_gradient: bool = static(False)
     limits: Limits | None = None
     is_costly: bool = static(True)
+    _target: Array | None = None  # For a solver that must confirm its own estimate.
 
 
 class Ask(NamedTuple):
@@ -127,6 +128,7 @@ class Estimate(NamedTuple):
     fun: Array
     stderr: Array
     is_known: Array
+    meets_target: Array
 
 
 class Findings(NamedTuple):

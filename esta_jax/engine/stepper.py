@@ -50,7 +50,7 @@ class Stepper:
         like: Any = jax.ShapeDtypeStruct
         size, dtype = setting.box.size, setting.box.dtype
         key, x, scalar = like((2,), np.uint32), like((size,), dtype), like((), dtype)
-        task = Task(setting.box, scalar, has_gradient, setting.limits, blueprint.is_costly)
+        task = Task(setting.box, scalar, has_gradient, setting.limits, blueprint.is_costly, scalar)
         self._blank_task, self.blank_setting = task, setting
         self.blank_state = jax.eval_shape(solver.start, key, x, scalar, task)
         self.blank_trial = jax.eval_shape(self._fresh, key, True, setting)
@@ -256,13 +256,15 @@ class Stepper:
     def _task(self, trial: Trial, setting: Setting) -> Task:
         spent = trial.spent.astype(setting.box.dtype)
         progress = spent / setting.max_evals.astype(spent.dtype)
-        return self._blank_task.replace(box=setting.box, progress=progress, limits=setting.limits)
+        return self._blank_task.replace(
+            box=setting.box, progress=progress, limits=setting.limits, _target=setting.target
+        )
 
     def _status(self, trial: Trial, state: Any, cut_short: Array, setting: Setting) -> Array:
         spent = cut_short | (trial.spent >= setting.max_evals)
         finite, gives_up = trial.fun < jnp.inf, start.gives_up(trial)
         status, estimate = jnp.int32(RUNNING), self.solver._estimate(state)
-        is_known = estimate is None or estimate.is_known
+        is_confirmed = estimate is None or estimate.meets_target
         for applies, outcome in (  # The last that applies wins.
             (trial.spent > setting.max_evals - setting.reserve, PAUSED),
             (spent, Status.MAX_EVALS),
@@ -273,7 +275,7 @@ class Stepper:
             (finite & gives_up, Status.STALLED),
             (~finite & (spent | gives_up), Status.NO_FINITE_VALUE),
             (
-                finite & trial.feasible & is_known & (trial.fun <= setting.target),
+                finite & trial.feasible & is_confirmed & (trial.fun <= setting.target),
                 Status.TARGET_REACHED,
             ),
             (trial.fun == -jnp.inf, Status.UNBOUNDED),

@@ -8,6 +8,7 @@ centre wins a duel. Its value is estimated on keys that had no part in choosing 
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -44,6 +45,8 @@ _MOST_KEYS, _MEASURING = 64, 8
 _STEPS, _KEYS_OF_A_STEP, _FIRST_RATE = 32, 4, 0.3
 # It wins a duel by this many standard errors. After each loss it waits twice as many turns.
 _MARGIN, _FIRST_WAIT = 1.5, 4
+# A mean at the target is confirmed on so many fresh keys, and by so many standard errors.
+_FEWEST_CONFIRMING, _MOST_CONFIRMING, _CONFIDENCE = 4 * _ROWS, 32 * _ROWS, 3
 
 
 class Tally(Record):
@@ -79,6 +82,7 @@ class Comparison(Record):
         draw: The key that the candidates are drawn from.
         keys: How many it is to take.
         noise: The recent share of noise in the differences between candidates.
+        is_tied: Whether the keys so far cannot tell the better candidates apart at all.
     """
 
     draw: Array
@@ -88,6 +92,7 @@ class Comparison(Record):
     level: Array
     keys: Array
     noise: Array
+    is_tied: Array
 
 
 class Challenge(Record):
@@ -113,6 +118,8 @@ class StochasticState(Record):
     ended: Array
     answer: Tally
     assessed: Tally
+    is_confirming: Array
+    meets_target: Array
     average: Array
     strategy: cma_es.Strategy
     comparison: Comparison
@@ -147,7 +154,8 @@ class Stochastic(Solver):
 
     def _estimate(self, state: StochasticState) -> Estimate:
         tally = choose(state.answer.count > 0, state.answer, state.assessed)
-        return Estimate(jnp.pad(tally.x, (0, SEEDS)), tally.mean, tally.stderr, tally.count > 0)
+        x = jnp.pad(tally.x, (0, SEEDS))
+        return Estimate(x, tally.mean, tally.stderr, tally.count > 0, state.meets_target)
 
     def _recalled(self, state: StochasticState, findings: Findings) -> StochasticState:
         assert findings.stderr is not None
@@ -161,7 +169,7 @@ class Stochastic(Solver):
         rows = filled(2 * cma_es.usual_population(x.size), self.width or 1)
         run = cma_es.init(x, box_scale(box, x), zero + _FIRST_SIGMA, zero + 1, rows)
         blank, values = Tally(x, zero, zero, zero), jnp.zeros(rows, x.dtype)
-        challenge = None
+        challenge, no = None, jnp.asarray(False)
         if task.has_gradient:
             wait = count + _FIRST_WAIT
             challenge = Challenge(x, _adam().init(x), count, zero + _FIRST_RATE, wait, wait, blank)
@@ -171,12 +179,16 @@ class Stochastic(Solver):
             spent=zero,
             spent_at_answer=zero,
             status=count - 1,
-            ended=jnp.asarray(False),
+            ended=no,
             answer=blank.replace(mean=fx),
             assessed=blank,
+            is_confirming=no,
+            meets_target=no,
             average=x,
             strategy=run,
-            comparison=Comparison(random.words(key), count, values, values, zero, zero + 1, zero),
+            comparison=Comparison(
+                random.words(key), count, values, values, zero, zero + 1, zero, no
+            ),
             challenge=challenge,
         )
 
@@ -186,7 +198,7 @@ class Stochastic(Solver):
             Phase(_ask_nomination, _tell_nomination),
             assessing,
             Phase(_ask_duel, _tell_duel) if task.has_gradient else assessing,
-            Phase(_ask_comparison, _tell_comparison),
+            Phase(_ask_comparison, functools.partial(_tell_comparison, self.patience)),
             Phase(_ask_descent, _tell_descent, gradient=True) if task.has_gradient else assessing,
             Phase(None, self._adapt),
         )
@@ -215,7 +227,9 @@ class Stochastic(Solver):
         )
         keys = jnp.maximum(old.keys * growth, 1)
         status = jnp.where(keys > self.patience * _MOST_KEYS, int(Status.NOISY), -1)
-        status = jnp.where(has_converged, int(Status.CONVERGED), status).astype(jnp.int32)
+        status = jnp.where(has_converged, int(Status.CONVERGED), status)
+        undecided = jnp.where(state.answer.squares > 0, int(Status.NOISY), int(Status.STALLED))
+        status = jnp.where(old.is_tied, undecided, status).astype(jnp.int32)
         # Near a bound, the centre can sit between good candidates and their mirror images.
         is_good = jnp.sum(means < means[:, None], 1) < len(means) // 2
         middle = jnp.mean(points, 0, where=is_good[:, None])
@@ -227,7 +241,7 @@ class Stochastic(Solver):
             average=state.average + weight * (middle - state.average),
             strategy=run,
             comparison=Comparison(
-                random.words(key), jnp.int32(0), zeros, zeros, zeros[0], keys, noise
+                random.words(key), jnp.int32(0), zeros, zeros, zeros[0], keys, noise, old.is_tied
             ),
         )
         return _going_on(state, box)
@@ -304,11 +318,26 @@ def _tell_assessment(
     state = state.replace(assessed=tally, spent=state.spent + _ROWS)
     # A failure is no sample. The last answer then stands, unless there is none.
     has_failed = jnp.any(batch.values == jnp.inf)
-    is_over = has_failed | (tally.count >= _ASSESSED_SHARE * state.spent)
+    assert task._target is not None
+    is_low = (tally.mean <= task._target) & ~has_failed
+    is_sure = is_low & (tally.mean + _CONFIDENCE * tally.stderr <= task._target)
+    is_decided = (tally.count >= _FEWEST_CONFIRMING) & (is_sure | ~is_low)
+    is_decided |= tally.count >= _MOST_CONFIRMING
+    is_enough = tally.count >= _ASSESSED_SHARE * state.spent
+    is_over = has_failed | jnp.where(state.is_confirming, is_decided, is_enough)
     answer = choose(has_failed & (state.answer.count > 0), state.answer, tally)
-    over = state.replace(answer=answer, spent_at_answer=state.spent, ended=state.status >= 0)
+    confirms = is_low & ~state.is_confirming
+    over = state.replace(
+        answer=answer,
+        assessed=choose(confirms, tally.anew(tally.x), tally),
+        is_confirming=confirms,
+        meets_target=state.is_confirming & is_sure,
+        spent_at_answer=state.spent,
+        ended=(state.status >= 0) & ~confirms,
+    )
     over = over.replace(status=jnp.where(has_failed & over.ended, int(Status.STALLED), over.status))
-    return choose(is_over, _going_on(over, _own(task.box)), state)
+    over = choose(confirms, over, _going_on(over, _own(task.box)))
+    return choose(is_over, over, state)
 
 
 def _ask_comparison(key: Array, state: StochasticState, task: Task) -> Ask:
@@ -318,7 +347,7 @@ def _ask_comparison(key: Array, state: StochasticState, task: Task) -> Ask:
 
 
 def _tell_comparison(
-    key: Array, state: StochasticState, batch: Batch, task: Task
+    patience: float, key: Array, state: StochasticState, batch: Batch, task: Task
 ) -> StochasticState:
     old, is_finite = state.comparison, batch.values < jnp.inf
     level = jnp.sum(jnp.where(is_finite, batch.values, 0)) / jnp.maximum(jnp.sum(is_finite), 1)
@@ -331,8 +360,19 @@ def _tell_comparison(
     )
     measures = (state.nit % _MEASURING == 0) | (old.noise > _LEAST_NOISE)
     is_over = new.taken >= jnp.maximum(jnp.round(old.keys), 1 + measures)
+    new = new.replace(is_tied=_is_tied(new.sums, batch.points, state.strategy))
+    is_over &= ~new.is_tied | (new.taken >= patience * _MOST_KEYS)
     phase = jnp.where(is_over, _ADAPT, state.phase)
     return state.replace(comparison=new, spent=state.spent + len(gaps), phase=phase)
+
+
+def _is_tied(sums: Array, points: Array, run: cma_es.Strategy) -> Array:
+    """Outcomes such as win or lose are often equal on a key. A tie by rounding is rest."""
+    row, eps = jnp.argmin(sums), epsilon(sums)
+    is_level = (sums == sums[row]) & (sums < jnp.inf)
+    differ = jnp.any(is_level[:, None] & (points != points[row]))
+    is_fine = (run.spread > 0) & (run.spread < eps**0.5 * jnp.abs(run.lowest))
+    return (2 * jnp.sum(is_level) > len(sums)) & differ & ~is_fine & (run.sigma > eps**0.2)
 
 
 def _ask_descent(key: Array, state: StochasticState, task: Task) -> Ask:

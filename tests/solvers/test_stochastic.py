@@ -83,3 +83,23 @@ def test_a_minimum_within_the_noise_of_a_bound_is_not_mistaken_for_the_bound():
 def test_a_function_without_a_key_is_refused():
     with pytest.raises(TypeError, match=r"must take \(x, key"):
         ej.minimize(lambda x: x @ x, *BOX, stochastic=True)
+
+
+def test_a_tie_on_one_key_is_no_rest():
+    def chance(x):
+        q = jnp.sum((x - 1) ** 2, -1)
+        return 0.1 + 0.9 * q / (1 + q)
+
+    def fails(x, key):
+        return (jax.random.uniform(key) < chance(x)).astype(float)
+
+    result = ej.minimize(fails, [-5, -5], 5, stochastic=True, trials=8)
+    assert np.all(chance(result.x) < 0.13) and not result.success.any()
+
+
+@pytest.mark.parametrize(("target", "is_reachable"), [(-0.2, False), (1.0, True)])
+def test_a_target_is_confirmed_on_fresh_keys(target, is_reachable):
+    result = solve(0.0, 3.0, trials=8, target=target)
+    reached = result.status == ej.Status.TARGET_REACHED
+    assert reached.tolist() == [is_reachable] * 8
+    assert np.all(np.sum((result.x - 1) ** 2, 1)[reached] <= target)
