@@ -89,9 +89,9 @@ def read_bounds(bounds: Any, x0: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
-def read_constraints(given: Any, vectorized: bool) -> list[Constraint]:
+def read_constraints(given: Any, vectorized: bool, box: Any) -> list[Constraint]:
     is_many = isinstance(given, Iterable) and not isinstance(given, dict | str)
-    return [_read_constraint(one, vectorized) for one in (given if is_many else [given])]
+    return [_read_constraint(one, vectorized, box) for one in (given if is_many else [given])]
 
 
 def read_integrality(integrality: Any) -> Any:
@@ -109,7 +109,7 @@ def read_seed(rng: Any, seed: Any) -> int:
     return int.from_bytes(np.random.default_rng(source).bytes(8))
 
 
-def _read_constraint(one: Any, vectorized: bool) -> Constraint:
+def _read_constraint(one: Any, vectorized: bool, box: Any) -> Constraint:
     if isinstance(one, NonlinearConstraint):
         fun = one.fun
     elif isinstance(one, LinearConstraint):
@@ -120,4 +120,4 @@ def _read_constraint(one: Any, vectorized: bool) -> Constraint:
         raise TypeError(
             f"A constraint must be a LinearConstraint, NonlinearConstraint or Bounds, not {one!r}."
         )
-    return Constraint(ScipyFunction(fun, (), vectorized, is_constraint=True), one.lb, one.ub)
+    return Constraint(ScipyFunction(fun, (), vectorized, box, True, shape=None), one.lb, one.ub)

@@ -133,7 +133,9 @@ def _solve(
         start = np.clip(tuning.pop("init"), lower, upper)
         x0, members = start[0] if x0 is None else x0, len(start)
     jac = (tuning.get("minimizer_kwargs") or {}).get("jac")
-    jac = ScipyFunction(jac, args, False) if callable(jac) and not vectorized else None
+    box, shape = (lower, upper), np.shape(lower if x0 is None else np.atleast_1d(x0))
+    jac = ScipyFunction(jac, args, False, box, shape=shape) if callable(jac) else None
+    jac = None if vectorized else jac
     tol = tuning.get("tol", _TOL)
     arguments.warn_of_unused(_unused(tuning, has_jac=jac is not None))
 
@@ -143,12 +145,12 @@ def _solve(
             upper,
             x0=None if x0 is None else np.atleast_1d(np.asarray(x0, float)),
             integrality=arguments.read_integrality(given.integrality),
-            constraints=arguments.read_constraints(given.constraints, vectorized),
+            constraints=arguments.read_constraints(given.constraints, vectorized, box),
             solver=solver,
             key=arguments.read_seed(given.rng, given.seed),
             max_evals=None if given.maxfun == np.inf else given.maxfun,
         )
-    fun = ScipyFunction(func, args, vectorized)
+    fun = ScipyFunction(func, args, vectorized, box)
     objective = SparingObjective(fun, jac, vectorized, search, max(5, int(members)))
     cap = None if given.maxiter is None else checks.whole("maxiter", given.maxiter, minimum=0)
     monitor = Monitor(given.callback, cap, tol, objective)

@@ -1,5 +1,6 @@
 """Ordinary programs for SciPy's two global optimizers, with only the name changed."""
 
+import math
 import warnings
 
 import numpy as np
@@ -107,3 +108,18 @@ def test_a_third_parameter_with_a_default_is_dual_annealings():
         rosen, BOX, callback=lambda x, f, context=0: seen.append(f) or True
     )
     assert seen == [found.fun]
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_an_error_exactly_on_a_bound_is_no_value(vectorized):
+    data = np.random.default_rng(0).normal(3, 0.5, 50)
+
+    def deviance(p):
+        mean, sigma = np.reshape(p, (2, -1))
+        logs = np.array([math.log(one) for one in sigma])
+        return np.squeeze(logs + np.mean((data[:, None] - mean) ** 2, 0) / sigma**2 / 2)
+
+    found = ej.scipy.state_transition(deviance, [(-10, 10), (0, 10)], rng=0, vectorized=vectorized)
+    np.testing.assert_allclose(found.x, [data.mean(), data.std()], 1e-5)
+    with pytest.raises(ValueError, match=r"math domain|positive"):
+        ej.scipy.state_transition(deviance, [(-10, 10), (-10, 10)], rng=0, vectorized=vectorized)
