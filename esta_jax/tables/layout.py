@@ -125,10 +125,9 @@ def _settings(rows: list[Row], data: list[Row], head: Row | None, expected: Expe
     if head is None or not worded:
         return worded
     comments = {row.line for row in worded if row.cells[0].startswith("#")}
-    is_followed = any(
-        row.line > head.line and row.numbers and not (row.line in comments or _is_of_units(row))
-        for row in worded
-    )
+    later = [row for row in worded if row.line > head.line and row.line not in comments]
+    later = [row for row in later if row.numbers and not _is_of_units(row)]
+    is_followed = later and not margins.is_one_faulty_row(later)
     width, pairs = len(data[0].cells), sum(len(row.cells) > 1 for row in worded)
     is_odd = (
         len(head.cells) != width if head.line in comments else len(head.cells) < width and pairs > 1

@@ -14,6 +14,11 @@ def is_setting(row: Row) -> bool:
     return bool(re.match(r"\W*[^\W\d]{2}|#(\s|#|$)", key)) and not words.is_missing(key)
 
 
+def is_one_faulty_row(rows: Sequence[Row]) -> bool:
+    """Such as `about 5,12`, which is a measurement and no setting."""
+    return len(rows) == 1 and bool(re.search(r"\d$", rows[0].cell(0)))
+
+
 def has_names(data: Sequence[Row]) -> bool:
     """Whether the table's own rows begin with a name. Its longest run of like rows tells."""
     runs = itertools.groupby(data, lambda row: not numerals.looks_numeric(row.cell(0)))
@@ -33,7 +38,7 @@ def footer(rows: list[Row], width: int) -> int:
     while start < len(rows) and (not is_setting(rows[start]) or _is_summary(rows[start])):
         start += 1
     rest = rows[start:]
-    if not rest or all(len(row.cells) == 1 for row in rest):
+    if is_one_faulty_row(rest) or all(len(row.cells) == 1 for row in rest):
         return len(rows)
     # Under a column of names, `S9,4` is a sample with a gap unless something sets it apart.
     is_apart = rest[0].line > rows[start - 1].line + 1 or not all(row.numbers for row in rest)

@@ -55,6 +55,8 @@ def test_settings_around_a_table_with_names(read):
     [
         ("dose,effect\n5%,10%\n1,2\n3,4\n5,7\n", "line 2, column 1"),
         ("dose,effect\n~0.5,~1.1\n1,2\n3,4\n5,7\n", "line 2, column 1"),
+        ("dose,effect\nabout 0.5,1\n1,2\n3,4\n5,7\n", "line 2, column 1"),
+        ("dose,effect\n1,2\n3,4\n5,7\nabout 6,9\n", "line 5, column 1"),
         ("dose,effect\n1,2\nGain,4\n3,4\n5,7\n", "line 3, column 1"),
         ("dose,effect\n1,2\n3,4\n5,7\nl0,9\n", "line 5, column 1"),
         ("dose,effect\n1,2\n3,4\n5,7\nn/a,9\n", "line 5, column 1"),
