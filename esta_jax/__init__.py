@@ -5,6 +5,7 @@ without importing JAX.
 """
 
 import importlib
+import time
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -47,6 +48,9 @@ if TYPE_CHECKING:
     from esta_jax.solvers.sta import STA as STA
 
 __version__ = "0.1.0"
+
+# Sources that change after this are not the code that runs, which the disk cache must know.
+_IMPORTED_AT = time.time()
 
 _MODULES = ("operators", "plots", "problems", "scipy", "studies")
 _HOMES = {

@@ -44,7 +44,7 @@ def test_imports_point_down():
     for file, layer, name in imports():
         package, _, inside = name.partition(".")
         if package == "esta_jax" and layer not in ("__init__", "__main__", "cli"):
-            allowed = [*LAYERS[: LAYERS.index(layer) + 1], "__version__"]
+            allowed = [*LAYERS[: LAYERS.index(layer) + 1], "__version__", "_IMPORTED_AT"]
             allowed += ["baselines"] * (file.name == "registry.py")
             assert inside.partition(".")[0] in allowed, f"{file} imports {name}"
             checked += 1

@@ -14,10 +14,9 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-import platformdirs
-
 from esta_jax import __version__
 from esta_jax.cli import loading, solving
+from esta_jax.xla.stores import folder
 
 _SUBCOMMANDS = [
     "run",
@@ -59,11 +58,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _keep_compiled_programs() -> None:
     """Point JAX's persistent cache at the user's cache folder, unless they have chosen one."""
-    folder = platformdirs.user_cache_path("esta-jax", appauthor=False) / "jax"
-    with contextlib.suppress(OSError):  # Without a cache, a run is only slower.
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    if not folder.is_on() or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # Without a cache, a run is only slower.
+        home = folder.path() / "jax"
+        home.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(home, os.W_OK) and folder.is_own(home.stat()):
+            folder.trim(home, "-cache")
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(home)
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 

@@ -1,7 +1,9 @@
 """Ctrl-C, taken at a moment when nothing is lost by it."""
 
 import contextlib
+import functools
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -20,6 +22,20 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, result: Result | None = None) -> None:
         super().__init__("minimize was interrupted. The best so far is this exception's result.")
         self.result = result
+        _exit_as_on_ctrl_c()
+
+
+@functools.cache
+def _exit_as_on_ctrl_c() -> None:
+    """Python gives a subclass of `KeyboardInterrupt` that ends a script the status of an error."""
+    report = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, traceback: Any) -> None:
+        report(kind, error, traceback)
+        if isinstance(error, Interrupted) and not (hasattr(sys, "ps1") or sys.flags.inspect):
+            sys.exit(128 + signal.SIGINT)
+
+    sys.excepthook = hook
 
 
 @contextlib.contextmanager

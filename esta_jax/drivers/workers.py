@@ -1,6 +1,7 @@
 """Processes that call the user's Python functions."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 
 import jax
@@ -23,6 +24,8 @@ def mapping(workers: Map | int) -> Iterator[Map]:
 
     # A worker reads them if the function imports JAX.
     settings = {f"JAX_{n.upper()}": getattr(jax.config, f"jax_{n}", None) for n in INHERITED}
+    # Otherwise the first to touch a GPU would reserve most of it.
+    settings["XLA_PYTHON_CLIENT_PREALLOCATE"] = os.getenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     pool = loky.ProcessPoolExecutor(
         loky.cpu_count() if workers == -1 else workers,
         env={name: str(value) for name, value in settings.items() if value is not None},

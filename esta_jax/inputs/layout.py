@@ -1,5 +1,6 @@
 """How the search's flat vector maps to the user's `x`."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -11,6 +12,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from esta_jax.inputs.functions import Constant
+from esta_jax.xla.placement import beside_python
 
 
 def is_traced(tree: Any) -> bool:
@@ -81,7 +83,8 @@ class Layout:
         if not self.seeds:
             return (x,)
         words = flat[..., -self.seeds :].astype(np.uint32)
-        return x, jax.random.wrap_key_data(words, impl="threefry2x32")
+        with contextlib.nullcontext() if is_traced(words) else beside_python():
+            return x, jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def name(self, index: int) -> str:
         """A coordinate as the user would write it, such as `x['w'][0, 2]`."""

@@ -22,7 +22,9 @@ from esta_jax.solvers import registry
 from esta_jax.solvers.auto.special import can_be_special, special
 from esta_jax.solvers.constrained import Constrained
 from esta_jax.solvers.stochastic import Stochastic
+from esta_jax.xla.placement import beside_python
 from esta_jax.xla.settings import library_settings
+from esta_jax.xla.threads import check_not_forked
 
 
 class Search(NamedTuple):
@@ -52,6 +54,7 @@ def read_search(
     stochastic: Any = False,
 ) -> Search:
     """The arguments of `minimize` of these names."""
+    check_not_forked()
     constraints, solver = read_constraints(constraints), registry.resolve(solver)
     solver = Constrained(solver) if constraints else solver
     count = 1 if trials is None else checks.whole("trials", trials)
@@ -129,7 +132,7 @@ def python_call(
 ) -> Call[PythonObjective]:
     inputs, blueprint = jax.device_get(search.inputs), search.blueprint
     if search.constraints:
-        with precision.mode(blueprint.is_wide):
+        with precision.mode(blueprint.is_wide), beside_python():
             x = _fixed_point(inputs.space)
         inputs = inputs._replace(limits=objective.read_limits(x))
     return Call(objective, objective.args, inputs, blueprint, controls, search.has_trials)

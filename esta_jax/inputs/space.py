@@ -13,6 +13,8 @@ from esta_jax.core.box import Box
 from esta_jax.core.random import SEEDS
 from esta_jax.inputs.functions import Constant
 from esta_jax.inputs.layout import Layout, is_traced
+from esta_jax.xla.placement import beside_python
+from esta_jax.xla.threads import check_not_forked
 
 Vector = Any  # A NumPy array where the input is concrete, and a tracer where it is not.
 
@@ -45,7 +47,9 @@ class Space(NamedTuple):
 
 def is_staging() -> bool:
     """Whether an enclosing `jit` is recording, even though no argument is traced."""
-    return is_traced(lax.stop_gradient(lax.iota(np.int32, 1)))
+    check_not_forked()
+    with beside_python():
+        return is_traced(lax.stop_gradient(lax.iota(np.int32, 1)))
 
 
 def read_space(lower: Any, upper: Any, x0: Any) -> tuple[Layout, Space]:

@@ -4,7 +4,7 @@ import contextlib
 import os
 import time
 from collections.abc import Generator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from esta_jax.studies.design import Design, Job, precision
 from esta_jax.studies.progress import Progress
 from esta_jax.studies.store import Store
 from esta_jax.studies.study import Study
+from esta_jax.xla.threads import in_background
 
 # Compiling takes one core. More would crowd `minimize`'s cache of programs.
 _MOST_AHEAD = 4
@@ -93,16 +94,12 @@ def _compiled_ahead(
             job.solve(max_evals=1)
 
     ahead = min(max((os.cpu_count() or 1) // 4, 1), _MOST_AHEAD)
-    pool = ThreadPoolExecutor(ahead + 1)
-    try:
-        for first in range(0, len(jobs), _ROUND):
-            if first:  # Between rounds, nothing is being compiled.
-                jax.clear_caches()
-            batch = jobs[first : first + _ROUND]
-            started = [pool.submit(prepare, job) for job in batch[:ahead]]
-            for place, job in enumerate(batch, start=ahead):
-                if place < len(batch):
-                    started.append(pool.submit(prepare, batch[place]))
-                yield job, started.pop(0)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    for first in range(0, len(jobs), _ROUND):
+        if first:  # Between rounds, nothing is being compiled.
+            jax.clear_caches()
+        batch = jobs[first : first + _ROUND]
+        started = [in_background(prepare, job) for job in batch[:ahead]]
+        for place, job in enumerate(batch, start=ahead):
+            if place < len(batch):
+                started.append(in_background(prepare, batch[place]))
+            yield job, started.pop(0)

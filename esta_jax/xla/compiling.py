@@ -4,9 +4,8 @@ import contextlib
 import functools
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +14,11 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from esta_jax.xla import callbacks, lapack
-from esta_jax.xla.executables import to_store
 from esta_jax.xla.jaxprs import Function, edited, equations
 from esta_jax.xla.settings import inherited, library_settings
+from esta_jax.xla.stores.executables import to_store
+from esta_jax.xla.threads import in_background
 
-T = TypeVar("T")
 Compiling = Callable[[], jax.stages.Compiled]
 
 # On our many small kernels, XLA's older CPU emitters compile in two thirds of the time and run no
@@ -187,14 +186,6 @@ def _say(args: Any) -> Any:
     return sum(leaf.ravel()[0] != 0 for leaf in jax.tree.leaves(args))
 
 
-def in_background(work: Callable[..., T], *args: Any) -> Future[T]:
-    """On a thread of its own. Whoever waits for it still hears Ctrl-C."""
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(work, *args)
-    pool.shutdown(wait=False)
-    return future
-
-
 def compile_one(
     lowered: jax.stages.Lowered, platform: str, is_one_kernel: bool = False, is_rare: bool = False
 ) -> jax.stages.Compiled:
@@ -206,14 +197,6 @@ def compile_one(
     if threading.current_thread() is not threading.main_thread():
         return lowered.compile(known)
     return in_background(lowered.compile, known).result()
-
-
-def compile_aside(platform: str, *lowered: jax.stages.Lowered) -> Iterator[jax.stages.Compiled]:
-    """Start to compile small programs on another thread."""
-    pool = ThreadPoolExecutor(1)
-    compiled = pool.map(lambda one: compile_one(one, platform), lowered)
-    pool.shutdown(wait=False)
-    return compiled
 
 
 @functools.cache

@@ -24,10 +24,14 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation of a traced program, nested ones too."""
     for equation in jaxpr.eqns:
         yield equation
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                if is_jaxpr(inner):
-                    yield from equations(inner)
+        for inner in nested(equation):
+            yield from equations(inner)
+
+
+def nested(equation: Any) -> Iterator[Any]:
+    """The programs that an equation holds."""
+    for parameter in equation.params.values():
+        yield from filter(is_jaxpr, parameter if isinstance(parameter, tuple) else (parameter,))
 
 
 def edited(fun: Function, edit: Edit) -> Function:

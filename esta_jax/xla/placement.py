@@ -1,5 +1,6 @@
 """Where a run's programs and arrays live."""
 
+import contextlib
 import dataclasses
 import operator
 from collections.abc import Callable
@@ -130,3 +131,8 @@ def _type(leaf: Any, sharding: Sharding) -> jax.ShapeDtypeStruct:
 def _chosen_device() -> Any:
     chosen = _config.jax_default_device
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+def beside_python() -> contextlib.AbstractContextManager[Any]:
+    """A block whose operations leave a GPU alone. At its first, JAX reserves most of the memory."""
+    return jax.default_device(Placement.beside_python().device)

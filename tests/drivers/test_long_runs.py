@@ -16,8 +16,8 @@ import pytest
 import esta_jax as ej
 from esta_jax.drivers.programs import steps
 from esta_jax.results import files
-from esta_jax.xla.cache import Recent
-from esta_jax.xla.compiling import in_background
+from esta_jax.xla.stores.cache import Recent
+from esta_jax.xla.threads import in_background
 from tests.api.test_ask_tell import assert_same
 
 STORED = Path(__file__).parents[1] / "stored"

@@ -6,8 +6,8 @@ import pytest
 
 import esta_jax as ej
 from esta_jax.drivers.programs import split, steps
-from esta_jax.xla import disk
-from esta_jax.xla.cache import Recent
+from esta_jax.xla.stores import folder
+from esta_jax.xla.stores.cache import Recent
 from tests.api.test_ask_tell import assert_same
 from tests.drivers.test_long_runs import valley
 
@@ -25,7 +25,7 @@ def test_a_new_objective_compiles_only_itself(compilations):
 
 
 def test_a_new_process_traces_no_solver_and_gets_the_same_bits(monkeypatch):
-    if not disk.is_on():
+    if not folder.is_on():
         pytest.skip("pytest has no cache folder")
     monkeypatch.setattr(steps, "_known", Recent(2))
     first = solve()

@@ -2,22 +2,25 @@
 
 import os
 import shutil
+import sys
+import types
 import uuid
 
 import jax
 import numpy as np
 import pytest
 
-from esta_jax.xla import disk, executables
+from esta_jax.xla.stores import disk, executables
 
 pytestmark = pytest.mark.quick
 
 
 @pytest.fixture(autouse=True)
 def folder(monkeypatch, tmp_path):
-    monkeypatch.setenv(disk.VARIABLE, str(tmp_path))
+    monkeypatch.setenv("ESTA_JAX_CACHE", str(tmp_path))
     release = repr(uuid.uuid4())  # One that JAX's own cache has not seen.
     monkeypatch.setattr(disk, "_software_and_machine", lambda: release)
+    monkeypatch.setattr(disk, "_IMPORTED_AT", np.inf)
     return tmp_path / "programs"
 
 
@@ -83,17 +86,26 @@ def test_a_cache_that_cannot_be_written_is_done_without(folder):
 
 
 def test_it_can_be_turned_off(monkeypatch, tmp_path):
-    monkeypatch.setenv(disk.VARIABLE, "off")
+    monkeypatch.setenv("ESTA_JAX_CACHE", "off")
     builds = []
     assert doubled(builds) and doubled(builds) and len(builds) == 2
     assert not list(tmp_path.rglob("*"))
 
 
 def test_the_entries_used_longest_ago_make_room(monkeypatch, folder):
-    monkeypatch.setattr(disk, "_MOST_BYTES", 3500)
+    monkeypatch.setattr("esta_jax.xla.stores.folder.MOST_BYTES", 3500)
     for age, name in enumerate("abc"):
         disk.write(name, bytes(1000))
         os.utime(disk._path(name), (age, age))
     assert disk.read("a")
     disk.write("d", bytes(1000))
     assert [name for name in "abcd" if disk.read(name)] == ["a", "c", "d"]
+
+
+@pytest.mark.parametrize("upgraded", ["esta_jax", "optax"])
+def test_code_that_is_no_longer_on_the_disk_stores_nothing(upgraded, monkeypatch, folder):
+    if upgraded == "optax":
+        monkeypatch.setitem(sys.modules, "optax", types.SimpleNamespace(__version__="0.0.1"))
+    else:
+        monkeypatch.setattr(disk, "_IMPORTED_AT", os.stat(disk.__file__).st_ctime - 1)
+    assert doubled([]) and not list(folder.glob("*"))

@@ -14,10 +14,11 @@ from esta_jax.engine.pausing import ROWS, TRIALS, Outline
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
 from esta_jax.xla import callbacks
-from esta_jax.xla.cache import programs, signature
-from esta_jax.xla.compiling import compile_small, guarded, in_background
-from esta_jax.xla.executables import feed
+from esta_jax.xla.compiling import compile_small, guarded
 from esta_jax.xla.placement import Placement, types_of
+from esta_jax.xla.stores.cache import programs, signature
+from esta_jax.xla.stores.executables import feed
+from esta_jax.xla.threads import in_background
 
 
 class Answers:

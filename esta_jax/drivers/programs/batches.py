@@ -13,6 +13,7 @@ from esta_jax.inputs.call import Call, Inputs
 from esta_jax.results.result import Result
 from esta_jax.xla.placement import Placement
 from esta_jax.xla.plan import check_memory
+from esta_jax.xla.threads import check_not_forked
 
 
 class Request(NamedTuple):
@@ -62,6 +63,7 @@ class BatchPrograms:
 
     def swap(self, now: Paused, answers: np.ndarray | None = None) -> tuple[Paused, Request]:
         """Tell the last request's answers, if any, and get the next."""
+        check_not_forked()
         steps, outline, table = self._steps, self._steps.outline, None
         place = int(np.asarray(now.header)[-1, 0])
         if answers is not None:

@@ -20,10 +20,11 @@ from esta_jax.inputs.call import Call, Inputs
 from esta_jax.inputs.objective import Objective
 from esta_jax.results.result import Result
 from esta_jax.xla import callbacks
-from esta_jax.xla.cache import programs, signature
-from esta_jax.xla.compiling import compile_aside, compile_loop, fits_one_kernel, guarded
+from esta_jax.xla.compiling import compile_loop, compile_one, fits_one_kernel, guarded
 from esta_jax.xla.packing import Packed
 from esta_jax.xla.placement import AXIS, EVERYWHERE, ROWS, STACKS, Placement, types_of
+from esta_jax.xla.stores.cache import programs, signature
+from esta_jax.xla.threads import on_threads
 
 # Compiled code cannot be interrupted, so it returns to Python about this often.
 _SLICE_SECONDS = 0.1
@@ -135,7 +136,7 @@ class _Slices:
             finishing(True),
             *([finishing(False)] if self.can_raise else []),
         ]
-        others = compile_aside(placement.platform, *lowered)
+        others = on_threads(1, lambda one: compile_one(one, placement.platform), lowered)
         self._advance, self.is_one_kernel = compile_loop(
             # Lanes serve to share the dispatch of operations, and one kernel has none.
             advance(width=1),
@@ -150,7 +151,7 @@ class _Slices:
                 outward=((STACKS, ROWS), ROWS),
             ),
         )
-        self._begin, self._finish, *self._finish_without_gradient = others
+        self._begin, self._finish, *self._finish_without_gradient = (o.result() for o in others)
 
     def begin(self, inputs: Inputs, first: int, stop: int, reserve: int) -> tuple[Packed, Setting]:
         """The trials from `first` on. They pause once less than `reserve` is left to spend."""

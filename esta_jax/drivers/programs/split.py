@@ -26,10 +26,10 @@ from esta_jax.engine.trial import Trial, load_of
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
 from esta_jax.results.result import Result
-from esta_jax.xla.compiling import in_background
 from esta_jax.xla.placement import Placement
 from esta_jax.xla.plan import check_memory, make_plan
 from esta_jax.xla.settings import inherited
+from esta_jax.xla.threads import in_background
 
 _SLICE_SECONDS = 0.1
 # The steps before a lone trial changes over. Trials in a group share the calls, and wait longer.

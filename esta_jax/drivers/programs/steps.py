@@ -25,13 +25,14 @@ from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Kind, Setting, Trial
 from esta_jax.inputs.call import Blueprint, Inputs
 from esta_jax.results.result import Result
-from esta_jax.xla import disk, executables
-from esta_jax.xla.cache import Recent
-from esta_jax.xla.compiling import compile_one, compile_step, guarded, in_background
-from esta_jax.xla.executables import Executable, to_store
+from esta_jax.xla.compiling import compile_one, compile_step, guarded
 from esta_jax.xla.fusion import tracing_for
 from esta_jax.xla.placement import alone_on
 from esta_jax.xla.settings import library_settings
+from esta_jax.xla.stores import disk, executables
+from esta_jax.xla.stores.cache import Recent
+from esta_jax.xla.stores.executables import Executable, to_store
+from esta_jax.xla.threads import in_background
 
 NEVER = 2**31 - 1
 

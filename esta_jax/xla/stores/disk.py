@@ -7,35 +7,27 @@ missing, so a damaged, foreign or read-only cache costs only time.
 import contextlib
 import functools
 import hashlib
+import importlib.metadata
 import os
 import platform
 import stat
+import sys
 import tempfile
 from pathlib import Path
 
 import jax
 import jaxlib
-import platformdirs
+import numpy as np
 
-VARIABLE = "ESTA_JAX_CACHE"
+from esta_jax import _IMPORTED_AT
+from esta_jax.xla.stores import folder
+
 FORMAT = 1
 
-_OFF = ("0", "off", "false", "no")
-_MOST_BYTES = 256 * 2**20
 _SUFFIX = ".esta-jax"
 # They change the code that a program of ours compiles to.
 _SETTINGS = "disable_most_optimizations optimization_level exec_time_optimization_effort"
 _PROCESSOR_LINES = ("model name", "flags", "Features", "CPU part")
-
-
-def is_on() -> bool:
-    return os.environ.get(VARIABLE, "").lower() not in _OFF
-
-
-def folder() -> Path:
-    chosen = os.environ.get(VARIABLE, "")
-    is_path = chosen.lower() not in ("", "1", "on", "true", "yes")
-    return Path(chosen).expanduser() if is_path else platformdirs.user_cache_path("esta-jax")
 
 
 def release() -> str:
@@ -47,13 +39,13 @@ def release() -> str:
 
 def read(name: str) -> bytes | None:
     """What `write` kept under this name, on a like machine with the same software."""
-    if not is_on():
+    if not folder.is_on():
         return None
     with contextlib.suppress(OSError, RuntimeError):
         path = _path(name)
-        if not (_is_own(path.parent.stat()) and _is_own(status := path.lstat())):
+        if not (folder.is_own(path.parent.stat()) and folder.is_own(status := path.lstat())):
             return None
-        if not stat.S_ISREG(status.st_mode) or status.st_size > _MOST_BYTES:
+        if not stat.S_ISREG(status.st_mode) or status.st_size > folder.MOST_BYTES:
             return None
         content = path.read_bytes()
         if content[:32] == _checksum(path, content[32:]):
@@ -65,12 +57,13 @@ def read(name: str) -> bytes | None:
 
 def write(name: str, content: bytes) -> None:
     """A reader finds the whole entry or none. Those used longest ago make room."""
-    if not is_on():
+    if not folder.is_on():
         return
     with contextlib.suppress(OSError, RuntimeError):
         path = _path(name)
+        _sources()
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
-        if not _is_own(path.parent.stat()):
+        if not folder.is_own(path.parent.stat()):
             return
         handle, draft = tempfile.mkstemp(_SUFFIX, "draft-", path.parent)
         try:
@@ -79,50 +72,44 @@ def write(name: str, content: bytes) -> None:
             os.replace(draft, path)
         finally:
             Path(draft).unlink(missing_ok=True)
-        _trim(path.parent)
+        folder.trim(path.parent, _SUFFIX)
 
 
 def _path(name: str) -> Path:
     settings = [getattr(jax.config, f"jax_{one}", None) for one in _SETTINGS.split()]
     whole = repr((FORMAT, _software_and_machine(), os.environ.get("XLA_FLAGS"), settings, name))
-    return folder() / "programs" / (hashlib.sha256(whole.encode()).hexdigest()[:40] + _SUFFIX)
+    return folder.path() / "programs" / (hashlib.sha256(whole.encode()).hexdigest()[:40] + _SUFFIX)
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
-def _is_own(status: os.stat_result) -> bool:
-    """An entry is machine code, so nobody else may have been able to write it."""
-    if not hasattr(os, "getuid"):  # Windows keeps each user's cache folder private.
-        return True
-    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-
-
-def _trim(home: Path) -> None:
-    entries = []
-    for path in home.glob(f"*{_SUFFIX}"):
-        with contextlib.suppress(OSError):  # Another process may be trimming too.
-            status = path.lstat()
-            entries.append((status.st_mtime_ns, status.st_size, path))
-    total = 0
-    for _, size, path in sorted(entries, reverse=True):
-        total += size
-        if total > _MOST_BYTES:
-            with contextlib.suppress(OSError):
-                path.unlink()
-
-
 @functools.cache
 def _software_and_machine() -> str:
     digest = hashlib.sha256()
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    for path in _sources():
+        digest.update(path.read_bytes())
+    libraries = jax.__version__, jaxlib.__version__, np.__version__, _optax_on_disk()
+    versions = *libraries, platform.system(), platform.machine()
+    return repr((digest.hexdigest(), versions, _processor()))
+
+
+def _sources() -> list[Path]:
+    """The package's files. Raises `OSError` unless they are surely the code that runs."""
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
     if not sources:
         raise FileNotFoundError("Without its sources, one release cannot be told from another.")
-    for path in sources:
-        digest.update(path.read_bytes())
-    versions = jax.__version__, jaxlib.__version__, platform.system(), platform.machine()
-    return repr((digest.hexdigest(), versions, _processor()))
+    optax = getattr(sys.modules.get("optax"), "__version__", _optax_on_disk())
+    if optax != _optax_on_disk() or any(path.stat().st_ctime > _IMPORTED_AT for path in sources):
+        raise OSError("The code has been replaced since it was imported.")
+    return sources
+
+
+@functools.cache
+def _optax_on_disk() -> str:
+    """Its import takes a while, and most runs do without it."""
+    return next((one.version for one in importlib.metadata.distributions(name="optax")), "")
 
 
 def _processor() -> list[str]:

@@ -1,0 +1,1 @@
+"""Where compiled programs are kept: in memory, and on the disk."""
