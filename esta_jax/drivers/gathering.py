@@ -1,6 +1,7 @@
 """Trials put together from their parts, and handed to the user."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -9,7 +10,9 @@ import numpy as np
 from esta_jax.core import precision
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.layout import is_traced
-from esta_jax.results.result import Result
+from esta_jax.inputs.python_objective import PythonObjective
+from esta_jax.results.result import Axes, Result
+from esta_jax.xla.placement import beside_python
 
 T = TypeVar("T")
 
@@ -31,7 +34,11 @@ def as_asked(result: Result, call: Call[Any]) -> Result:
 def on_device(result: Result, call: Call[Any]) -> Result:
     """As JAX arrays, in the precision of the search. What a Python function gave stays its own."""
     if not is_traced(result):
-        with precision.mode(call.blueprint.is_wide):
+        is_python = isinstance(call.objective, PythonObjective)
+        with (
+            precision.mode(call.blueprint.is_wide),
+            beside_python() if is_python else nullcontext(),
+        ):
             result = jax.device_put(result.replace(aux=None)).replace(aux=result.aux)
     return _dressed(result, call)
 
@@ -41,7 +48,9 @@ def presented(result: Result, call: Call[Any]) -> Result:
 
 
 def _of_the_trials_asked(result: Result, call: Call[Any]) -> Result:
-    return result if call.has_trials else jax.tree.map(lambda leaf: leaf[0], result)
+    if call.has_trials:
+        return result
+    return jax.tree.map(lambda leaf: leaf[0], result).replace(_axes=Axes(has_trials=False))
 
 
 def _dressed(result: Result, call: Call[Any]) -> Result:

@@ -22,6 +22,13 @@ from esta_jax.xla.settings import library_settings
 FORMAT = 2
 
 
+@dataclasses.dataclass(frozen=True)
+class Axes:
+    """What a result's axes mean, for printing. All are equal, so that it never parts two trees."""
+
+    has_trials: bool = dataclasses.field(default=True, compare=False)
+
+
 class Result(Record):
     """The outcome of `minimize`: a pytree. With `trials`, every field has that leading axis.
 
@@ -71,12 +78,14 @@ class Result(Record):
     aux: Any = None
     minima: Minima | None = None
     fun_stderr: Array | None = None
+    _axes: Axes = dataclasses.field(default=Axes(), repr=False, metadata={"static": True})
 
     @library_settings()
     def best(self) -> "Result":
         """The trial with the lowest value. Axes that your own `vmap` put before it stay.
 
-        Under constraints it is the lowest feasible trial, or else the least violating one.
+        Under constraints it is the lowest feasible trial, or else the least violating one. It
+        chooses along the last axis: after a `vmap` without `trials`, that is among your problems.
         """
         if self.fun.ndim == 0:
             return self
@@ -94,7 +103,7 @@ class Result(Record):
             place = index.reshape(index.shape + (1,) * (leaf.ndim - axis))
             return self._xp.take_along_axis(leaf, place, axis).squeeze(axis)
 
-        return jax.tree.map(pick, self)
+        return jax.tree.map(pick, self).replace(_axes=Axes(has_trials=False))
 
     def to_frame(self) -> Any:
         """A pandas `DataFrame` with a row for each trial, and a column for each coordinate too."""
@@ -105,7 +114,9 @@ class Result(Record):
         leaves: list[np.ndarray] = []
         plain = numbers_of(self)
         fields = {field.name: getattr(plain, field.name) for field in dataclasses.fields(self)}
+        has_trials = fields.pop("_axes").has_trials
         about: dict[str, Any] = {"kind": "result", "format": FORMAT, "esta_jax": __version__}
+        about["has_trials"] = has_trials
         about["fields"] = {name: skeleton.take_apart(tree, leaves) for name, tree in fields.items()}
         arrays = {f"leaf_{number}": leaf for number, leaf in enumerate(leaves)}
         files.write_atomically(
@@ -127,7 +138,7 @@ class Result(Record):
             fields = {k: skeleton.put_together(v, leaves) for k, v in about["fields"].items()}
             fields["history"] = fields["history"] and History(**fields["history"])
             fields["minima"] = fields.get("minima") and Minima(**fields["minima"])
-            result = cls(**fields)
+            result = cls(**fields, _axes=Axes(about.get("has_trials", True)))
         if like is None:
             return result
         stored = about["fields"]

@@ -19,14 +19,12 @@ def as_text(result: Any) -> str:
         lines += [f"{name:<10} {text}" for name, text in rows[1:]]
     else:
         lines += [f"{name:<10}" + "".join(f"{text:>14}" for text in texts) for name, *texts in rows]
-    if result.stderr is not None:
-        best = _best_trial(result)
-        table = fits.table(best)
+    if _is_one_fit(result):
+        table, remarks = _fit(result)
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         aligned = (
             f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}" for a, b, c, d in table
         )
-        remarks = fits.remarks(best) + fits.rivals(result, best)
         return "\n".join([*lines, "", *map(str.rstrip, aligned), *remarks])
     for name, text in _best_point(result):
         lines.append(f"{name:<10} " + text.replace("\n", "\n" + " " * (max(len(name), 10) + 1)))
@@ -37,11 +35,10 @@ def as_html(result: Any) -> str:
     """Likewise."""
     verdict = "<br>".join(map(html.escape, _verdict(result)))
     head = f"<p>{verdict}</p>{html_table(_figures(result))}"
-    if result.stderr is None:
+    if not _is_one_fit(result):
         return head + html_table(_best_point(result), False)
-    best = _best_trial(result)
-    remarks = [[line] for line in fits.remarks(best) + fits.rivals(result, best)]
-    return head + html_table(fits.table(best)) + html_table(remarks, False)
+    table, remarks = _fit(result)
+    return head + html_table(table) + html_table([[line] for line in remarks], False)
 
 
 def as_frame(result: Any) -> Any:
@@ -90,13 +87,30 @@ def html_table(rows: Sequence[Sequence[str]], has_header: bool = True) -> str:
     return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
 
 
+def _problem_axes(result: Any) -> int:
+    """The leading axes that the user's `vmap` has made. Their results are no rivals."""
+    return max(np.ndim(result.fun) - result._axes.has_trials, 0)
+
+
+def _is_one_fit(result: Any) -> bool:
+    return result.stderr is not None and not _problem_axes(result)
+
+
+def _fit(result: Any) -> tuple[list[tuple[str, ...]], list[str]]:
+    best = result.replace(aux=None).best()
+    return fits.table(best), fits.remarks(best) + fits.rivals(result, best)
+
+
 def _verdict(result: Any) -> list[str]:
     statuses = collections.Counter(Status(code) for code in np.ravel(result.status)).most_common()
     if np.ndim(result.fun) == 0:
         return [f"{statuses[0][0].name}: {statuses[0][0].message}"]
-    counts, size = ", ".join(f"{count} {s.name}" for s, count in statuses), np.size(result.fun)
+    counts = ", ".join(f"{count} {s.name}" for s, count in statuses)
     failures = [f"  {s.name}: {s.message}" for s, _ in statuses if s > Status.TARGET_REACHED]
-    return [f"{size} trial{'s' * (size != 1)}: {counts}", *failures]
+    shape, axes = np.shape(result.fun), _problem_axes(result)
+    sizes = {"result": shape[:axes], "trial": shape[axes:]}
+    parts = [f"{np.prod(s)} {noun}{'s' * int(np.prod(s) != 1)}" for noun, s in sizes.items() if s]
+    return [f"{' of '.join(parts)}: {counts}", *failures]
 
 
 def _figures(result: Any) -> list[tuple[str, ...]]:
@@ -111,26 +125,20 @@ def _figures(result: Any) -> list[tuple[str, ...]]:
     return [("", "min", "median", "max"), *rows]
 
 
-def _best_trial(result: Any) -> Any:
-    lowest = int(jax.tree.map(np.ravel, result)._best_place())
-    place = np.unravel_index(lowest, np.shape(result.fun))
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[place], result.replace(aux=None))
-
-
 def _best_point(result: Any) -> list[tuple[str, str]]:
-    label = "best x" if np.ndim(result.fun) else "x"
-    leaves = jax.tree.leaves_with_path(_best_trial(result).x)
-    rows = [
-        (
-            f"{label}{jax.tree_util.keystr(path)}",
-            np.array2string(leaf, precision=8, threshold=8, edgeitems=3),
-        )
-        for path, leaf in leaves[:8]
+    has_trials = np.ndim(result.fun) > _problem_axes(result)
+    best = result.replace(aux=None).best() if has_trials else result
+    fields = {"best x" if has_trials else "x": best.x, "stderr": best.stderr}
+    leaves = [
+        (label + jax.tree_util.keystr(path), leaf)
+        for label, tree in fields.items()
+        for path, leaf in jax.tree.leaves_with_path(tree)
     ]
+    rows = [(n, np.array2string(a, precision=8, threshold=8, edgeitems=3)) for n, a in leaves[:8]]
     rows += [(f"... and {len(leaves) - 8} more", "arrays")] * (len(leaves) > 8)
-    if result.minima is None:
+    if result.minima is None or _problem_axes(result):
         return rows
-    values = _best_trial(result).minima.fun
+    values = best.minima.fun
     return [
         *rows,
         ("minima", np.array2string(values[~np.isnan(values)], precision=6, threshold=20)),

@@ -79,3 +79,21 @@ def test_status_values_never_change_and_each_has_its_own_message():
     names = "CONVERGED TARGET_REACHED MAX_EVALS NO_FINITE_VALUE UNBOUNDED INVALID_INPUT INTERRUPTED"
     assert [ej.Status[name] for name in names.split()] == list(range(7))
     assert len({status.message for status in ej.Status}) == len(ej.Status)
+
+
+def test_problems_under_vmap_are_not_printed_as_trials(tmp_path):
+    def solved(centre, **options):
+        return ej.minimize(
+            lambda x: (x - centre) ** 2, -5, 5, solver="gwo", max_evals=900, **options
+        )
+
+    centres = np.array([1.0, 2, 3])
+    result = jax.vmap(solved)(centres)
+    result.save(tmp_path / "result.npz")
+    for text in (str(result), result._repr_html_(), str(ej.Result.load(tmp_path / "result.npz"))):
+        assert "3 results: " in text and "trial" not in text and "best x" not in text
+    assert result.best().x.shape == ()
+    both = jax.vmap(lambda centre: solved(centre, trials=2))(centres)
+    assert str(both).startswith("3 results of 2 trials: ")
+    assert str(both.best()).startswith("3 results: ")
+    assert jax.tree.structure(both) == jax.tree.structure(result)
