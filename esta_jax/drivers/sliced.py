@@ -25,10 +25,11 @@ from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
 from esta_jax.results.result import Result
 from esta_jax.storage.checkpoint import Saved
-from esta_jax.storage.identity import alike, probe
+from esta_jax.storage.identity import alike, has_its_value, probe
 from esta_jax.xla import callbacks
 from esta_jax.xla.placement import Placement
 from esta_jax.xla.plan import count_threads
+from esta_jax.xla.threads import on_threads
 
 _TICK_SECONDS = 0.05
 
@@ -46,7 +47,9 @@ def run(call: Call[Objective]) -> Result:
         blocks = _Run(call, share, _programs(call, share, placement), supervisor)
         if supervisor.checkpoint is not None:
             probes, saved = probe(call), supervisor.load(lambda: blocks.programs.stepper)
-            if saved is not None and not alike(saved.notes.get("probes"), probes):
+            if saved is not None and not (
+                alike(saved.notes.get("probes"), probes) and has_its_value(call, saved.trials)
+            ):
                 raise supervisor.checkpoint.refuse_problem()
             blocks.go_on_from(saved, {"probes": probes})
         return supervisor.complete(blocks)
@@ -111,12 +114,14 @@ class _Run:
         (self._looks,) = self._team.anyone(self._supervisor.wants_results)
         if self._looks:
             self.result()
-        pool = concurrent.futures.ThreadPoolExecutor(count_threads(self.programs.placement))
-        with interrupts.deferred(self._supervisor.interrupt), pool:
+        jobs: list[concurrent.futures.Future[None]] = []
+        with interrupts.deferred(self._supervisor.interrupt):
             try:
-                self._watch([pool.submit(self._drive, block) for block in self._blocks])
+                jobs = on_threads(count_threads(self.programs.placement), self._drive, self._blocks)
+                self._watch(jobs)
             finally:
                 self._stop.set()
+                concurrent.futures.wait(jobs)
 
     def _watch(self, jobs: list[concurrent.futures.Future[None]]) -> None:
         supervisor = self._supervisor

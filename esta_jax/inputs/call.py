@@ -60,6 +60,7 @@ class Call(Generic[F]):
         objective: An `Objective` if JAX has traced it, or else a `PythonObjective`.
         args: As the user gave them, for a checkpoint to know them by.
         has_trials: Whether the result is to keep its axis of trials.
+        measurements: Those of a curve, for a checkpoint likewise.
     """
 
     objective: F
@@ -68,3 +69,4 @@ class Call(Generic[F]):
     blueprint: Blueprint
     controls: Controls
     has_trials: bool
+    measurements: Any = None

@@ -82,6 +82,9 @@ class Checkpoint:
             arrays = migrated(about["format"], arrays)
             blank, count = stepper.blank_trial, int(self.settings["number of trials"])
             trials = _taken(arrays, "trial", blank.replace(state=None), count)
+            like = jax.eval_shape(stepper.findings, blank, stepper.blank_setting)
+            if (has_minima := "findings.minima.x" in arrays) != (like.minima is not None):
+                raise self.refuse(f"is of a run with{'' if has_minima else 'out'} minima=.")
             # Before format 3, a state that does not fit is that of a default of its time.
             is_current = about.get("state", 1) == stepper.solver._state_version
             if is_current and (about["format"] >= 3 or _fits(arrays, blank.state, count)):
@@ -89,7 +92,6 @@ class Checkpoint:
                     raise self.refuse("holds another solver's state, which does not fit.")
                 trials = trials.replace(state=_taken(arrays, "state", blank.state, count))
                 return Saved(trials, _notes(arrays))
-            like = jax.eval_shape(stepper.findings, blank, stepper.blank_setting)
             findings = jax.tree.map_with_path(
                 lambda path, leaf: _leading(arrays[_name("findings", path)], leaf), like
             )
@@ -148,7 +150,8 @@ class Checkpoint:
 
     def _check(self, about: dict[str, Any]) -> None:
         for name, here in self.settings.items():
-            there = about["settings"][name]
+            is_new = name == "measurements" and about["format"] < 3
+            there = here if is_new else about["settings"][name]
             if json.dumps(there, sort_keys=True) != json.dumps(here, sort_keys=True):
                 is_digest = str(here).startswith("#") or str(there).startswith("#")
                 detail = "" if is_digest else f": {show(there)} there, and {show(here)} here"

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from esta_jax.engine.trial import Trial
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
 from esta_jax.storage.describing import describe
@@ -32,20 +33,41 @@ def identify(call: Call[Any]) -> dict[str, Any]:
         "key": np.asarray(inputs.key).tolist(),
         "target": float(inputs.target),
         "history": blueprint.history,
+        "measurements": _digest(call.measurements),
     }
 
 
 def probe(call: Call[Objective]) -> np.ndarray:
     """The functions' values at a few fixed points. They are NaN where the functions fail."""
-    objective, inputs = call.objective, call.inputs
     with library_settings():
-        box = inputs.space.box()
+        box = call.inputs.space.box()
         share = np.random.RandomState(0).random((_PROBES, box.size)).astype(box.dtype)
         points = np.asarray(box.clip(box.low * (1 - share) + box.high * share))
-    table = np.full((_PROBES, 1 + sum(map(math.prod, objective.level_shapes))), np.nan, box.dtype)
+    return _values(call, points)
+
+
+def has_its_value(call: Call[Objective], trials: Trial) -> bool:
+    """Whether the saved best point still has its value. Far from it, a model may dwarf its data."""
+    best = np.argmin(np.where(np.isfinite(trials.fun), trials.fun, np.inf))
+    x, known, (lower, upper, _, whole) = trials.x[best], trials.fun[best], call.inputs.space
+    if not np.isfinite(known) or call.blueprint.layout.seeds:
+        return True
+    # A value near 0 is all rounding. That is less than what a step of half the digits changes.
+    eps, half = np.finfo(x.dtype).eps, np.nan_to_num(upper / 2 - lower / 2, posinf=1)
+    step = 4 * eps**0.5 * np.maximum(np.abs(x), half) * (1 if whole is None else ~whole)
+    points = np.clip([x, x - step, x + step], lower, upper).astype(x.dtype)
+    here, *beside = _values(call, points)[:, 0]
+    slack = eps**0.6 * abs(known) + np.max(np.nan_to_num(np.abs(np.array(beside) - here)))
+    return bool(abs(here - known) <= slack)
+
+
+def _values(call: Call[Objective], points: np.ndarray) -> np.ndarray:
+    objective, data = call.objective, call.inputs.data
+    width = 1 + sum(map(math.prod, objective.level_shapes))
+    table = np.full((len(points), width), np.nan, points.dtype)
     for row, x in zip(table, points, strict=True):
         try:
-            row[:] = np.hstack(jax.tree.leaves(objective.evaluate_safely(x, inputs.data)[:2]))
+            row[:] = np.hstack(jax.tree.leaves(objective.evaluate_safely(x, data)[:2]))
         except callbacks.RUNTIME_ERRORS as error:
             if callbacks.as_failure(error) is None:
                 raise

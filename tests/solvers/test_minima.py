@@ -64,3 +64,14 @@ def test_they_are_printed_drawn_and_stored(tmp_path):
 def test_what_it_cannot_do_is_refused(options):
     with pytest.raises(ValueError, match="minima"):
         solve("ring", **options)
+
+
+@pytest.mark.parametrize(("first", "second"), [(6, None), (None, 6)])
+def test_a_checkpoint_keeps_to_its_choice_of_minima(first, second, tmp_path):
+    def solve(minima):
+        path = tmp_path / "run.npz"
+        return ej.minimize(lambda x: (x**2).sum(), [-5, -5], 5, minima=minima, checkpoint=path)
+
+    solve(first)
+    with pytest.raises(ValueError, match="minima="):
+        solve(second)
