@@ -9,12 +9,13 @@ from esta_jax.core.protocol import Solver
 from esta_jax.drivers.gathering import on_device
 from esta_jax.drivers.open_trial import OpenTrial, snapshot
 from esta_jax.drivers.programs.batches import BatchPrograms
+from esta_jax.inputs import float32
 from esta_jax.inputs.controls import read_controls
 from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.python_objective import PythonObjective, real_values
 from esta_jax.inputs.reading import python_call, read_search
 from esta_jax.inputs.space import is_staging
-from esta_jax.results.result import Result
+from esta_jax.results.result import Axes, Result
 from esta_jax.solvers import registry
 from esta_jax.storage.checkpoint import Checkpoint, Saved
 
@@ -61,6 +62,8 @@ class AskTell:
         controls, self._layout = read_controls(checkpoint=checkpoint), search.blueprint.layout
         if is_traced(search.inputs) or is_staging():
             raise ValueError("AskTell is driven from Python, so it cannot be inside jit or vmap.")
+        if not search.blueprint.is_wide and (reason := float32.rounds_box(lower, upper, x0)):
+            raise ValueError(f"Float32 cannot hold {reason}. {float32.REMEDY}")
         levels = PythonObjective(None, None, search.constraints, (), False, self._layout)
         call = self._call = python_call(levels, search, controls)
         path = controls.checkpoint
@@ -126,7 +129,7 @@ class AskTell:
 
     def result(self) -> Result:
         """The result so far. Until `done`, its status is `INTERRUPTED`."""
-        return on_device(self._trial.result(), self._call)
+        return on_device(self._trial.result().replace(_axes=Axes(False)), self._call)
 
     def _save(self, trial: OpenTrial, owed: np.ndarray) -> None:
         if self._checkpoint:

@@ -8,6 +8,8 @@ from esta_jax.drivers.choice import drive
 from esta_jax.drivers.extras import with_aux
 from esta_jax.drivers.gathering import presented
 from esta_jax.drivers.interrupts import as_interrupted
+from esta_jax.drivers.widening import in_enough_precision
+from esta_jax.inputs.call import Call
 from esta_jax.inputs.controls import read_controls
 from esta_jax.inputs.reading import read_call, read_search
 from esta_jax.results.result import Result
@@ -94,13 +96,19 @@ def minimize(
         >>> bool(result.success.all()), [round(float(v), 2) for v in result.best().x]
         (True, [1.0, 1.0])
     """
-    search = read_search(
-        lower, upper, x0=x0, integrality=integrality, constraints=constraints, solver=solver,
-        key=key, max_evals=max_evals, target=target, trials=trials, history=history,
-        minima=minima, stochastic=stochastic,
-    )  # fmt: skip
-    controls = read_controls(progress, callback, max_time, checkpoint, devices, workers)
-    with as_interrupted():
-        call = read_call(fun, args, search, controls, jit, vectorized, jac, has_aux)
+
+    def read(lower: Any, upper: Any, x0: Any) -> Call[Any]:
+        search = read_search(
+            lower, upper, x0=x0, integrality=integrality, constraints=constraints, solver=solver,
+            key=key, max_evals=max_evals, target=target, trials=trials, history=history,
+            minima=minima, stochastic=stochastic,
+        )  # fmt: skip
+        controls = read_controls(progress, callback, max_time, checkpoint, devices, workers)
+        return read_call(fun, args, search, controls, jit, vectorized, jac, has_aux)
+
+    def run(call: Call[Any]) -> Result:
         result = drive(call)
         return presented(with_aux(result, call) if has_aux else result, call)
+
+    with as_interrupted():
+        return in_enough_precision(read, run, (lower, upper, x0), {"args": args, "fun": fun})

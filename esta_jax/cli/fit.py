@@ -101,9 +101,9 @@ def _fit(model: Any, data: Any, bounds: dict[str, Any], options: dict[str, Any])
     if len(data.y) < (free := np.sum(lower < upper)):
         raise ValueError(f"{len(data.y)} rows of data cannot fix {free} parameters.")
     measured = curves.read_measurements(data.x, data.y, data.sigma, "raise")
-    about = curves.Data(is_absolute=data.sigma is not None, past_budget=True)
+    about = curves.Data(measured, is_absolute=data.sigma is not None, past_budget=True)
     loss, options = curves.Loss.read("linear", 1), options | {"history": False}
-    result = jax.device_get(curves.fit(model, measured, lower, upper, loss, about, options))
+    result = jax.device_get(curves.fit(model, curves.Types(()), lower, upper, loss, about, options))
     if not np.isfinite(result.best().fun):
         raise ValueError("The curve is NaN or infinite on some row, for all parameters tried.")
     return result

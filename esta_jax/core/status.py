@@ -31,7 +31,7 @@ _MESSAGES = {
     Status.TARGET_REACHED: "The value reached the target.",
     Status.MAX_EVALS: "The budget ran out. A larger max_evals may give a lower value.",
     Status.NO_FINITE_VALUE: "Every value was NaN or +inf. Check the objective, or give an x0 "
-    "where it is finite.",
+    "where it is finite. If it overflows in float32, turn on jax_enable_x64.",
     Status.UNBOUNDED: "The value or the point ran off to infinity. Check the objective's sign, "
     "or give finite bounds.",
     Status.INVALID_INPUT: "The bounds or x0 hold NaN, lower is above upper, x0 is outside the "

@@ -52,7 +52,14 @@ class _Run:
 
     def result(self, is_final: bool) -> Result:
         gradient_at = self._objective.gradients if self._has_gradient and is_final else None
-        return stacked([trial.result(gradient_at) for trial in self._trials])
+        return self._joined([trial.result(gradient_at) for trial in self._trials])
+
+    def _joined(self, results: list[Result]) -> Result:
+        """Without a `jac`, the derivatives of a fit were differences, and so calls of `fun`."""
+        result = stacked(results)
+        if self._objective.has_jac:
+            return result
+        return result.replace(nfev=result.nfev + result.ngev, ngev=0 * result.ngev)
 
     def search(self) -> None:
         supervisor, has_callback = self._supervisor, self._controls.callback is not None
@@ -68,7 +75,7 @@ class _Run:
                     if seen and is_settled and (is_news or supervisor.looking.due):
                         with supervisor.looking.doing():
                             seen[number] = trial.result()
-                        supervisor.see(stacked(seen))
+                        supervisor.see(self._joined(seen))
                     if supervisor.says_stop:
                         return
 

@@ -13,11 +13,11 @@ from esta_jax.inputs.objective import Objective
 from esta_jax.inputs.space import is_staging
 from esta_jax.results.derivatives import differentiable
 from esta_jax.results.result import Result
-from esta_jax.xla.cache import programs, signature
 from esta_jax.xla.compiling import guarded
 from esta_jax.xla.fusion import tracing_for
 from esta_jax.xla.placement import Placement
 from esta_jax.xla.plan import in_small_vmaps
+from esta_jax.xla.stores.cache import programs, signature
 
 
 def is_inside(call: Call[Objective]) -> bool:

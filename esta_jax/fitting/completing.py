@@ -1,6 +1,7 @@
 """A search's result, polished and with its errors: on the host, or inside the user's trace."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
@@ -18,14 +19,18 @@ from esta_jax.fitting.jacobians import Differentiator, Jacobian
 from esta_jax.fitting.polishing import MOST_STEPS, Errors, Linear, Problem
 from esta_jax.fitting.python_residuals import PythonResiduals
 from esta_jax.inputs.call import Call
+from esta_jax.inputs.float32 import REMEDY
 from esta_jax.inputs.layout import is_traced
 from esta_jax.results.result import Result
 from esta_jax.xla import callbacks
-from esta_jax.xla.compiling import guarded, in_background
+from esta_jax.xla.compiling import guarded
 from esta_jax.xla.settings import inherited, library_settings
+from esta_jax.xla.threads import in_background
 
 # After a polish that lowered the loss by this share, the steps of the differences are sought anew.
 _MOVED_FAR = 1e-3
+# In float32, the square of a smaller residual has few digits or none.
+_LEAST_RESIDUAL = 1e-18
 
 
 class _OutOfBudgetError(Exception):
@@ -50,7 +55,26 @@ def completed(result: Result, call: Call[Any], problem: Problem, past_budget: bo
     result, problem = jax.device_get((result, problem))
     trials = [jax.tree.map(lambda leaf, i=i: leaf[i], result) for i in range(len(result.fun))]
     with np.errstate(all="ignore"):
-        return stacked([_on_host(trial, call, problem, past_budget) for trial in trials])
+        done, residuals = zip(
+            *[_on_host(t, call, problem, past_budget) for t in trials], strict=True
+        )
+    result = stacked(done)
+    _warn(residuals[int(result._best_place())], problem)
+    return result
+
+
+def _warn(residuals: np.ndarray, problem: Problem) -> None:
+    """Of what only the size of the best fit's residuals shows."""
+    sizes, message = np.abs(residuals[residuals != 0]), None
+    if sizes.size and problem.loss.name != "linear" and np.median(sizes) > 1.5 * problem.loss.scale:
+        message = (
+            f"f_scale={problem.loss.scale:g} takes most residuals for outliers, so the standard "
+            f"errors are unreliable. Pass about f_scale={2 * np.median(sizes):.2g}."
+        )
+    elif sizes.size and problem.eps > 1e-10 and sizes.max() < _LEAST_RESIDUAL:
+        message = f"Float32 cannot hold the square of a residual of {sizes.max():.1g}. {REMEDY}"
+    if message:
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def _steps(xp: Any, trial: Result, call: Call[Any]) -> Any:
@@ -87,13 +111,15 @@ def _in_trace(result: Result, call: Call[Any], problem: Problem) -> Result:
             return Linear(details.residuals, slopes, jnp.zeros_like(x))
 
         found, taken = polishing.polished(jnp, linearize, x, steps, fixed)
-        return found[:3], taken, polishing.errors(jnp, found.x, found[-1], fixed)
+        largest = jnp.max(jnp.abs(found.linear.residuals))
+        vanishes = (largest > 0) & (largest < _LEAST_RESIDUAL) & (largest.dtype == np.float32)
+        return found[:3], taken, vanishes, polishing.errors(jnp, found.x, found[-1], fixed)
 
     with library_settings():
         x = layout.flatten(jax.tree.map(jnp.asarray, result.x))
         given = x, _steps(jnp, result, call), call.inputs.data, problem[:3]
         each = jax.jit(guarded(jax.vmap(one, (0, 0, None, None))))
-        (moved, fun, gradient), taken, errors = each(*lax.stop_gradient(given))
+        (moved, fun, gradient), taken, vanishes, errors = each(*lax.stop_gradient(given))
 
         def mended(old: Array, new: Array) -> Array:
             is_new = (taken > 0).reshape(-1, *[1] * (old.ndim - 1))
@@ -103,13 +129,19 @@ def _in_trace(result: Result, call: Call[Any], problem: Problem) -> Result:
             x=layout.unflatten(mended(x, moved)),
             fun=mended(result.fun, fun),
             grad_norm=mended(result.grad_norm, jnp.linalg.norm(gradient, axis=1)),
+            status=jnp.where(vanishes & result.success, int(Status.STALLED), result.status),
+            success=result.success & ~vanishes,
             nfev=result.nfev + taken,
             ngev=result.ngev + taken * layout.size,
         )
         return jax.vmap(functools.partial(_with_errors, jnp, call=call))(result, errors)
 
 
-def _on_host(trial: Result, call: Call[Any], problem: Problem, past_budget: bool) -> Result:
+def _on_host(
+    trial: Result, call: Call[Any], problem: Problem, past_budget: bool
+) -> tuple[Result, np.ndarray]:
+    """The trial, and its residuals if it has any."""
+    residuals = np.zeros(0)
     layout, is_python = call.blueprint.layout, isinstance(call.objective, PythonResiduals)
     x, n = layout.flatten(trial.x).astype(float), layout.size
     left = np.inf if past_budget else call.inputs.max_evals - trial.nfev - trial.ngev
@@ -128,13 +160,13 @@ def _on_host(trial: Result, call: Call[Any], problem: Problem, past_budget: bool
             if not is_python:
                 trial = trial.replace(nfev=trial.nfev + taken, ngev=trial.ngev + taken * n)
             linear = model.linearize(found.x, anew=True) if is_far else found.linear
-            errors = polishing.errors(np, found.x, linear, problem)
+            errors, residuals = polishing.errors(np, found.x, linear, problem), linear.residuals
     except (_OutOfBudgetError, callbacks.ObjectiveError):
         pass  # The search's own answer stands, without errors.
     if is_python:
         spent = np.array([model.values, model.jacobians * n], trial.nfev.dtype)
         trial = trial.replace(nfev=trial.nfev + spent[0], ngev=trial.ngev + spent[1])
-    return _with_errors(np, trial, errors, call)
+    return _with_errors(np, trial, errors, call), residuals
 
 
 class _Model:

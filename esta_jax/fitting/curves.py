@@ -4,14 +4,14 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from esta_jax.core.pytree import Record, static
 from esta_jax.fitting.least_squares import Data, solve
 from esta_jax.fitting.losses import Loss
-from esta_jax.fitting.measurements import Measurements, read_measurements
+from esta_jax.fitting.measurements import Measurements, read_measurements, read_types
+from esta_jax.fitting.predictors import Types
 from esta_jax.inputs.functions import split_aux, takes
 from esta_jax.results.result import Result
 from esta_jax.xla.settings import library_settings
@@ -43,7 +43,7 @@ def curve_fit(
         ydata: The measurements, real or complex.
         lower: The lower bounds of `p`, as in `minimize`. Equal bounds fix a parameter.
         upper: The upper bounds.
-        sigma: The standard deviation of each measurement, or of all.
+        sigma: The standard deviation of each measurement, or of all. `inf` masks a measurement.
         absolute_sigma: Whether `sigma` is in the units of `ydata`. If not, it only weighs the rows,
             and the errors follow from the scatter around the fit.
         nan_policy: `"raise"` refuses NaN in the data by its row, and `"omit"` leaves that row out.
@@ -60,17 +60,18 @@ def curve_fit(
         (1.993, 0.026)
     """
     measured = read_measurements(xdata, ydata, sigma, nan_policy)
-    data = Data(measured.omitted, bool(absolute_sigma))
-    return fit(model, measured, lower, upper, Loss.read(loss, f_scale), data, options)
+    data = Data(measured, bool(absolute_sigma))
+    return fit(model, read_types(xdata), lower, upper, Loss.read(loss, f_scale), data, options)
 
 
 def fit(
-    model: Any, measured: Measurements, lower: Any, upper: Any, loss: Loss, data: Data, options: Any
+    model: Any, types: Types, lower: Any, upper: Any, loss: Loss, data: Data, options: Any
 ) -> Result:
     """`curve_fit`, once its own arguments are read."""
     if not callable(model):
         raise TypeError(f"model must be a function of xdata and the parameters, not {model!r}.")
-    args = options.get("args", ())
+    args, measured = options.get("args", ()), data.measured
+    assert measured is not None
     if not takes(model, 2 + (len(args) if isinstance(args, tuple) else 1), follow_wrapped=False):
         raise TypeError(
             "model must take (xdata, p, *args), with all the parameters in p. For one written for "
@@ -78,9 +79,11 @@ def fit(
         )
     is_jax = bool(options.get("jit", True))
     if callable(options.get("jac")):
-        options = options | {"jac": functools.partial(_slopes, options["jac"], measured)}
+        options = options | {
+            "jac": functools.partial(_slopes, options["jac"], measured, Types(types.given))
+        }
     misfit = _Misfit(
-        model, measured, is_jax, bool(options.get("vectorized")), bool(options.get("has_aux"))
+        model, measured, types, is_jax, *(bool(options.get(o)) for o in ("vectorized", "has_aux"))
     )
     return solve(misfit, lower, upper, loss, data, options)
 
@@ -90,17 +93,18 @@ class _Misfit(Record):
 
     model: Any
     measured: Measurements
+    types: Types = static()
     is_jax: bool = static()
     is_batched: bool = static()
     has_aux: bool = static()
 
     def __call__(self, p: Any, *args: Any) -> Any:
         if self.is_jax:
-            predicted = self.model(self.measured.x, p, *args)
+            predicted = self.types.call(self.model, self.measured.x, p, *args)
             with library_settings():
                 return self._returned(jnp, predicted)
         with np.errstate(all="ignore"):  # Part of a wide box nearly always overflows.
-            return self._returned(np, self.model(_copied(self.measured.x), p, *args))
+            return self._returned(np, self.types.call(self.model, self.measured.x, p, *args))
 
     def _returned(self, xp: Any, returned: Any) -> Any:
         if not self.has_aux:
@@ -122,14 +126,9 @@ class _Misfit(Record):
         return residuals if kept is None else xp.where(kept, residuals, 0)
 
 
-def _copied(x: Any) -> Any:
-    """A model may write into its argument."""
-    if isinstance(x, np.ndarray):
-        return x.copy()
-    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, x)
-
-
-def _slopes(jac: Callable[..., Any], measured: Measurements, p: Any, *args: Any) -> np.ndarray:
+def _slopes(
+    jac: Callable[..., Any], measured: Measurements, types: Types, p: Any, *args: Any
+) -> np.ndarray:
     x, y, sigma, kept = measured
     weights = np.ones(y.shape) / (1 if sigma is None else sigma) * (1 if kept is None else kept)
-    return np.asarray(jac(_copied(x), p, *args)) * weights.reshape(-1, 1)
+    return np.asarray(types.call(jac, x, p, *args)) * weights.reshape(-1, 1)

@@ -12,8 +12,10 @@ from esta_jax.drivers.choice import drive
 from esta_jax.drivers.extras import with_aux
 from esta_jax.drivers.gathering import presented
 from esta_jax.drivers.interrupts import as_interrupted
+from esta_jax.drivers.widening import in_enough_precision
 from esta_jax.fitting.completing import completed, prepare
 from esta_jax.fitting.losses import Loss, SummedLoss
+from esta_jax.fitting.measurements import Measurements
 from esta_jax.fitting.polishing import Problem
 from esta_jax.fitting.python_residuals import PythonResiduals
 from esta_jax.inputs.call import Call
@@ -29,9 +31,9 @@ _MOST_PARAMETERS = 100
 
 
 class Data(NamedTuple):
-    """What a curve's data add: as `Problem` and `completed` have them."""
+    """A curve's data, and what `Problem` and `completed` are to know of them."""
 
-    omitted: Any = 0
+    measured: Measurements | None = None
     is_absolute: bool = False
     past_budget: bool = False
 
@@ -54,7 +56,8 @@ def least_squares(
         fun: `fun(x, *args)` returns the residuals, real or complex, as an array or a pytree.
         lower: The lower bounds, as in `minimize`.
         upper: The upper bounds.
-        loss: `"linear"`, or against outliers `"soft_l1"`, `"huber"` or `"cauchy"`, as in SciPy.
+        loss: `"linear"`, or against outliers one of SciPy's: `"soft_l1"`, `"huber"`, `"cauchy"` or
+            `"arctan"`.
         f_scale: The size from which a robust loss takes a residual for an outlier.
         **options: Those of `minimize`. `jac` returns a matrix with a row for each residual.
 
@@ -72,15 +75,25 @@ def least_squares(
 
 def solve(fun: Any, lower: Any, upper: Any, loss: Loss, data: Data, options: Any) -> Result:
     """Check, drive, complete and present."""
-    with as_interrupted():
-        call = _with_matrix(_read(fun, lower, upper, loss, options))
+
+    def read(lower: Any, upper: Any, x0: Any) -> Call[Any]:
+        call = _with_matrix(_read(fun, lower, upper, loss, options | {"x0": x0}))
+        return dataclasses.replace(call, measurements=data.measured)
+
+    def run(call: Call[Any]) -> Result:
         eps = float(np.finfo(call.blueprint.layout.dtype).eps)
-        problem = Problem(call.inputs.space, loss, data.omitted, data.is_absolute, eps)
+        omitted = data.measured.omitted if data.measured else 0
+        problem = Problem(call.inputs.space, loss, omitted, data.is_absolute, eps)
         prepared = prepare(call)
         result = drive(call)
         concurrent.futures.wait(prepared)
         result = completed(result, call, problem, data.past_budget)
         return presented(with_aux(result, call) if options.get("has_aux") else result, call)
+
+    named = dict(zip(("xdata", "ydata", "sigma"), data.measured or (), strict=False))
+    named = (named or {"fun": fun}) | {"args": options.get("args")}
+    with as_interrupted():
+        return in_enough_precision(read, run, (lower, upper, options.get("x0")), named)
 
 
 def _read(fun: Any, lower: Any, upper: Any, loss: Loss, options: Any) -> Call[Any]:

@@ -32,12 +32,18 @@ def _soft_l1(xp: Any, z: Any) -> Terms:
     return Terms(2 * z / (root + 1), 1 / root, root**-3)
 
 
+def _arctan(xp: Any, z: Any) -> Terms:
+    slope = 1 / (1 + z**2)
+    return Terms(xp.arctan(z), slope, slope * (4 * slope - 3))
+
+
 # Each is a function of the squared residual, in units of `f_scale`.
 _LOSSES: dict[str, Callable[[Any, Any], Terms]] = {
     "linear": lambda xp, z: Terms(z, xp.ones_like(z), xp.ones_like(z)),
     "soft_l1": _soft_l1,
     "huber": _huber,
     "cauchy": lambda xp, z: Terms(xp.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) ** 2),
+    "arctan": _arctan,
 }
 
 

@@ -1,13 +1,15 @@
 """`xdata`, `ydata` and `sigma` as people have them, checked and turned into arrays."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from esta_jax.core import checks
+from esta_jax.core import checks, precision
+from esta_jax.fitting.predictors import Types
 from esta_jax.inputs.layout import is_traced
 from esta_jax.xla.settings import library_settings
 
@@ -30,46 +32,60 @@ class Measurements(NamedTuple):
 def read_measurements(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Measurements:
     """Whatever is traced cannot be checked."""
     omits = checks.one_of("nan_policy", nan_policy, ("raise", "omit")) == "omit"
-    x, y = _predictors(xdata), _numbers("ydata", ydata)
+    x, y = _predictors(xdata, _numbers), _numbers("ydata", ydata)
     if y.size == 0:
         raise ValueError("ydata is empty.")
     sigma = None if sigma is None else _sigma(sigma, y)
     named = {f"xdata{jax.tree_util.keystr(path)}": a for path, a in jax.tree.leaves_with_path(x)}
-    named = {name: a for name, a in named.items() if _is_array(a)} | {"ydata": y, "sigma": sigma}
-    for name, array in named.items():
-        if array is not None and not is_traced(array):
-            _refuse(name, np.isinf(array), y, "is infinite. Correct it, or remove the row.")
-            remedy = 'is NaN. Fill it in, or pass nan_policy="omit" to leave its row out.'
-            _refuse(name, np.isnan(array) & (not omits), y, remedy)
-    if not omits:
-        return Measurements(x, y, sigma, None)
+    named = {name: a for name, a in (named | {"ydata": y, "sigma": sigma}).items() if _is_array(a)}
     xp: Any = jnp if is_traced(named) else np
-    gaps = (_by_row(name, xp.isnan(a), y) for name, a in named.items() if a is not None)
+    gaps = (_by_row(name, xp.isnan(a), y) for name, a in named.items() if omits)
     kept = ~functools.reduce(xp.logical_or, gaps, np.zeros(y.shape, bool))
     if xp is np and not kept.any():
         raise ValueError("Every row of the data holds NaN.")
+    for name, array in named.items():
+        if not is_traced(array):
+            _check(name, array, y, omits, True if is_traced(kept) else kept)
+    if not omits:
+        return Measurements(x, y, sigma, None)
 
     def filled(array: Any) -> Any:
         """With another entry, so that the model and its derivatives are numbers there."""
         if not (_is_array(array) and array.ndim):
             return array
-        axis = -1 if array.shape[-1:] == y.shape[-1:] else 0
-        first = xp.argmin(xp.isnan(array), axis, keepdims=True)
-        return xp.where(xp.isnan(array), xp.take_along_axis(array, first, axis), array)
+        axis, is_gap = -1 if array.shape[-1:] == y.shape[-1:] else 0, ~xp.isfinite(array)
+        first = xp.argmin(is_gap, axis, keepdims=True)
+        return xp.where(is_gap, xp.take_along_axis(array, first, axis), array)
 
-    return jax.tree.map(filled, Measurements(x, y, sigma, None))._replace(kept=kept)
+    if sigma is not None and sigma.ndim:
+        sigma = xp.where(kept, sigma, 1)
+    return Measurements(jax.tree.map(filled, x), filled(y), sigma, kept)
 
 
-def _predictors(xdata: Any) -> Any:
+def read_types(xdata: Any) -> Types:
+    """Only a column that a float holds exactly can be turned back."""
+
+    def type_of(_name: str, given: Any) -> np.dtype:
+        kind = getattr(getattr(given, "dtype", None), "kind", "O")
+        kind = np.asarray(given).dtype.kind if kind == "O" and not is_traced(given) else kind
+        if kind in "iu" and not is_traced(given) and not precision.is_wide():
+            kind = "f" if np.nanmax(np.abs(_numbers("", given)), initial=0) > 2**24 else kind
+        return jax.dtypes.canonicalize_dtype({"b": bool, "i": int, "u": int}.get(kind, float))
+
+    leaves = jax.tree.leaves(_predictors(xdata, type_of))
+    return Types(tuple(d if isinstance(d, np.dtype) and d.kind != "f" else None for d in leaves))
+
+
+def _predictors(xdata: Any, read: Callable[[str, Any], Any]) -> Any:
     """An array, or a pytree of them. A data frame is a dict of its columns."""
     if hasattr(xdata, "columns"):
-        return {name: _numbers(f"xdata[{name!r}]", xdata[name]) for name in xdata.columns}
+        return {name: read(f"xdata[{name!r}]", xdata[name]) for name in xdata.columns}
     if type(xdata) is dict:
-        return {name: _predictors(column) for name, column in xdata.items()}
+        return {name: _predictors(column, read) for name, column in xdata.items()}
     if type(xdata) in (list, tuple) and len({np.shape(one) for one in xdata}) > 1:
-        return type(xdata)(map(_predictors, xdata))
+        return type(xdata)(_predictors(one, read) for one in xdata)
     is_column = type(xdata) in (list, tuple, range) or hasattr(xdata, "__array__")
-    return _numbers("xdata", xdata) if is_column or is_traced(xdata) else xdata
+    return read("xdata", xdata) if is_column or is_traced(xdata) else xdata
 
 
 def _numbers(name: str, given: Any) -> Any:
@@ -78,10 +94,11 @@ def _numbers(name: str, given: Any) -> Any:
         return array.astype(jnp.result_type(array, float))
     is_masked = isinstance(given, np.ma.MaskedArray)
     try:
-        if hasattr(given, "isna") and np.any(given.isna()) and np.asarray(given).dtype == object:
-            given = given.to_numpy(float, na_value=np.nan)  # pandas' own mark of a gap.
         plain = np.asarray(given)
-        if plain.dtype.kind in "USMm":
+        if plain.dtype == object and hasattr(given, "isna"):  # pandas has its own marks of a gap.
+            plain = np.where(given.isna(), np.nan, plain)
+        is_date = (isinstance(v, np.datetime64 | np.timedelta64) for v in plain.flat)
+        if plain.dtype.kind in "USMm" or (plain.dtype == object and any(is_date)):
             raise ValueError
         plain = plain if plain.dtype.kind in "fc" else plain.astype(float)
     except (TypeError, ValueError):
@@ -92,6 +109,21 @@ def _numbers(name: str, given: Any) -> Any:
     return np.where(np.ma.getmaskarray(given), np.nan, plain) if is_masked else plain
 
 
+def _check(name: str, array: np.ndarray, y: Any, omits: bool, kept: Any) -> None:
+    """A fault in a row that is left out does no harm."""
+    gap = 'is NaN. Fill it in, or pass nan_policy="omit" to leave its row out.'
+    faults = {gap: np.isnan(array) & (not omits)}
+    if name == "sigma":  # One that is infinite gives its row no weight.
+        faults["is not above 0, as a standard deviation must be."] = array <= 0
+        faults["is infinite, and so is every other."] = np.isinf(array) & np.isinf(array).all()
+    else:
+        faults["is infinite. Correct it, or remove the row."] = np.isinf(array)
+    for reason, faulty in faults.items():
+        if faulty.any() and (np.all(kept) or np.any(_by_row(name, faulty, y) & kept)):
+            is_by_row = faulty.shape[max(0, faulty.ndim - y.ndim) :] == y.shape
+            _refuse(name, faulty & kept if is_by_row else faulty, y, reason)
+
+
 def _sigma(given: Any, y: Any) -> Any:
     sigma = _numbers("sigma", given)
     if sigma.shape not in ((), y.shape) or sigma.dtype.kind == "c":
@@ -99,8 +131,6 @@ def _sigma(given: Any, y: Any) -> Any:
             f"sigma must be one real standard deviation, or one for each of ydata's {y.shape}. "
             f"It is {sigma.dtype}{list(sigma.shape)}."
         )
-    if not is_traced(sigma):
-        _refuse("sigma", sigma <= 0, y, "is not above 0, as a standard deviation must be.")
     return sigma
 
 
@@ -122,8 +152,7 @@ def _by_row(name: str, flags: Any, y: Any) -> Any:
 
 
 def _refuse(name: str, faulty: np.ndarray, y: Any, reason: str) -> None:
-    if faulty.any():
-        place = np.unravel_index(np.argmax(faulty), faulty.shape)
-        is_last = faulty.ndim > y.ndim and faulty.shape[-1:] == y.shape[-1:]
-        row = f", in row {place[-is_last]} from 0," if place else ""
-        raise ValueError(f"{name}{list(map(int, place)) or ''}{row} {reason}")
+    place = np.unravel_index(np.argmax(faulty), faulty.shape)
+    is_last = faulty.ndim > y.ndim and faulty.shape[-1:] == y.shape[-1:]
+    row = f", in row {place[-is_last]} from 0," if place else ""
+    raise ValueError(f"{name}{list(map(int, place)) or ''}{row} {reason}")

@@ -120,7 +120,9 @@ def errors(xp: Any, x: Any, linear: Linear, problem: Problem) -> Errors:
     share = xp.where(dof > 0, 1 / xp.maximum(dof, 1), xp.nan)
     bend = (xp.sum(terms.bends) - problem.omitted) / rows
     unevenness = (xp.sum(terms.bends**2) - problem.omitted) / rows / bend**2 - 1
-    factor = xp.where(bend > 0, (1 + rank / rows * unevenness) / bend, xp.nan)
+    # A fit passes through `rank` points by itself, and a few more inliers say nothing of the noise.
+    is_measured = (bend > 0.25) | (bend * rows > 4 * rank)
+    factor = xp.where(is_measured, (1 + rank / rows * unevenness) / bend, xp.nan)
     scatter = factor**2 * share * xp.sum((terms.weights * residuals) ** 2)
     if not (problem.is_absolute and problem.loss.name == "linear"):
         matrix = xp.where(xp.isinf(matrix), matrix, scatter * matrix)

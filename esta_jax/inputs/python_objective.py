@@ -30,6 +30,7 @@ class PythonObjective:
     ) -> None:
         self._records = _Records() if has_aux else None
         self.jac, self.args, self._vectorized, self._layout = jac, args, vectorized, layout
+        self.has_jac = jac is not None
         self._constraints, self._shapes = constraints, [()] * len(constraints)
         self._levels = {f"constraints[{i}]": one.fun for i, one in enumerate(constraints)}
         self._functions = self._levels if fun is None else {"fun": fun} | self._levels

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 from esta_jax.inputs.functions import Functions
 from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.objective import Objective, UntraceableError
-from esta_jax.xla.cache import Recent, signature
 from esta_jax.xla.computation import are_equal
 from esta_jax.xla.settings import settings_token
+from esta_jax.xla.stores.cache import Recent, signature
 
 
 class _Traced(NamedTuple):

@@ -1,6 +1,7 @@
 """A fitted curve over its data, with its confidence band and its residuals."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import scipy.special
 from matplotlib.axes import Axes
 
-from esta_jax.fitting.measurements import read_measurements
+from esta_jax.fitting.measurements import read_measurements, read_types
 from esta_jax.inputs.space import is_number, read_space
 from esta_jax.plots import style
 from esta_jax.results.result import Result
@@ -49,7 +50,9 @@ def fit(
     if result.covariance is None:
         raise ValueError("result has no errors. It must come from curve_fit or least_squares.")
     x, y, sigma, kept = read_measurements(xdata, ydata, sigma, "omit")
-    curve = _Curve(model, jax.device_get(result.best()), args)
+    kept = kept if sigma is None else kept & np.isfinite(sigma)
+    typed = functools.partial(read_types(xdata).call, model)
+    curve = _Curve(typed, jax.device_get(result.best()), args)
     is_simple = isinstance(x, np.ndarray) and x.shape == y.shape == (y.size,)
     fitted, band = (np.broadcast_to(part, y.shape)[kept] for part in curve.at(x))
     across = x[kept] if is_simple else fitted

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import types
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +48,11 @@ def cases():
     configuration.centre = 1.0
     set_model = functools.partial(setattr, model, "centre")
 
+    set_module = functools.partial(setattr, configuration, "centre")
+
+    def of_module(x, module):
+        return jnp.sum((x - module.centre) ** 2)
+
     def on_host(x):
         centre, like = model.centre, jax.ShapeDtypeStruct((), x.dtype)
         return jax.pure_callback(lambda x: np.sum((x - centre) ** 2), like, x)
@@ -65,12 +71,28 @@ def cases():
         "array": (lambda x: jnp.sum((x - array) ** 2), (), array.fill),
         "dict": (lambda x: jnp.sum((x - table["c"]) ** 2), (), lambda c: table.update(c=c)),
         "global": (lambda x: jnp.sum(shifted(x) ** 2), (), lambda c: globals().update(SHIFT=c)),
+        "module in args": (of_module, (configuration,), set_module),
+        "module in a partial": (functools.partial(of_module, module=configuration), (), set_module),
         "module": (
             lambda x: jnp.sum((x - configuration.centre) ** 2),
             (),
-            functools.partial(setattr, configuration, "centre"),
+            set_module,
         ),
     }
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Weighted:
+    weight: float
+    centre = 1.0
+
+
+class Point(equinox.Module):
+    x: jax.Array
+
+    def loss(self):
+        return jnp.sum(shifted(self.x) ** 2)
 
 
 def traced(fun, *args):
@@ -103,6 +125,25 @@ def test_the_second_problem_gets_its_own_answer(inside_jit, compilations):
     compilations.clear()
     answer()
     assert len(compilations) == inside_jit
+
+
+def test_a_class_attribute_a_file_and_a_method_of_x0_are_read_again(tmp_path, monkeypatch):
+    def of_file(x):
+        return jnp.sum((x - np.loadtxt(tmp_path / "centre.txt")) ** 2)
+
+    def of_class(x, tree):
+        return tree.weight * jnp.sum((x - tree.centre) ** 2)
+
+    for centre in (1.0, 3.0):
+        monkeypatch.setattr(Weighted, "centre", centre)
+        monkeypatch.setitem(globals(), "SHIFT", centre)
+        np.savetxt(tmp_path / "centre.txt", [centre])
+        found = [
+            ej.minimize(of_file, [0, 0], 5).x,
+            ej.minimize(of_class, [0, 0], 5, args=(Weighted(2.0),)).x,
+            ej.minimize(Point.loss, 0, 5, x0=Point(jnp.zeros(2))).x.x,
+        ]
+        np.testing.assert_allclose(found, centre, 1e-6)
 
 
 def test_a_changed_gradient_is_another_computation():
