@@ -11,6 +11,8 @@ from esta_jax.cli import loading, solving
 
 _DEFAULT_DIM = 30
 
+_UNPRINTED = ("history", "_axes")
+
 
 def add_parser(subparsers: Any) -> None:
     """Add the subcommand."""
@@ -104,7 +106,7 @@ def _report(result: Any, problem: Any, options: argparse.Namespace) -> None:
     if options.json:
         fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         about = {"problem": problem.name, "dim": dim, "solver": solver, "seed": options.seed}
-        shown = {name: v for name, v in fields.items() if v is not None and name != "history"}
+        shown = {name: v for name, v in fields.items() if v is not None and name not in _UNPRINTED}
         solving.print_json(about | shown)
     else:
         print(f"{problem.name}, n = {dim}, {solver}, {result.fun.dtype}\n{result}")

@@ -38,7 +38,7 @@ def footer(rows: list[Row], width: int) -> int:
     while start < len(rows) and (not is_setting(rows[start]) or _is_summary(rows[start])):
         start += 1
     rest = rows[start:]
-    if is_one_faulty_row(rest) or all(len(row.cells) == 1 for row in rest):
+    if is_one_faulty_row(rest) or all(len(r.cells) == 1 or r.cells[0] == "#" for r in rest):
         return len(rows)
     # Under a column of names, `S9,4` is a sample with a gap unless something sets it apart.
     is_apart = rest[0].line > rows[start - 1].line + 1 or not all(row.numbers for row in rest)

@@ -41,6 +41,7 @@ def distance(x, centre):
 
 @pytest.mark.quick
 def test_a_model_is_fitted_to_data_and_new_data_is_not_traced_again(compilations):
+    @jax.jit
     @chex.assert_max_traces(n=1)
     def misfit(p, t, y, offset):
         return jnp.sum((p["a"] * (1 - jnp.exp(-p["rate"] * t)) + offset - y) ** 2)
