@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Task
 from esta_jax.core.pytree import Record
 from esta_jax.solvers.auto.sizes import BLOCK, MOST_AXES, Sizes
@@ -80,11 +81,18 @@ def init(dtype: DTypeLike) -> Budget:
 
 
 def wants_more(
-    budget: Budget, plateau: Array, is_smooth: Array, task: Task, sizes: Sizes, patience: float
+    budget: Budget,
+    plateau: Array,
+    is_smooth: Array,
+    is_free_fit: Any,
+    task: Task,
+    sizes: Sizes,
+    patience: float,
 ) -> Array:
     """The stopping rule: which searches have not yet tried enough since the last gain.
 
-    `plateau` is the weight of the suspicion that the best point lies on one, from 0 to 1.
+    `plateau` is the weight of the suspicion that the best point lies on one, from 0 to 1. A
+    free fit has no parameter on a bound.
     """
     n, doubt, dtype = task.box.size, budget.doubt, task.box.dtype
     sweeps = Sizes.of(task, None).copies  # The tries of one block.
@@ -97,6 +105,8 @@ def wants_more(
         alone = np.array([n**2 / 5 + 400 / max(n, 2), 6, 5 * min(n, 10), 10 * min(n, 10)], dtype)
     if task.box.whole is not None:  # A lattice point has n^2 neighbours in two coordinates.
         in_doubt = in_doubt + np.eye(4, dtype=dtype)[0] * 10 * jnp.sum(task.box.whole) ** 2
+    # A fit's starts mostly fail by switching a term off, which is no sign of many basins.
+    in_doubt = choose(is_free_fit, in_doubt / jnp.maximum(budget.evidence / 2, 1), in_doubt)
     alone = jnp.maximum(alone, 1.5 * budget.tries_at_own_gain)
     alone /= jnp.maximum(budget.evidence, 1) ** 2
     needed = always + doubt**1.5 * budget.promise(is_smooth) * (in_doubt + alone)

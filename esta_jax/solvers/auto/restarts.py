@@ -13,7 +13,8 @@ from esta_jax.core.protocol import Task
 from esta_jax.core.units import box_scale, epsilon
 from esta_jax.solvers.auto import basin_hopping, budget, minima, starts
 from esta_jax.solvers.auto.budget import CMA_ES, DESCENTS, EVOLUTION
-from esta_jax.solvers.auto.descents import lanes
+from esta_jax.solvers.auto.descents import decades, lanes
+from esta_jax.solvers.auto.descents.marquardt import GaussNewton
 from esta_jax.solvers.auto.review import Outcome
 from esta_jax.solvers.auto.rounds import after_descents
 from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, probe, sweep
@@ -54,7 +55,10 @@ def go_on(
 
     # A coordinate that has no effect anywhere is no sign of a plateau.
     plateau = jnp.max(best.inert * jnp.where(state.has_effect, 1, 0.05)).astype(box.dtype)
-    wants = once(budget.wants_more(state.budget, plateau, best.is_smooth, task, sizes, patience))
+    is_inside = jnp.all(((best.best > box.lower) & (best.best < box.upper)) | ~box.continuous)
+    is_free_fit = isinstance(state.descents.model, GaussNewton) and is_inside
+    signs = plateau, best.is_smooth, is_free_fit
+    wants = once(budget.wants_more(state.budget, *signs, task, sizes, patience))
     must_finish = (best.finishes_due > 0) & ~jnp.any(leads)
     must_polish = ~best.is_smooth & ~best.is_polished
     descends = wants[DESCENTS]
@@ -150,11 +154,17 @@ def _with_descents(
         begun |= checks
 
     column = lanes.as_column(box)
-    new = lanes.init(once(column.clip(x)), scale * column.continuous, length, state.descents.model)
+    x, is_linear = once(column.clip(x)), (origins == CHECK) | (finishes & (best.finishes_due < 2))
+    marks = decades.is_small(x, column) | (decades.is_wide(column) & (x > 0) & (origins == REMOTE))
+    marks = jnp.where(begun, marks & ~is_linear, state.decades.marks)
+    logarithms = state.decades.replace(marks=once(marks))
+    x, scale = logarithms.inward(x, scale * column.continuous, box)
+    new = lanes.init(x, scale, length, state.descents.model)
     table = state.differences
     state = state.replace(
         incumbent=best.replace(finishes_due=best.finishes_due - must_finish),
         descents=choose(begun, new, state.descents),
+        decades=logarithms,
         differences=table and table.replace(filled=table.filled * ~begun),
         origins=jnp.where(begun, origins.astype(jnp.int32), state.origins),
         walk=state.walk.replace(has_strode=jnp.where(begun, strides, state.walk.has_strode)),

@@ -58,7 +58,8 @@ class Outcome(NamedTuple):
 
 
 def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoState, Outcome]:
-    box, lanes, origins, took_part = task.box, state.descents, state.origins, state.takes_part
+    box, origins, took_part = task.box, state.origins, state.takes_part
+    lanes = state.decades.seen(state.descents, box)
     old = _measured(state, task)
     run, has_converged = cma_es.reviewed(state.strategy, sizes.population, old.margin(tol), box)
     members = run.mean, jnp.full_like(run.lowest, jnp.inf), run.spread, jnp.asarray(False)
@@ -96,7 +97,15 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
 
     hopped = lanes_end & (origins == HOP)
     walk, arrives, starts_anew = _walked(
-        state, best, hopped, agrees[:-2], same_point[:-2], gains, margin, sizes, box
+        state.replace(descents=lanes),
+        best,
+        hopped,
+        agrees[:-2],
+        same_point[:-2],
+        gains,
+        margin,
+        sizes,
+        box,
     )
 
     is_fresh = (origins == FRESH) | (origins == REMOTE)
@@ -128,7 +137,7 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
     state = state.replace(
         incumbent=best,
         budget=budget,
-        descents=lanes.replace(is_running=lanes.is_running & ~lanes_end),
+        descents=state.descents.replace(is_running=lanes.is_running & ~lanes_end),
         origins=jnp.where(lanes_end, IDLE, origins),
         has_effect=state.has_effect | jnp.any(lanes.gradient != 0, 1),
         walk=walk,

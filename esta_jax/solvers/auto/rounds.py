@@ -1,5 +1,7 @@
 """The two kinds of round: a step of all descents, and one batch of all samplers."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,11 +9,11 @@ from jax import Array
 from esta_jax import operators
 from esta_jax.core import random
 from esta_jax.core.lanes import choose
+from esta_jax.core.logarithms import chained
 from esta_jax.core.protocol import Ask, Batch, Task
 from esta_jax.core.units import reflect
 from esta_jax.solvers.auto.budget import CMA_ES, EVOLUTION, SWEEP
 from esta_jax.solvers.auto.descents import differences, marquardt, quasi_newton
-from esta_jax.solvers.auto.descents.lanes import as_column
 from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, plateau, probe, sweep
 from esta_jax.solvers.auto.sizes import BLOCK, Sizes, filled
 from esta_jax.solvers.auto.state import REVIEW, SAMPLE, AutoState
@@ -19,9 +21,15 @@ from esta_jax.solvers.auto.state import REVIEW, SAMPLE, AutoState
 
 def ask_descents(sizes: Sizes, key: Array, state: AutoState, task: Task) -> Ask:
     lanes, relative_noise = state.descents, state.incumbent.relative_noise
+    outward = functools.partial(state.decades.outward, box=task.box)
     if state.differences is None:
-        return _widened(key, Ask(lanes.trial.T, lanes.is_running), state, task, sizes.width)
-    ask = differences.ask(state.differences, lanes, relative_noise, as_column(task.box))
+        ask = Ask(outward(lanes.trial).T, lanes.is_running)
+    else:
+        box = state.decades.box(task.box)
+        points, wanted = differences.ask(state.differences, lanes, relative_noise, box)
+        ask = Ask(
+            outward(points).transpose(2, 0, 1).reshape(-1, box.lower.shape[0]), wanted.T.ravel()
+        )
     return _widened(key, ask, state, task, sizes.width)
 
 
@@ -29,14 +37,20 @@ def tell_descents(
     sizes: Sizes, key: Array, state: AutoState, batch: Batch, task: Task
 ) -> AutoState:
     batch = _without_fillers(batch, sizes)
-    old, best, box, table = state.descents, state.incumbent, as_column(task.box), state.differences
+    old, best, box, table = (
+        state.descents,
+        state.incumbent,
+        state.decades.box(task.box),
+        state.differences,
+    )
     if table is not None:
         table, f, gradient, told = differences.tell(
             table, old, batch.values, best.relative_noise, box
         )
     else:
         assert batch.gradients is not None
-        f, gradient, told = batch.values, batch.gradients.T, old.is_running
+        stretch = jnp.where(state.decades.marks.T, batch.points, 1)
+        f, gradient, told = batch.values, chained(batch.gradients, stretch).T, old.is_running
     if isinstance(old.model, marquardt.GaussNewton):
         new = marquardt.tell(old, f, gradient, box)
     else:

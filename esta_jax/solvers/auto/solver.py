@@ -22,7 +22,7 @@ from esta_jax.solvers.auto import (
     review,
     rounds,
 )
-from esta_jax.solvers.auto.descents import curvature, differences, lanes, marquardt
+from esta_jax.solvers.auto.descents import curvature, decades, differences, lanes, marquardt
 from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, probe, sweep
 from esta_jax.solvers.auto.sizes import BLOCK, Sizes
 from esta_jax.solvers.auto.state import DESCEND, FRESH, WIDE, AutoState
@@ -105,6 +105,7 @@ class Auto(Solver):
             budget=budget.init(box.dtype),
             takes_part=jnp.asarray(np.array(budget.SEARCHES) == budget.DESCENTS),
             descents=descents,
+            decades=decades.init(box, sizes.lanes),
             differences=None if task.has_gradient else differences.init(descents),
             origins=jnp.asarray(FRESH * is_first, jnp.int32),
             has_effect=jnp.zeros(x.shape, bool),

@@ -5,6 +5,7 @@ from jax import Array
 from esta_jax.core.pytree import Record
 from esta_jax.solvers.auto.basin_hopping import Walk
 from esta_jax.solvers.auto.budget import Budget
+from esta_jax.solvers.auto.descents.decades import Decades
 from esta_jax.solvers.auto.descents.differences import Differences
 from esta_jax.solvers.auto.descents.lanes import Descents
 from esta_jax.solvers.auto.incumbent import Incumbent
@@ -51,6 +52,7 @@ class AutoState(Record):
     budget: Budget
     takes_part: Array
     descents: Descents
+    decades: Decades
     differences: Differences | None
     origins: Array
     has_effect: Array

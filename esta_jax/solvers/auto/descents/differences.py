@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from esta_jax.core.box import Box
-from esta_jax.core.protocol import Ask
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import epsilon, in_units
 from esta_jax.solvers.auto.descents.lanes import Descents
@@ -28,7 +27,10 @@ def init(lanes: Descents) -> Differences:
     return Differences(jnp.zeros((2 * n + 1, count), lanes.x.dtype), jnp.zeros(count, jnp.int32))
 
 
-def ask(table: Differences, lanes: Descents, relative_noise: Array, box: Box) -> Ask:
+def ask(
+    table: Differences, lanes: Descents, relative_noise: Array, box: Box
+) -> tuple[Array, Array]:
+    """Rows of points with a column for each lane, and which of them are wanted."""
     n = len(lanes.x)
     beyond, before, is_central = _stencil(lanes, relative_noise, box)
     entry = table.filled + lax.iota(jnp.int32, _rows(n))[:, None]
@@ -37,7 +39,7 @@ def ask(table: Differences, lanes: Descents, relative_noise: Array, box: Box) ->
     # No difference is taken along a coordinate that cannot move.
     wanted = (entry == 0) | (jnp.any(points != lanes.trial, 1) & (table.filled > 0))
     wanted &= lanes.is_running & (entry < _entries(n, is_central))
-    return Ask(points.transpose(2, 0, 1).reshape(-1, n), wanted.T.ravel())
+    return points, wanted
 
 
 def tell(
