@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import scipy.optimize
 from jax import Array
 
 from benchmarks.problems.cases import Case, reaching
+from benchmarks.problems.in_numpy import on_numpy
 
 
 def gaussian_process() -> Case:
@@ -117,6 +118,22 @@ def peak(t: Array, p: Array) -> Array:
     return height * jnp.exp(-0.5 * ((t - centre) / width) ** 2) + floor
 
 
+def lorentzian(t: Array, p: Array) -> Array:
+    height, centre, width, floor = p
+    return height / (1 + ((t - centre) / width) ** 2) + floor
+
+
+def pose(angles: Array) -> Array:
+    """The 12 entries of a six-joint arm's pose, by its Denavit-Hartenberg parameters."""
+    lengths, offsets = (0, -0.425, -0.392, 0, 0, 0), (0.089, 0, 0, 0.109, 0.095, 0.082)
+    matrix = jnp.eye(4, dtype=angles.dtype)
+    for angle, a, d, quarters in zip(angles, lengths, offsets, (1, 0, 0, 1, -1, 0), strict=True):
+        c, s, cos, sin = jnp.cos(angle), jnp.sin(angle), 1 - abs(quarters), quarters
+        link = [[c, -s * cos, s * sin, a * c], [s, c * cos, -c * sin, a * s], [0, sin, cos, d]]
+        matrix = matrix @ jnp.array([*link, [0, 0, 0, 1]], angles.dtype)
+    return matrix[:3].ravel()
+
+
 class Peaks(NamedTuple):
     """Noisy peaks, and the sum of squares at or below which a fit of each is right."""
 
@@ -125,14 +142,16 @@ class Peaks(NamedTuple):
 
 
 @functools.cache
-def peaks(count: int) -> Peaks:
+def peaks(count: int, shape: Callable[[Any, Any], Array] = peak) -> Peaks:
     rng = np.random.default_rng(0)
     truths = rng.uniform([1, 1, 0.2, -1], [5, 9, 1, 1], (count, 4))
-    data = np.asarray(jax.vmap(peak, (None, 0))(PEAK_TIMES, truths))
+    data = np.asarray(jax.vmap(shape, (None, 0))(PEAK_TIMES, truths))
     data = data + 0.1 * rng.normal(size=data.shape)
 
+    in_numpy = on_numpy(shape)
+
     def misfit(p: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return p[0] * np.exp(-0.5 * ((PEAK_TIMES - p[1]) / p[2]) ** 2) + p[3] - y
+        return in_numpy(PEAK_TIMES, p) - y
 
     fits = [
         scipy.optimize.least_squares(misfit, truth, bounds=PEAK_BOX, args=(y,))

@@ -16,7 +16,7 @@ from esta_jax.results.result import Result
 from esta_jax.xla.compiling import guarded
 from esta_jax.xla.fusion import tracing_for
 from esta_jax.xla.placement import Placement
-from esta_jax.xla.plan import in_small_vmaps
+from esta_jax.xla.plan import in_turn
 from esta_jax.xla.stores.cache import programs, signature
 
 
@@ -58,4 +58,4 @@ def run(call: Call[Objective]) -> Result:
 def _whole(program: Program, placement: Placement) -> Callable[[Inputs], Result]:
     whole = jax.jit(guarded(program.whole))
     must_wait = placement.platform == "cpu" and not program.blueprint.solver.lockstep
-    return in_small_vmaps(whole) if must_wait else whole
+    return in_turn(whole) if must_wait else whole

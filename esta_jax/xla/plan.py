@@ -19,8 +19,8 @@ from esta_jax.xla.placement import Placement
 _CPU_BATCH = 8192
 _CPU_GROUP = 64
 _CPU_GROUP_BYTES = 2**27
-# The lanes of the user's vmap that run together, and the widest one that is left whole.
-_CPU_LANES, _NARROW_VMAP = 4, 8
+# The widest vmap of the user's that is left whole.
+_NARROW_VMAP = 8
 # Copies of a batch or a state that the compiled loop may hold at once.
 _COPIES = 4
 
@@ -72,10 +72,10 @@ def make_plan(load: Load, trials: int, placement: Placement) -> Plan:
     return Plan(math.ceil(trials / size), size, width)
 
 
-def in_small_vmaps(fun: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`fun`, which a wide `vmap` runs a few lanes at a time.
+def in_turn(fun: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`fun`, which a wide `vmap` runs for one lane after another.
 
-    Every lane works until the slowest has ended. On a CPU, no width pays for that.
+    Lanes that run together all work until the slowest has ended. On a CPU, no width pays for that.
     """
     batchable = custom_vmap(fun)
 
@@ -83,21 +83,19 @@ def in_small_vmaps(fun: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def _(size: int, batched: list[Any], given: Any) -> Any:
         leaves, treedef = jax.tree.flatten(given)
         flags = jax.tree.leaves(batched[0])
-        count = 1 if size <= _NARROW_VMAP else math.ceil(size / _CPU_LANES)
-        rows = np.minimum(np.arange(count * math.ceil(size / count)), size - 1).reshape(count, -1)
 
-        def some(places: Any) -> Any:
-            own = [leaf[places] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+        def one(place: Any) -> Any:
+            own = [leaf[place] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+            return fun(jax.tree.unflatten(treedef, own))
+
+        if size <= _NARROW_VMAP:
             axes = [0 if flag else None for flag in flags]
             each = jax.vmap(
-                lambda *own: fun(jax.tree.unflatten(treedef, own)), axes, axis_size=len(places)
+                lambda *own: fun(jax.tree.unflatten(treedef, own)), axes, axis_size=size
             )
-            return each(*own)
-
-        if count == 1:
-            results = some(rows[0])
+            results = each(*leaves)
         else:
-            results = jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:size], lax.map(some, rows))
+            results = lax.map(one, np.arange(size, dtype=np.int32))
         return results, jax.tree.map(lambda _: True, results)
 
     return batchable

@@ -11,6 +11,7 @@ import resource
 import numpy as np
 
 import esta_jax as ej
+from benchmarks.harness.machine import watch_memory
 from benchmarks.harness.processes import afresh
 from benchmarks.harness.timing import seconds
 
@@ -30,9 +31,9 @@ def nanoseconds_a_coordinate(solver: str, n: int, trials: int, max_evals: int | 
 
 
 def extra_mebibytes(solver: str, n: int, trials: int) -> float:
-    idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    mebibytes = watch_memory()
     solve(solver, n, trials, 1000)
-    return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - idle) / 1024
+    return mebibytes()
 
 
 def cores() -> None:
