@@ -37,7 +37,9 @@ if TYPE_CHECKING:
     from esta_jax.drivers.interrupts import Interrupted as Interrupted
     from esta_jax.fitting.curves import curve_fit as curve_fit
     from esta_jax.fitting.least_squares import least_squares as least_squares
+    from esta_jax.fitting.likelihood import max_likelihood as max_likelihood
     from esta_jax.inputs.constraint import Constraint as Constraint
+    from esta_jax.results.fits import Interval as Interval
     from esta_jax.results.history import History as History
     from esta_jax.results.result import Result as Result
     from esta_jax.solvers.auto.solver import Auto as Auto
@@ -71,6 +73,8 @@ _HOMES = {
     "minimize": "api.minimize",
     "least_squares": "fitting.least_squares",
     "curve_fit": "fitting.curves",
+    "max_likelihood": "fitting.likelihood",
+    "Interval": "results.fits",
     "Result": "results.result",
     "Auto": "solvers.auto.solver",
     "ESTA": "solvers.esta",

@@ -52,12 +52,13 @@ class AskTell:
         history: bool = True,
         constraints: Any = (),
         integrality: Any = None,
+        log: Any = None,
         minima: int | None = None,
         checkpoint: Any = None,
     ) -> None:
         search = read_search(
             lower, upper, x0=x0, integrality=integrality, constraints=constraints, solver=solver,
-            key=key, max_evals=max_evals, target=target, history=history, minima=minima,
+            key=key, max_evals=max_evals, target=target, history=history, minima=minima, log=log,
         )  # fmt: skip
         controls, self._layout = read_controls(checkpoint=checkpoint), search.blueprint.layout
         if is_traced(search.inputs) or is_staging():

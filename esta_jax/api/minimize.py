@@ -31,6 +31,7 @@ def minimize(
     history: bool = True,
     constraints: Any = (),
     integrality: Any = None,
+    log: Any = None,
     has_aux: bool = False,
     minima: int | None = None,
     stochastic: bool = False,
@@ -68,6 +69,8 @@ def minimize(
         history: Whether to keep the convergence curve.
         constraints: A list of `Constraint`. They need no weights, and the start need not meet them.
         integrality: Booleans in the structure of `x`: which coordinates are whole numbers.
+        log: Likewise: which are searched by their logarithms. Their bounds must be above 0. `fun`
+            and the result keep your units.
         has_aux: Whether `fun` returns `(value, aux)`. The result then has the `aux` of its `x`.
         minima: How many of the lowest distinct local minima to look for and return.
         stochastic: Whether `fun(x, key, *args)` is to get fresh keys, and its mean be minimized.
@@ -101,7 +104,7 @@ def minimize(
         search = read_search(
             lower, upper, x0=x0, integrality=integrality, constraints=constraints, solver=solver,
             key=key, max_evals=max_evals, target=target, trials=trials, history=history,
-            minima=minima, stochastic=stochastic,
+            minima=minima, stochastic=stochastic, log=log,
         )  # fmt: skip
         controls = read_controls(progress, callback, max_time, checkpoint, devices, workers)
         return read_call(fun, args, search, controls, jit, vectorized, jac, has_aux)

@@ -33,6 +33,10 @@ def add_parser(subparsers: Any) -> None:
     add("--x", action="append", metavar="COLUMN", help="the predictor, once for each (default: x)")
     add("--y", metavar="COLUMN", help="the response (default: y)")
     add("--sigma", metavar="COLUMN", help="the standard deviation of each response")
+    add("--loss", choices=("linear", "poisson"), default="linear", help="poisson if y are counts")
+    add(
+        "--intervals", type=float, metavar="LEVEL", help="profile intervals at a level such as 0.95"
+    )
     add("--decimal", choices=(".", ","), metavar="MARK", help=". or , where the table is ambiguous")
     add("--encoding", metavar="NAME", help="of a table that is not Unicode (default: cp1252)")
     add("--no-jit", action="store_true", help="call the curve from Python, even if JAX could")
@@ -79,7 +83,7 @@ def handle(options: argparse.Namespace) -> None:
         def model(x: Any, vector: Any) -> Any:
             return curve(x, dict(zip(bounds, vector, strict=True)))
 
-        result = _fit(model, data, bounds, solving.search_options(options) | {"jit": jit})
+        result = _fit(model, data, bounds, options, jit)
     _report(result, data, bounds, options)
     if options.plot:
         from esta_jax import plots
@@ -90,7 +94,9 @@ def handle(options: argparse.Namespace) -> None:
         plots.style.save(axes.figure, options.plot)
 
 
-def _fit(model: Any, data: Any, bounds: dict[str, Any], options: dict[str, Any]) -> Any:
+def _fit(
+    model: Any, data: Any, bounds: dict[str, Any], options: argparse.Namespace, jit: bool
+) -> Any:
     """`curve_fit`, but with a polish and errors even if the budget has run out."""
     import jax
     import numpy as np
@@ -101,9 +107,10 @@ def _fit(model: Any, data: Any, bounds: dict[str, Any], options: dict[str, Any])
     if len(data.y) < (free := np.sum(lower < upper)):
         raise ValueError(f"{len(data.y)} rows of data cannot fix {free} parameters.")
     measured = curves.read_measurements(data.x, data.y, data.sigma, "raise")
-    about = curves.Data(measured, is_absolute=data.sigma is not None, past_budget=True)
-    loss, options = curves.Loss.read("linear", 1), options | {"history": False}
-    result = jax.device_get(curves.fit(model, curves.Types(()), lower, upper, loss, about, options))
+    about = curves.Model(model, curves.Types(()), options.loss, 1, data.sigma is not None)
+    search = solving.search_options(options) | {"jit": jit, "history": False}
+    result = curves.fit(about, measured, lower, upper, options.intervals, search, past_budget=True)
+    result = jax.device_get(result)
     if not np.isfinite(result.best().fun):
         raise ValueError("The curve is NaN or infinite on some row, for all parameters tried.")
     return result
@@ -115,19 +122,31 @@ def _report(result: Any, data: Any, bounds: dict[str, Any], options: argparse.Na
     from esta_jax.studies.table import Table, printable
 
     best = result.best()
-    notes = map(fits.note, best.held, best.stderr)
-    rows = list(zip(bounds, best.x.tolist(), best.stderr.tolist(), notes, strict=True))
-    columns = ("parameter", "value", "standard_error", "note")
+    columns = {"parameter": list(bounds), "value": best.x.tolist()}
+    columns["standard_error"], shown = (
+        best.stderr.tolist(),
+        [row[1:] for row in fits.table(best, None)],
+    )
+    if best.interval is not None:
+        columns |= {"lower": best.interval.lower.tolist(), "upper": best.interval.upper.tolist()}
+    columns["note"], is_poisson = fits.notes(best), options.loss == "poisson"
     if options.json:
-        parts = enumerate(("parameters", "standard_errors", "notes"), start=1)
-        report: dict[str, Any] = {part: {row[0]: row[i] for row in rows} for i, part in parts}
-        report |= {"rss": best.fun, "degrees_of_freedom": best.dof, "rows": len(data.y)}
-        solving.print_json(report | {"status": best.status, "success": best.success})
+        keys = {"value": "parameters", "standard_error": "standard_errors", "note": "notes"}
+        report: dict[str, Any] = {
+            keys.get(name, name): dict(zip(bounds, column, strict=True))
+            for name, column in list(columns.items())[1:]
+        }
+        report |= {"deviance" if is_poisson else "rss": best.fun, "degrees_of_freedom": best.dof}
+        solving.print_json(
+            report | {"rows": len(data.y), "status": best.status, "success": best.success}
+        )
     else:
-        shown = [(n, f"{v:.10g}", f"{e:.5g}" * math.isfinite(e), note) for n, v, e, note in rows]
+        header = ("parameter", "value", "standard_error", *shown[0][2:-1], "note")
         print(printable(f"{data.y_name} against {', '.join(data.x_names)}, {len(data.y)} rows"))
-        print(Table(columns, shown))
-        print(f"Residual sum of squares {best.fun:.10g}, with {best.dof} degrees of freedom.")
+        print(Table(header, [(name, *row) for name, row in zip(bounds, shown[1:], strict=True)]))
+        measure = "Deviance" if is_poisson else "Residual sum of squares"
+        print(f"{measure} {best.fun:.10g}, with {best.dof} degrees of freedom.")
         print(solving.agreement(result))
     if options.out:
-        write_atomically(options.out, f"{Table(columns, rows).csv()}\n".encode())
+        table = Table(tuple(columns), list(zip(*columns.values(), strict=True)))
+        write_atomically(options.out, f"{table.csv()}\n".encode())

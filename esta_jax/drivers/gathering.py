@@ -56,4 +56,5 @@ def _of_the_trials_asked(result: Result, call: Call[Any]) -> Result:
 def _dressed(result: Result, call: Call[Any]) -> Result:
     dress, minima = call.blueprint.layout.dressed, result.minima
     alike = {name: dress(getattr(result, name)) for name in ("x", "stderr", "held")}
+    alike["interval"] = result.interval and result.interval.mapped(dress)
     return result.replace(**alike, minima=minima and minima.replace(x=dress(minima.x)))

@@ -64,7 +64,7 @@ def finish(
         feasible=None if violation is None else trial.feasible,
         hits=solver.hits(trial.state),
         history=None if trial.history is None else history.filled(trial.history, trial.spent),
-        minima=minima and minima.replace(x=layout.unflatten(minima.x)),
+        minima=minima and minima.replace(x=layout.unflatten(setting.outward(minima.x))),
         fun_stderr=estimate and estimate.stderr,
     )
 

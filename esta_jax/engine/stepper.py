@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esta_jax.core import lanes, lattice, random
+from esta_jax.core import lanes, lattice, logarithms, random
 from esta_jax.core.protocol import Ask, Batch, Findings, Task
 from esta_jax.core.status import PAUSED, RUNNING, Status
 from esta_jax.engine import best, start
@@ -38,6 +38,15 @@ def _count_of(ask: Ask) -> Array:
     """A number of leading rows, or a boolean for each row."""
     count = jnp.asarray(len(ask.points) if ask.count is None else ask.count)
     return count.astype(bool if count.ndim else np.int32)
+
+
+def _inward(batch: Batch, setting: Setting) -> Batch:
+    if setting.logarithms is None:
+        return batch
+    stretch, slopes = jnp.where(setting.logarithms.marks, batch.points, 1), batch.gradients
+    points, best = setting.inward((batch.points, batch.best))
+    slopes = None if slopes is None else logarithms.chained(slopes, stretch)
+    return batch._replace(points=points, best=best, gradients=slopes)
 
 
 class Stepper:
@@ -118,16 +127,21 @@ class Stepper:
         """The next batch: inside the box, and with a `count`."""
         key, task = random.nth(trial.key, 2 * trial.steps), self._task(trial, setting)
         if kind.phases == (0,):
-            return Ask(start.point(key, trial.nfev, setting.box, setting.x0)[None], jnp.int32(1))
+            point = setting.outward(
+                start.point(key, trial.nfev, task.box, setting.inward(setting.x0))
+            )
+            if setting.logarithms and setting.x0 is not None:  # To its last digit.
+                point = jnp.where(trial.nfev == 0, setting.x0, point)
+            return Ask(point[None], jnp.int32(1))
 
         @functools.cache
         def confined(ask: Any) -> Callable[..., Ask]:
             def branch(state: Any) -> Ask:
                 own = ask(key, state, task)
-                points = setting.box.clip(own.points.astype(setting.box.dtype))
+                points = task.box.clip(own.points.astype(task.box.dtype))
                 if setting.box.whole is not None and not self.solver._knows_lattice:
-                    points = lattice.nudge(key, points, setting.box)
-                return Ask(points, _count_of(own), own.memo)
+                    points = lattice.nudge(key, points, task.box)
+                return Ask(setting.outward(points), _count_of(own), own.memo)
 
             return branch
 
@@ -145,13 +159,16 @@ class Stepper:
         estimate = solver._estimate(state)
         prices = self.prices(trial, setting, is_final=True) if setting.limits else None
         minima = solver._lowest_minima(state)
+        minima = minima and minima.replace(x=setting.outward(minima.x))
         return Findings(trial.nit, solver.hits(state), minima, estimate and estimate.stderr, prices)
 
     def restarted(self, trial: Trial, findings: Findings, setting: Setting) -> Trial:
         """With a new state at its best point, which knows the `findings` of an earlier one."""
         key = random.nth(trial.key, 2 * trial.steps - 1)
-        state = self.solver.start(key, trial.x, trial.fun, self._task(trial, setting))
-        state = self.solver._recalled(state, findings)
+        task, minima = self._task(trial, setting), findings.minima
+        state = self.solver.start(key, setting.inward(trial.x), trial.fun, task)
+        minima = minima and minima.replace(x=setting.inward(minima.x))
+        state = self.solver._recalled(state, findings._replace(minima=minima))
         return trial.replace(state=state, earlier_nit=findings.nit, seeking=trial.fun == jnp.inf)
 
     def merit(self, trial: Trial, setting: Setting, f: Array, levels: Array | None) -> Array:
@@ -207,6 +224,7 @@ class Stepper:
             count = jnp.sum(jnp.asarray(paid.count), dtype=trial.nfev.dtype)
             cut_short = count < jnp.sum(jnp.asarray(ask.count), dtype=count.dtype)
             batch, new = self._enter(kind, new, setting, paid, answer)
+            batch = _inward(batch, setting)
             new = new.replace(
                 nfev=trial.nfev + count,
                 ngev=trial.ngev + count * kind.price if kind.gradient else trial.ngev,
@@ -215,7 +233,7 @@ class Stepper:
         task = self._task(new, setting)
         if kind.phases == (0,):
             # Not `hold`: this replaces a whole archive.
-            started = self.solver.start(key, new.x, new.fun, task)
+            started = self.solver.start(key, setting.inward(new.x), new.fun, task)
             on_plateau = (trial.fun < jnp.inf) & new.flat
             state = lanes.choose(active & ~on_plateau, started, trial.state)
         else:
@@ -227,7 +245,8 @@ class Stepper:
             branches = [held(self._tells[number]) for number in kind.phases]
             state = lanes.update(kind.place(phase), branches, trial.state)
         if (estimate := self.solver._estimate(state)) is not None:
-            new = lanes.choose(estimate.is_known, new.replace(x=estimate.x, fun=estimate.fun), new)
+            estimated = new.replace(x=setting.outward(estimate.x), fun=estimate.fun)
+            new = lanes.choose(estimate.is_known, estimated, new)
         is_stuck = new.flat & self.solver.done(state)
         is_stuck &= self.solver.verdict(state) == int(Status.CONVERGED)
         seeking = jnp.where(new.fun < jnp.inf, is_stuck, ~self.solver._has_lead(state))
@@ -257,7 +276,7 @@ class Stepper:
         spent = trial.spent.astype(setting.box.dtype)
         progress = spent / setting.max_evals.astype(spent.dtype)
         return self._blank_task.replace(
-            box=setting.box, progress=progress, limits=setting.limits, _target=setting.target
+            box=setting.searched, progress=progress, limits=setting.limits, _target=setting.target
         )
 
     def _status(self, trial: Trial, state: Any, cut_short: Array, setting: Setting) -> Array:

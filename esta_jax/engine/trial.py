@@ -4,12 +4,14 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from esta_jax.core.box import Box
 from esta_jax.core.limits import Limits
+from esta_jax.core.logarithms import Logarithms
 from esta_jax.core.pytree import Record
 from esta_jax.core.status import RUNNING
 from esta_jax.inputs.call import Inputs
@@ -32,13 +34,26 @@ class Setting(Record):
     target: Array
     reserve: Array
     limits: Limits | None
+    logarithms: Logarithms | None
 
     @classmethod
     def of(cls, inputs: Inputs) -> "Setting":
         _, space, max_evals, target, data, limits = inputs
+        reserve = jnp.zeros_like(max_evals)
         return cls(
-            space.box(), space.x0, data, max_evals, target, jnp.zeros_like(max_evals), limits
+            space.box(), space.x0, data, max_evals, target, reserve, limits, space.logarithms()
         )
+
+    @property
+    def searched(self) -> Box:
+        """The box as the solver sees it. `inward` takes a point there, and `outward` back."""
+        return self.logarithms.inner if self.logarithms else self.box
+
+    def inward(self, x: Any) -> Any:
+        return jax.tree.map(self.logarithms.inward, x) if self.logarithms else x
+
+    def outward(self, z: Any) -> Any:
+        return jax.tree.map(self.logarithms.outward, z) if self.logarithms else z
 
 
 class Answer(NamedTuple):

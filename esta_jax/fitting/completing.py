@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
@@ -15,7 +14,7 @@ from esta_jax.core.status import Status
 from esta_jax.drivers.gathering import stacked
 from esta_jax.drivers.traced import is_inside
 from esta_jax.fitting import polishing
-from esta_jax.fitting.jacobians import Differentiator, Jacobian
+from esta_jax.fitting.host_model import HostModel, OutOfBudgetError
 from esta_jax.fitting.polishing import MOST_STEPS, Errors, Linear, Problem
 from esta_jax.fitting.python_residuals import PythonResiduals
 from esta_jax.inputs.call import Call
@@ -31,10 +30,6 @@ from esta_jax.xla.threads import in_background
 _MOVED_FAR = 1e-3
 # In float32, the square of a smaller residual has few digits or none.
 _LEAST_RESIDUAL = 1e-18
-
-
-class _OutOfBudgetError(Exception):
-    pass
 
 
 def prepare(call: Call[Any]) -> list[Future[Any]]:
@@ -66,7 +61,7 @@ def completed(result: Result, call: Call[Any], problem: Problem, past_budget: bo
 def _warn(residuals: np.ndarray, problem: Problem) -> None:
     """Of what only the size of the best fit's residuals shows."""
     sizes, message = np.abs(residuals[residuals != 0]), None
-    if sizes.size and problem.loss.name != "linear" and np.median(sizes) > 1.5 * problem.loss.scale:
+    if sizes.size and problem.loss.is_robust and np.median(sizes) > 1.5 * problem.loss.scale:
         message = (
             f"f_scale={problem.loss.scale:g} takes most residuals for outliers, so the standard "
             f"errors are unreliable. Pass about f_scale={2 * np.median(sizes):.2g}."
@@ -145,7 +140,7 @@ def _on_host(
     layout, is_python = call.blueprint.layout, isinstance(call.objective, PythonResiduals)
     x, n = layout.flatten(trial.x).astype(float), layout.size
     left = np.inf if past_budget else call.inputs.max_evals - trial.nfev - trial.ngev
-    model = _Model(call, problem, left if is_python else np.inf)
+    model = HostModel(call, problem, left)
     errors = Errors(np.full((n, n), np.nan), np.int32(0), np.nan, np.zeros(n, np.int32))
     try:
         if np.isfinite(trial.fun):
@@ -161,69 +156,8 @@ def _on_host(
                 trial = trial.replace(nfev=trial.nfev + taken, ngev=trial.ngev + taken * n)
             linear = model.linearize(found.x, anew=True) if is_far else found.linear
             errors, residuals = polishing.errors(np, found.x, linear, problem), linear.residuals
-    except (_OutOfBudgetError, callbacks.ObjectiveError):
+    except (OutOfBudgetError, callbacks.ObjectiveError):
         pass  # The search's own answer stands, without errors.
-    if is_python:
-        spent = np.array([model.values, model.jacobians * n], trial.nfev.dtype)
-        trial = trial.replace(nfev=trial.nfev + spent[0], ngev=trial.ngev + spent[1])
+    spent = np.array(model.spent, trial.nfev.dtype)
+    trial = trial.replace(nfev=trial.nfev + spent[0], ngev=trial.ngev + spent[1])
     return _with_errors(np, trial, errors, call), residuals
-
-
-class _Model:
-    """The residuals and their slopes on the host, from either kind of objective.
-
-    Attributes:
-        values: Calls of the residuals.
-        jacobians: Calls of the user's `jac`.
-    """
-
-    def __init__(self, call: Call[Any], problem: Problem, budget: float) -> None:
-        self._call, self._budget, self.values, self.jacobians = call, budget, 0, 0
-        lower, upper, _, whole = problem.space
-        self._bounds, self._whole = (lower, upper), False if whole is None else whole
-        self._last: Jacobian | None = None
-
-    def linearize(self, x: np.ndarray, anew: bool = False) -> Linear:
-        residuals, slopes = self._exactly(x)
-        # An open side is as good as a far one, and a whole number takes no small step.
-        far = 1e6 * np.maximum(np.abs(x), 1)
-        lower, upper = (
-            np.where(self._whole, x, np.where(np.isinf(side), x + np.sign(side) * far, side))
-            for side in self._bounds
-        )
-        differentiator = Differentiator(self._residuals, lower, upper, self._dtype)
-        self._last = differentiator.jacobian(x, residuals, slopes, None if anew else self._last)
-        return Linear(residuals, self._last.slopes, self._last.errors)
-
-    @property
-    def _dtype(self) -> np.dtype:
-        return self._call.blueprint.layout.dtype
-
-    def _exactly(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        objective = self._call.objective
-        if isinstance(objective, PythonResiduals):
-            residuals = self._residuals(x)
-            if objective.has_jac:
-                self._afford(x.size, x.size)
-                self.jacobians += 1
-            return residuals, objective.exact_slopes(x)
-        if not objective.has_forward_mode:
-            return self._residuals(x), None
-        _, details, slopes = self._compiled(objective.linearized_safely, x)
-        return np.asarray(details.residuals, float), np.asarray(slopes, float)
-
-    def _residuals(self, x: np.ndarray) -> np.ndarray:
-        objective = self._call.objective
-        self._afford(1, x.size)
-        self.values += 1
-        if isinstance(objective, PythonResiduals):
-            return objective.residuals(x[None])[0]
-        return np.asarray(self._compiled(objective.evaluate_safely, x)[2].residuals, float)
-
-    def _afford(self, cost: int, n: int) -> None:
-        if self.values + self.jacobians * n + cost > self._budget:
-            raise _OutOfBudgetError
-
-    def _compiled(self, program: Callable[..., Any], x: np.ndarray) -> Any:
-        with callbacks.explaining():
-            return jax.block_until_ready(program(x.astype(self._dtype), self._call.inputs.data))

@@ -2,17 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from esta_jax.core.pytree import Record, static
-from esta_jax.fitting.least_squares import Data, solve
+from esta_jax.fitting.inference.inferring import Wanted, read_level
 from esta_jax.fitting.losses import Loss
 from esta_jax.fitting.measurements import Measurements, read_measurements, read_types
 from esta_jax.fitting.predictors import Types
+from esta_jax.fitting.solving import Data, solve
 from esta_jax.inputs.functions import split_aux, takes
+from esta_jax.inputs.layout import is_traced
 from esta_jax.results.result import Result
 from esta_jax.xla.settings import library_settings
 
@@ -29,6 +32,7 @@ def curve_fit(
     nan_policy: str = "raise",
     loss: str = "linear",
     f_scale: float = 1.0,
+    intervals: float | None = None,
     **options: Any,
 ) -> Result:
     """Fit `model(xdata, p)` to `ydata`, with no starting guess, and give the standard errors.
@@ -40,15 +44,19 @@ def curve_fit(
             in NumPy, pass `jit=False`.
         xdata: The predictor: an array, a list or a pandas column. Several are the rows of an array,
             or a dict. A data frame reaches `model` as a dict of its columns.
-        ydata: The measurements, real or complex.
+        ydata: The measurements, real or complex. Several data sets of different lengths are a dict
+            or a list, and `model` then returns the same structure.
         lower: The lower bounds of `p`, as in `minimize`. Equal bounds fix a parameter.
         upper: The upper bounds.
         sigma: The standard deviation of each measurement, or of all. `inf` masks a measurement.
+            A matrix with a row and a column for each is their covariance.
         absolute_sigma: Whether `sigma` is in the units of `ydata`. If not, it only weighs the rows,
             and the errors follow from the scatter around the fit.
         nan_policy: `"raise"` refuses NaN in the data by its row, and `"omit"` leaves that row out.
-        loss: As in `least_squares`.
+        loss: As in `least_squares`. With `"poisson"`, `ydata` are counts, `model` gives their
+            means, and `fun` is the deviance.
         f_scale: Likewise, in units of `sigma`.
+        intervals: A level such as 0.95, for profile-likelihood intervals in `result.interval`.
         **options: Those of `minimize`. `jac(xdata, p, *args)` has a row for each measurement.
 
     Returns:
@@ -60,18 +68,41 @@ def curve_fit(
         (1.993, 0.026)
     """
     measured = read_measurements(xdata, ydata, sigma, nan_policy)
-    data = Data(measured, bool(absolute_sigma))
-    return fit(model, read_types(xdata), lower, upper, Loss.read(loss, f_scale), data, options)
+    model_of = Model(model, read_types(xdata, measured.x), loss, f_scale, bool(absolute_sigma))
+    return fit(model_of, measured, lower, upper, intervals, options)
+
+
+class Model(NamedTuple):
+    """A curve, the types of its predictors, and what is known of the noise around it."""
+
+    curve: Any
+    types: Types
+    loss: Any
+    f_scale: Any
+    is_absolute: bool
 
 
 def fit(
-    model: Any, types: Types, lower: Any, upper: Any, loss: Loss, data: Data, options: Any
+    about: Model,
+    measured: Measurements,
+    lower: Any,
+    upper: Any,
+    intervals: Any,
+    options: Any,
+    past_budget: bool = False,
 ) -> Result:
-    """`curve_fit`, once its own arguments are read."""
+    """`curve_fit`, once its data are read."""
+    model, types, is_poisson = (
+        about.curve,
+        about.types,
+        isinstance(about.loss, str) and about.loss == "poisson",
+    )
+    loss = Loss(1.0, _counts(measured), "poisson") if is_poisson else Loss.read(*about[2:4])
+    is_known = is_poisson or (about.is_absolute and not loss.is_robust)
+    wanted = Wanted(read_level(intervals, options), 1.0 if is_poisson else None, not is_known)
     if not callable(model):
         raise TypeError(f"model must be a function of xdata and the parameters, not {model!r}.")
-    args, measured = options.get("args", ()), data.measured
-    assert measured is not None
+    args = options.get("args", ())
     if not takes(model, 2 + (len(args) if isinstance(args, tuple) else 1), follow_wrapped=False):
         raise TypeError(
             "model must take (xdata, p, *args), with all the parameters in p. For one written for "
@@ -85,7 +116,25 @@ def fit(
     misfit = _Misfit(
         model, measured, types, is_jax, *(bool(options.get(o)) for o in ("vectorized", "has_aux"))
     )
-    return solve(misfit, lower, upper, loss, data, options)
+    return solve(misfit, lower, upper, loss, Data(wanted, measured, past_budget), options)
+
+
+def _counts(measured: Measurements) -> Any:
+    sets = measured.sets()
+    if any(one.sigma is not None for one in sets):
+        raise ValueError(
+            'With loss="poisson" the mean of a count fixes its noise. Leave sigma out.'
+        )
+    xp: Any = jnp if is_traced(sets) else np
+    counts = xp.concatenate(
+        [xp.where(True if s.kept is None else s.kept, s.y, 1).ravel() for s in sets]
+    )
+    if counts.dtype.kind == "c" or (xp is np and np.any(counts < 0)):
+        raise ValueError(
+            f'With loss="poisson" ydata are counts, but it holds {counts.min()}. Fit the raw '
+            "counts, with the background in the model."
+        )
+    return counts
 
 
 class _Misfit(Record):
@@ -113,8 +162,21 @@ class _Misfit(Record):
         return self._residuals(xp, predicted), aux
 
     def _residuals(self, xp: Any, predicted: Any) -> Any:
-        _, y, sigma, kept = self.measured
-        values = np.asarray(None) if predicted is None else xp.asarray(predicted)
+        sets = self.measured.sets()
+        if sets[0] is self.measured:
+            return self._of_set(xp, predicted, self.measured)
+        structure: Any = jax.tree.structure(self.measured.y)
+        is_list = isinstance(self.measured.y, list | tuple) and isinstance(predicted, list | tuple)
+        try:
+            parts = structure.flatten_up_to(
+                type(self.measured.y)(predicted) if is_list else predicted
+            )
+        except ValueError:
+            raise TypeError(f"The curve must return the structure of ydata, {structure}.") from None
+        return [self._of_set(xp, *pair) for pair in zip(parts, sets, strict=True)]
+
+    def _of_set(self, xp: Any, predicted: Any, measured: Measurements) -> Any:
+        y, values = measured.y, np.asarray(None) if predicted is None else xp.asarray(predicted)
         kinds, is_shaped = "iufV" + "c" * (y.dtype.kind == "c"), values.shape[self.is_batched :]
         if is_shaped not in ((), y.shape) or values.dtype.kind not in kinds:
             raise TypeError(
@@ -122,13 +184,19 @@ class _Misfit(Record):
                 f"{y.size} rows, in shape {y.shape}, but it returned {values.dtype}"
                 f"{list(values.shape)}."
             )
-        residuals = values - y if sigma is None else (values - y) / sigma
-        return residuals if kept is None else xp.where(kept, residuals, 0)
+        return measured.weighed(xp, values - y)
 
 
 def _slopes(
     jac: Callable[..., Any], measured: Measurements, types: Types, p: Any, *args: Any
 ) -> np.ndarray:
-    x, y, sigma, kept = measured
-    weights = np.ones(y.shape) / (1 if sigma is None else sigma) * (1 if kept is None else kept)
-    return np.asarray(types.call(jac, x, p, *args)) * weights.reshape(-1, 1)
+    """Its rows follow the data sets in turn."""
+    matrix, sets = np.asarray(types.call(jac, measured.x, p, *args)), measured.sets()
+    ends = np.cumsum([one.y.size for one in sets])
+    if matrix.ndim < 2 or matrix.size != ends[-1] * matrix.shape[-1]:
+        raise TypeError(
+            f"jac must return a row for each of {ends[-1]} measurements, not {matrix.shape}."
+        )
+    blocks = zip(np.split(matrix.reshape(ends[-1], -1).T, ends[:-1], 1), sets, strict=True)
+    weighed = [one.weighed(np, block.reshape(-1, *one.y.shape)) for block, one in blocks]
+    return np.hstack([block.reshape(len(block), -1) for block in weighed]).T

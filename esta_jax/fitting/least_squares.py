@@ -1,41 +1,12 @@
 """`least_squares`: `minimize` for a function that returns residuals."""
 
-import concurrent.futures
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from esta_jax.api.minimize import minimize
-from esta_jax.drivers.choice import drive
-from esta_jax.drivers.extras import with_aux
-from esta_jax.drivers.gathering import presented
-from esta_jax.drivers.interrupts import as_interrupted
-from esta_jax.drivers.widening import in_enough_precision
-from esta_jax.fitting.completing import completed, prepare
-from esta_jax.fitting.losses import Loss, SummedLoss
-from esta_jax.fitting.measurements import Measurements
-from esta_jax.fitting.polishing import Problem
-from esta_jax.fitting.python_residuals import PythonResiduals
-from esta_jax.inputs.call import Call
-from esta_jax.inputs.controls import read_controls
-from esta_jax.inputs.reading import check_call, python_call, read_call, read_search
+from esta_jax.fitting.inference.inferring import Wanted, read_level
+from esta_jax.fitting.losses import Loss
+from esta_jax.fitting.solving import Data, solve
 from esta_jax.results.result import Result
-from esta_jax.solvers.auto.special import can_be_special, special
-
-_SEARCH = "x0 integrality constraints solver key max_evals target trials history minima"
-_CONTROLS = "progress callback max_time checkpoint devices workers"
-# A step solves for all parameters at once, which beyond this many costs more than it saves.
-_MOST_PARAMETERS = 100
-
-
-class Data(NamedTuple):
-    """A curve's data, and what `Problem` and `completed` are to know of them."""
-
-    measured: Measurements | None = None
-    is_absolute: bool = False
-    past_budget: bool = False
 
 
 def least_squares(
@@ -45,6 +16,7 @@ def least_squares(
     *,
     loss: str = "linear",
     f_scale: float = 1.0,
+    intervals: float | None = None,
     **options: Any,
 ) -> Result:
     """Find the least sum of squares in a box, with no starting guess, and the standard errors.
@@ -59,6 +31,7 @@ def least_squares(
         loss: `"linear"`, or against outliers one of SciPy's: `"soft_l1"`, `"huber"`, `"cauchy"` or
             `"arctan"`.
         f_scale: The size from which a robust loss takes a residual for an outlier.
+        intervals: A level such as 0.95, for profile-likelihood intervals in `result.interval`.
         **options: Those of `minimize`. `jac` returns a matrix with a row for each residual.
 
     Returns:
@@ -70,57 +43,5 @@ def least_squares(
         >>> round(float(result.x[0]), 3), round(float(result.stderr[0]), 3)
         (2.0, 0.577)
     """
-    return solve(fun, lower, upper, Loss.read(loss, f_scale), Data(), options)
-
-
-def solve(fun: Any, lower: Any, upper: Any, loss: Loss, data: Data, options: Any) -> Result:
-    """Check, drive, complete and present."""
-
-    def read(lower: Any, upper: Any, x0: Any) -> Call[Any]:
-        call = _with_matrix(_read(fun, lower, upper, loss, options | {"x0": x0}))
-        return dataclasses.replace(call, measurements=data.measured)
-
-    def run(call: Call[Any]) -> Result:
-        eps = float(np.finfo(call.blueprint.layout.dtype).eps)
-        omitted = data.measured.omitted if data.measured else 0
-        problem = Problem(call.inputs.space, loss, omitted, data.is_absolute, eps)
-        prepared = prepare(call)
-        result = drive(call)
-        concurrent.futures.wait(prepared)
-        result = completed(result, call, problem, data.past_budget)
-        return presented(with_aux(result, call) if options.get("has_aux") else result, call)
-
-    named = dict(zip(("xdata", "ydata", "sigma"), data.measured or (), strict=False))
-    named = (named or {"fun": fun}) | {"args": options.get("args")}
-    with as_interrupted():
-        return in_enough_precision(read, run, (lower, upper, options.get("x0")), named)
-
-
-def _read(fun: Any, lower: Any, upper: Any, loss: Loss, options: Any) -> Call[Any]:
-    defaults: Any = minimize.__kwdefaults__
-    for name in options.keys() - defaults.keys():
-        hint = " A starting point is x0, and is not needed." * (name == "p0")
-        raise TypeError(f"There is no keyword argument {name!r}.{hint}")
-    given = defaults | options
-    if given["stochastic"]:
-        raise ValueError("A fit needs the same residuals each time. For stochastic, use minimize.")
-    has_aux = bool(given["has_aux"])
-    search = read_search(lower, upper, **{name: given[name] for name in _SEARCH.split()})
-    controls = read_controls(**{name: given[name] for name in _CONTROLS.split()})
-    jit, vectorized, jac = route = given["jit"], given["vectorized"], given["jac"]
-    args = check_call(fun, given["args"], search, controls, *route)
-    if jit:
-        return read_call(SummedLoss(fun, loss, has_aux), args, search, controls, *route)
-    objective = PythonResiduals(fun, jac, loss, args, bool(vectorized), search, has_aux)
-    return python_call(objective, search, controls)
-
-
-def _with_matrix(call: Call[Any]) -> Call[Any]:
-    """With Levenberg-Marquardt descents, if they suit the call."""
-    blueprint, objective = call.blueprint, call.objective
-    suits = can_be_special(blueprint.solver) and blueprint.layout.size <= _MOST_PARAMETERS
-    suits = suits and call.inputs.space.whole is None
-    if not (suits and (isinstance(objective, PythonResiduals) or objective.has_forward_mode)):
-        return call
-    solver = special(blueprint.solver, _takes_matrix=True)
-    return dataclasses.replace(call, blueprint=dataclasses.replace(blueprint, solver=solver))
+    wanted = Wanted(read_level(intervals, options), unit=None, is_estimated=True)
+    return solve(fun, lower, upper, Loss.read(loss, f_scale), Data(wanted), options)

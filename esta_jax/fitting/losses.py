@@ -13,6 +13,9 @@ from esta_jax.inputs.functions import Detailed, Details, split_aux
 from esta_jax.inputs.layout import is_traced
 from esta_jax.xla.settings import library_settings
 
+# Keeps a Poisson weight finite, in float32 too.
+_LEAST_MEAN = 1e-20
+
 
 class Terms(NamedTuple):
     """Of each residual r: its cost, that cost's slope over 2 r, and half its second derivative."""
@@ -37,6 +40,14 @@ def _arctan(xp: Any, z: Any) -> Terms:
     return Terms(xp.arctan(z), slope, slope * (4 * slope - 3))
 
 
+def _poisson(xp: Any, residuals: Any, counts: Any) -> Terms:
+    """The deviance. With these weights, a Gauss-Newton step is one of Fisher's scoring."""
+    mean, some = counts + residuals, xp.where(counts > 0, counts, 1)
+    costs = 2 * (residuals - counts * xp.log1p(residuals / some))
+    weights = 1 / xp.maximum(mean, _LEAST_MEAN)
+    return Terms(xp.where(mean >= 0, costs, xp.nan), weights, xp.ones_like(costs))
+
+
 # Each is a function of the squared residual, in units of `f_scale`.
 _LOSSES: dict[str, Callable[[Any, Any], Terms]] = {
     "linear": lambda xp, z: Terms(z, xp.ones_like(z), xp.ones_like(z)),
@@ -48,17 +59,26 @@ _LOSSES: dict[str, Callable[[Any, Any], Terms]] = {
 
 
 class Loss(Record):
-    """`least_squares`' `loss` and `f_scale`."""
+    """A fit's `loss` and `f_scale`. The Poisson loss has the `counts`, one for each residual."""
 
     scale: Any
+    counts: Any
     name: str = static()
 
     @classmethod
     def read(cls, name: Any, scale: Any) -> "Loss":
+        if isinstance(name, str) and name == "poisson":
+            raise ValueError('loss="poisson" needs the counts themselves. Use curve_fit.')
         scale = scale if is_traced(scale) else checks.positive("f_scale", scale)
-        return cls(scale, checks.one_of("loss", name, _LOSSES))
+        return cls(scale, None, checks.one_of("loss", name, _LOSSES))
+
+    @property
+    def is_robust(self) -> bool:
+        return self.name not in ("linear", "poisson")
 
     def terms(self, xp: Any, residuals: Any) -> Terms:
+        if self.name == "poisson":
+            return _poisson(xp, residuals, self.counts)
         if self.name == "linear":
             return _LOSSES[self.name](xp, residuals**2)
         terms = _LOSSES[self.name](xp, (residuals / self.scale) ** 2)

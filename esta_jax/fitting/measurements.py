@@ -1,5 +1,6 @@
 """`xdata`, `ydata` and `sigma` as people have them, checked and turned into arrays."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,27 +16,89 @@ from esta_jax.xla.settings import library_settings
 
 
 class Measurements(NamedTuple):
-    """`kept` marks the entries of `y` that count, or is `None` if all do. No array holds NaN."""
+    """No array holds NaN. With several data sets, all but `x` are pytrees of one structure.
+
+    Attributes:
+        kept: Marks the entries of `y` that count, or is `None` if all do.
+        whitening: For a covariance matrix, the inverse of its Cholesky factor. `sigma` is then the
+            root of its diagonal.
+    """
 
     x: Any
     y: Any
     sigma: Any
     kept: Any
+    whitening: Any = None
+
+    def sets(self) -> list["Measurements"]:
+        """Each data set alone, without `x`."""
+        if _is_array(self.y):
+            return [self]
+        fields: Any = (_parts(jax.tree.structure(self.y), field) for field in self[1:])
+        return [Measurements(None, *own) for own in zip(*fields, strict=True)]
 
     @property
     def omitted(self) -> Any:
         """The residuals that are not kept."""
-        return 0 if self.kept is None else (~self.kept).sum() * (1 + (self.y.dtype.kind == "c"))
+        sets = [one for one in self.sets() if one.kept is not None]
+        return sum((~one.kept).sum() * (1 + (one.y.dtype.kind == "c")) for one in sets)
+
+    def weighed(self, xp: Any, differences: Any) -> Any:
+        """The residuals of one set, from model less data. Leading axes stay."""
+        if self.whitening is None and self.sigma is not None:
+            differences = differences / self.sigma
+        if self.kept is not None:
+            differences = xp.where(self.kept, differences, 0)
+        if self.whitening is None:
+            return differences
+        return (differences.reshape(-1, self.y.size) @ self.whitening.T).reshape(differences.shape)
 
 
 @library_settings()
 def read_measurements(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Measurements:
     """Whatever is traced cannot be checked."""
+    if not _is_tree(ydata):
+        return _read_set(xdata, ydata, sigma, nan_policy)
+    structure: Any
+    ys, structure = jax.tree.flatten(ydata, is_leaf=lambda node: not _is_tree(node))
+    if not ys:
+        raise ValueError("ydata is empty.")
+    xs, is_one = _parts(structure, xdata), sigma is None or getattr(sigma, "ndim", 1) == 0
+    sigmas = [sigma] * len(ys) if is_one or np.isscalar(sigma) else _parts(structure, sigma)
+    if sigmas is None:
+        raise ValueError(f"sigma must be one number, or have the structure of ydata, {structure}.")
+    paths, sets = jax.tree.leaves_with_path(structure.unflatten(range(len(ys)))), []
+    for path, i in paths:
+        try:
+            sets.append(_read_set(xs[i] if xs else xdata, ys[i], sigmas[i], nan_policy))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"In the data set {jax.tree_util.keystr(path)}: {error}") from None
+    joined = Measurements(*map(structure.unflatten, zip(*sets, strict=True)))
+    return joined if xs else joined._replace(x=sets[0].x)
+
+
+def _is_tree(node: Any) -> bool:
+    """A list of columns of one length is an array."""
+    if type(node) not in (list, tuple) or not node or np.isscalar(node[0]) or node[0] is None:
+        return isinstance(node, dict)
+    return any(map(_is_tree, node)) or len({np.shape(one) for one in node}) > 1
+
+
+def _parts(structure: Any, tree: Any) -> list[Any] | None:
+    try:
+        return structure.flatten_up_to(tree)
+    except (TypeError, ValueError):
+        return None
+
+
+def _read_set(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Measurements:
     omits = checks.one_of("nan_policy", nan_policy, ("raise", "omit")) == "omit"
     x, y = _predictors(xdata, _numbers), _numbers("ydata", ydata)
     if y.size == 0:
         raise ValueError("ydata is empty.")
-    sigma = None if sigma is None else _sigma(sigma, y)
+    sigma, covariance = None if sigma is None else _sigma(sigma, y), None
+    if sigma is not None and sigma.shape not in ((), y.shape):
+        covariance, sigma = sigma, abs(sigma.diagonal().reshape(y.shape)) ** 0.5
     named = {f"xdata{jax.tree_util.keystr(path)}": a for path, a in jax.tree.leaves_with_path(x)}
     named = {name: a for name, a in (named | {"ydata": y, "sigma": sigma}).items() if _is_array(a)}
     xp: Any = jnp if is_traced(named) else np
@@ -46,8 +109,9 @@ def read_measurements(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Me
     for name, array in named.items():
         if not is_traced(array):
             _check(name, array, y, omits, True if is_traced(kept) else kept)
+    whitening = None if covariance is None else _whitening(covariance, kept.ravel())
     if not omits:
-        return Measurements(x, y, sigma, None)
+        return Measurements(x, y, sigma, None, whitening)
 
     def filled(array: Any) -> Any:
         """With another entry, so that the model and its derivatives are numbers there."""
@@ -59,11 +123,11 @@ def read_measurements(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Me
 
     if sigma is not None and sigma.ndim:
         sigma = xp.where(kept, sigma, 1)
-    return Measurements(jax.tree.map(filled, x), filled(y), sigma, kept)
+    return Measurements(jax.tree.map(filled, x), filled(y), sigma, kept, whitening)
 
 
-def read_types(xdata: Any) -> Types:
-    """Only a column that a float holds exactly can be turned back."""
+def read_types(xdata: Any, x: Any) -> Types:
+    """`x` is `xdata` as read. Only a column that a float holds exactly can be turned back."""
 
     def type_of(_name: str, given: Any) -> np.dtype:
         kind = getattr(getattr(given, "dtype", None), "kind", "O")
@@ -72,7 +136,8 @@ def read_types(xdata: Any) -> Types:
             kind = "f" if np.nanmax(np.abs(_numbers("", given)), initial=0) > 2**24 else kind
         return jax.dtypes.canonicalize_dtype({"b": bool, "i": int, "u": int}.get(kind, float))
 
-    leaves = jax.tree.leaves(_predictors(xdata, type_of))
+    parts = _parts(jax.tree.structure(x), xdata) or [xdata]
+    leaves = jax.tree.leaves([_predictors(part, type_of) for part in parts])
     return Types(tuple(d if isinstance(d, np.dtype) and d.kind != "f" else None for d in leaves))
 
 
@@ -82,7 +147,7 @@ def _predictors(xdata: Any, read: Callable[[str, Any], Any]) -> Any:
         return {name: read(f"xdata[{name!r}]", xdata[name]) for name in xdata.columns}
     if type(xdata) is dict:
         return {name: _predictors(column, read) for name, column in xdata.items()}
-    if type(xdata) in (list, tuple) and len({np.shape(one) for one in xdata}) > 1:
+    if type(xdata) in (list, tuple) and _is_tree(xdata):
         return type(xdata)(_predictors(one, read) for one in xdata)
     is_column = type(xdata) in (list, tuple, range) or hasattr(xdata, "__array__")
     return read("xdata", xdata) if is_column or is_traced(xdata) else xdata
@@ -126,12 +191,26 @@ def _check(name: str, array: np.ndarray, y: Any, omits: bool, kept: Any) -> None
 
 def _sigma(given: Any, y: Any) -> Any:
     sigma = _numbers("sigma", given)
-    if sigma.shape not in ((), y.shape) or sigma.dtype.kind == "c":
+    if sigma.shape not in ((), y.shape, (y.size, y.size)) or sigma.dtype.kind == "c":
         raise ValueError(
-            f"sigma must be one real standard deviation, or one for each of ydata's {y.shape}. "
-            f"It is {sigma.dtype}{list(sigma.shape)}."
+            f"sigma must be one real standard deviation, one for each of ydata's {y.shape}, or "
+            f"their covariance matrix. It is {sigma.dtype}{list(sigma.shape)}."
         )
     return sigma
+
+
+def _whitening(covariance: Any, kept: Any) -> Any:
+    """A row that is left out is made independent of the others."""
+    xp: Any = jnp if is_traced((covariance, kept)) else np
+    identity = xp.eye(len(kept), dtype=covariance.dtype)
+    covariance = xp.where(kept & kept[:, None], covariance, identity)
+    if xp is jnp:
+        return jnp.linalg.inv(jnp.linalg.cholesky(covariance))
+    sizes = np.sqrt(np.abs(np.diagonal(covariance)))
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if np.all(np.abs(covariance - covariance.T) <= 1e-5 * sizes * sizes[:, None]):
+            return np.linalg.inv(np.linalg.cholesky(covariance.astype(float)))
+    raise ValueError("sigma is a covariance matrix, so it must be symmetric and positive definite.")
 
 
 def _is_array(leaf: Any) -> bool:

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax import lax
 
+from esta_jax.core.lanes import varying
 from esta_jax.fitting import uncertainty
-from esta_jax.fitting.losses import Loss
 from esta_jax.inputs.space import Space
 from esta_jax.results.fits import FIXED, FREE, ON_A_BOUND, WHOLE
 
@@ -33,15 +33,29 @@ class Problem(NamedTuple):
     """What is being fitted.
 
     Attributes:
+        loss: A `Loss`, or `None` for a likelihood.
         omitted: How many residuals stand in for missing data. They are 0.
         is_absolute: Whether the residuals are known to have a variance of 1.
     """
 
     space: Space
-    loss: Loss
+    loss: Any
     omitted: Any
     is_absolute: bool
     eps: float
+
+    def noise(self, xp: Any, residuals: Any, dof: Any) -> tuple[Any, Any]:
+        """The factor of `inv(J^T J)` in the covariance, and the loss's mean curvature.
+
+        Under a robust loss they are Huber's (1981), which the linear one fits too.
+        """
+        terms, rows = self.loss.terms(xp, residuals), len(residuals) - self.omitted
+        bend, rank = (xp.sum(terms.bends) - self.omitted) / rows, rows - dof
+        unevenness = (xp.sum(terms.bends**2) - self.omitted) / rows / bend**2 - 1
+        # A fit passes through `rank` points by itself, and a few more say nothing of the noise.
+        is_measured = ((bend > 0.25) | (bend * rows > 4 * rank)) & (dof > 0)
+        factor = xp.where(is_measured, (1 + rank / rows * unevenness) / bend, xp.nan)
+        return factor**2 * xp.sum((terms.weights * residuals) ** 2) / xp.maximum(dof, 1), bend
 
 
 class Polished(NamedTuple):
@@ -78,7 +92,7 @@ def polished(
         jacobian = uncertainty.reduced(xp, slopes, residuals, linear.blurs, eps)
         gradient = 2 * jacobian.target @ jacobian.triangle
         blocked = ((x <= space.lower) & (gradient > 0)) | ((x >= space.upper) & (gradient < 0))
-        is_free = _can_move(space) & ~blocked & jacobian.finite
+        is_free = space.can_move & ~blocked & jacobian.finite
         step, gain = uncertainty.step(xp, jacobian, is_free)
         return Polished(x, xp.sum(terms.costs), gradient * is_free, step, gain, linear)
 
@@ -96,39 +110,35 @@ def polished(
         here = jax.tree.map(lambda new, old: xp.where(is_better, new, old), there, here)
         return here, xp.where(is_better, 1, ~is_hidden * length / 2), taken + 1
 
-    carry = at(x), xp.ones((), x.dtype), xp.zeros((), np.int32)
+    length, taken = xp.ones((), x.dtype), xp.zeros((), np.int32)
     if xp is np:
+        carry = at(x), length, taken
         while goes_on(carry):
             carry = try_step(carry)
-    else:
-        carry = lax.while_loop(goes_on, try_step, carry)
+        return carry[0], carry[2]
+    # A first step of no length, so that the model and the factorizations compile only once.
+    at = jax.jit(at)
+    blank = jax.tree.map(lambda like: xp.zeros(like.shape, like.dtype), jax.eval_shape(at, x))
+    blank = blank._replace(x=x, fun=blank.fun + xp.inf, gain=blank.gain + xp.inf)
+    first = varying((blank, length, taken - 1), x)
+    carry = lax.while_loop(lambda c: goes_on(c) | (c[2] < 0), try_step, first)
     return carry[0], carry[2]
 
 
 def errors(xp: Any, x: Any, linear: Linear, problem: Problem) -> Errors:
-    """Under a robust loss they are Huber's (1981), which the linear one fits too."""
-    space, residuals, terms = problem.space, linear.residuals, problem.loss.terms(xp, linear[0])
-    held = xp.where((x <= space.lower) | (x >= space.upper), ON_A_BOUND, FREE)
-    held = held if space.whole is None else xp.where(space.whole, WHOLE, held)
-    held = xp.where(space.lower == space.upper, FIXED, held).astype(np.int32)
-    slopes = xp.where(_can_move(space)[:, None], linear.slopes, 0)
+    space, residuals, held = problem.space, linear.residuals, held_at(xp, x, problem.space)
+    slopes = xp.where(space.can_move[:, None], linear.slopes, 0)
     jacobian = uncertainty.reduced(xp, slopes, residuals, linear.blurs, problem.eps)
     matrix, rank = uncertainty.covariance(xp, jacobian, held == FREE)
-
-    rows = len(residuals) - problem.omitted
-    dof = xp.asarray(rows - rank, np.int32)
+    dof = xp.asarray(len(residuals) - problem.omitted - rank, np.int32)
+    if not problem.is_absolute:
+        matrix = xp.where(xp.isinf(matrix), matrix, problem.noise(xp, residuals, dof)[0] * matrix)
     share = xp.where(dof > 0, 1 / xp.maximum(dof, 1), xp.nan)
-    bend = (xp.sum(terms.bends) - problem.omitted) / rows
-    unevenness = (xp.sum(terms.bends**2) - problem.omitted) / rows / bend**2 - 1
-    # A fit passes through `rank` points by itself, and a few more inliers say nothing of the noise.
-    is_measured = (bend > 0.25) | (bend * rows > 4 * rank)
-    factor = xp.where(is_measured, (1 + rank / rows * unevenness) / bend, xp.nan)
-    scatter = factor**2 * share * xp.sum((terms.weights * residuals) ** 2)
-    if not (problem.is_absolute and problem.loss.name == "linear"):
-        matrix = xp.where(xp.isinf(matrix), matrix, scatter * matrix)
-    return Errors(matrix, dof, share * xp.sum(terms.costs), held)
+    return Errors(matrix, dof, share * xp.sum(problem.loss.terms(xp, residuals).costs), held)
 
 
-def _can_move(space: Space) -> Any:
-    is_open = space.lower < space.upper
-    return is_open if space.whole is None else is_open & ~space.whole
+def held_at(xp: Any, x: Any, space: Space) -> Any:
+    """The values of `Result.held`."""
+    held = xp.where((x <= space.lower) | (x >= space.upper), ON_A_BOUND, FREE)
+    held = held if space.whole is None else xp.where(space.whole, WHOLE, held)
+    return xp.where(space.lower == space.upper, FIXED, held).astype(np.int32)

@@ -61,14 +61,29 @@ def covariance(xp: Any, jacobian: Reduced, free: Any) -> tuple[Any, Any]:
     for a variance of inf.
     """
     parts = _decomposed(xp, jacobian, free)
-    root = (parts.seen / parts.floors)[:, None] * parts.directions / parts.lengths
     # A valley may end on a bound. The parameter that is left inside is no better known for that.
     with_bounds = _decomposed(xp, jacobian, free | xp.any(jacobian.triangle != 0, 0))
     is_usable = free & xp.all(jacobian.finite | ~free)
     is_loose = is_usable & (_is_loose(parts) | _is_loose(with_bounds))
+    return _inverse(xp, parts, is_usable, is_loose), xp.sum(parts.seen) - xp.sum(~free)
+
+
+def inverse_hessian(xp: Any, matrix: Any, free: Any, blur: float) -> Any:
+    """Likewise. With a diagonal of ones, an eigenvalue below `blur` counts as none."""
+    used = free & free[:, None]
+    is_usable = free & xp.all(xp.isfinite(matrix) | ~used)
+    matrix = xp.where(used & xp.isfinite(matrix), matrix, 0)
+    lengths = xp.sqrt(xp.where(xp.diagonal(matrix) > 0, xp.diagonal(matrix), 1))
+    sizes, directions = xp.linalg.eigh(matrix / lengths / lengths[:, None] + xp.diag(~free))
+    parts = _Decomposed(None, xp.sqrt(xp.maximum(sizes, blur)), directions.T, sizes > blur, lengths)
+    return _inverse(xp, parts, is_usable, is_usable & _is_loose(parts))
+
+
+def _inverse(xp: Any, parts: _Decomposed, is_usable: Any, is_loose: Any) -> Any:
+    root = (parts.seen / parts.floors)[:, None] * parts.directions / parts.lengths
     is_known = is_usable & ~is_loose
     matrix = xp.where(is_known & is_known[:, None], root.T @ root, xp.nan)
-    return xp.where(xp.diag(is_loose), xp.inf, matrix), xp.sum(parts.seen) - xp.sum(~free)
+    return xp.where(xp.diag(is_loose), xp.inf, matrix)
 
 
 def _decomposed(xp: Any, jacobian: Reduced, used: Any) -> _Decomposed:

@@ -14,9 +14,10 @@ from esta_jax.inputs.constraint import Constraint, read_constraints, read_limits
 from esta_jax.inputs.controls import Controls
 from esta_jax.inputs.functions import WithAux, takes
 from esta_jax.inputs.layout import is_traced
+from esta_jax.inputs.marks import with_integrality, with_logarithms
 from esta_jax.inputs.objective import Objective
 from esta_jax.inputs.python_objective import PythonObjective
-from esta_jax.inputs.space import Space, is_staging, read_space, with_integrality, with_seeds
+from esta_jax.inputs.space import Space, is_staging, read_space, with_seeds
 from esta_jax.inputs.tracing import trace
 from esta_jax.solvers import registry
 from esta_jax.solvers.auto.special import can_be_special, special
@@ -52,6 +53,7 @@ def read_search(
     history: Any = False,
     minima: Any = None,
     stochastic: Any = False,
+    log: Any = None,
 ) -> Search:
     """The arguments of `minimize` of these names."""
     check_not_forked()
@@ -59,7 +61,7 @@ def read_search(
     solver = Constrained(solver) if constraints else solver
     count = 1 if trials is None else checks.whole("trials", trials)
     layout, space = read_space(lower, upper, x0)
-    space = with_integrality(layout, space, integrality)
+    space = with_logarithms(layout, with_integrality(layout, space, integrality), log)
     if minima is not None:
         if stochastic or space.whole is not None:
             raise ValueError(

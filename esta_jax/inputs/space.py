@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from esta_jax.core.box import Box
+from esta_jax.core.logarithms import Logarithms
 from esta_jax.core.random import SEEDS
 from esta_jax.inputs.functions import Constant
 from esta_jax.inputs.layout import Layout, is_traced
@@ -22,12 +23,28 @@ _LARGEST_SEED = 2**24
 
 
 class Space(NamedTuple):
-    """Flat bounds, infinite on an open side, and the flat starting point if there is one."""
+    """Flat bounds, infinite on an open side, and the flat starting point if there is one.
+
+    `whole` and `log` mark the whole numbers and the coordinates searched by their logarithms.
+    """
 
     lower: Vector
     upper: Vector
     x0: Vector | None
     whole: Vector | None = None
+    log: Vector | None = None
+
+    @property
+    def can_move(self) -> Vector:
+        """Whether a coordinate can take a small step."""
+        is_open = self.lower < self.upper
+        return is_open if self.whole is None else is_open & ~self.whole
+
+    def logarithms(self) -> Logarithms | None:
+        if (marks := self.log) is None:
+            return None
+        lower, upper, x0 = jax.tree.map(lambda v: jnp.where(marks, jnp.log(v), v), self[:3])
+        return Logarithms(marks, self.box(), Space(lower, upper, x0, self.whole).box())
 
     def box(self) -> Box:
         box = Box.create(self.lower, self.upper, self.x0)
@@ -39,10 +56,11 @@ class Space(NamedTuple):
 
     def is_valid(self) -> Array:
         """The checks of `read_space`, as a value, for bounds that were traced."""
-        if self.x0 is None:
-            ends = jnp.isfinite(self.lower) & jnp.isfinite(self.upper)
-            return jnp.all(ends & (self.lower <= self.upper))
-        return jnp.all(jnp.isfinite(self.x0) & (self.lower <= self.x0) & (self.x0 <= self.upper))
+        lower, upper, x0, _, log = self
+        valid = True if log is None else ~log | (lower > 0)
+        if x0 is None:
+            return jnp.all(valid & jnp.isfinite(lower) & jnp.isfinite(upper) & (lower <= upper))
+        return jnp.all(valid & jnp.isfinite(x0) & (lower <= x0) & (x0 <= upper))
 
 
 def is_staging() -> bool:
@@ -87,42 +105,25 @@ def with_seeds(layout: Layout, space: Space) -> tuple[Layout, Space]:
         xp: Any = jnp if is_traced(vector) else np
         return None if vector is None else xp.pad(vector, (0, SEEDS), constant_values=value)
 
-    longer_space = Space(*map(longer, space, (0, _LARGEST_SEED, 0, False)))
+    longer_space = Space(*map(longer, space, (0, _LARGEST_SEED, 0, False, False)))
     return dataclasses.replace(layout, seeds=SEEDS), longer_space
 
 
-def with_integrality(layout: Layout, space: Space, integrality: Any) -> Space:
-    """The space with its whole coordinates marked, their bounds rounded inward and `x0` rounded."""
-    if integrality is None:
-        return space
-    if is_traced(integrality):
-        raise TypeError("integrality cannot be traced. Pass plain booleans.")
-    marked = _emptied(
-        integrality, _carried(integrality, takes_none=False) if layout.carried else {}
-    )
-    tree = read_tree("integrality", marked, 0)
+def read_marks(name: str, layout: Layout, given: Any) -> np.ndarray | None:
+    """Booleans in the structure of `x` as a vector, or `None` if none is set."""
+    if given is None:
+        return None
+    if is_traced(given):
+        raise TypeError(f"{name} cannot be traced. Pass plain booleans.")
+    marked = _emptied(given, _carried(given, takes_none=False) if layout.carried else {})
+    tree = read_tree(name, marked, 0)
     like = read_tree("x", layout.unflatten(np.zeros(layout.size)), 0)
-    if _common_layout({"x": like, "integrality": tree}).shapes != layout.shapes:
-        raise ValueError(f"integrality must have the shapes of x, {layout.shapes}, or be a scalar.")
+    if _common_layout({"x": like, name: tree}).shapes != layout.shapes:
+        raise ValueError(f"{name} must have the shapes of x, {layout.shapes}, or be a scalar.")
     marks = flatten(tree, layout)
     if not np.all((marks == 0) | (marks == 1)):
-        raise ValueError(f"integrality holds one boolean for each coordinate, not {integrality!r}.")
-    if not marks.any():
-        return space
-    whole, xp = marks == 1, jnp if is_traced(space) else np
-    lower = xp.where(whole, xp.ceil(space.lower) + 0.0, space.lower)
-    upper = xp.where(whole, xp.floor(space.upper), space.upper)
-    if xp is np and np.any(lower > upper):
-        i = int(np.argmax(lower > upper))
-        raise ValueError(
-            f"{layout.name(i)} is to be a whole number, but there is none from {space.lower[i]} to "
-            f"{space.upper[i]}. Widen its bounds."
-        )
-    x0 = space.x0
-    if x0 is not None:
-        inside = (x0 >= space.lower) & (x0 <= space.upper)
-        x0 = xp.where(whole & inside, xp.clip(xp.round(x0), lower, upper), x0)
-    return Space(lower, upper, x0, whole)
+        raise ValueError(f"{name} holds one boolean for each coordinate, not {given!r}.")
+    return marks == 1 if marks.any() else None
 
 
 def read_tree(name: str, tree: Any, missing: float) -> Any:

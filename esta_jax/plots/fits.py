@@ -12,13 +12,12 @@ import scipy.special
 from matplotlib.axes import Axes
 
 from esta_jax.fitting.measurements import read_measurements, read_types
-from esta_jax.inputs.space import is_number, read_space
+from esta_jax.inputs.layout import is_traced
+from esta_jax.inputs.space import is_number
 from esta_jax.plots import style
 from esta_jax.results.result import Result
 
 _GRID, _MOST_DOTS = 400, 5000
-# The band follows from the curves at this share of a standard error to both sides.
-_NUDGE = 0.1
 
 
 def fit(
@@ -48,20 +47,22 @@ def fit(
         ax: Where to draw. The residuals take its lowest quarter.
     """
     if result.covariance is None:
-        raise ValueError("result has no errors. It must come from curve_fit or least_squares.")
-    x, y, sigma, kept = read_measurements(xdata, ydata, sigma, "omit")
+        raise ValueError("result has no errors. It must come from a fit.")
+    x, y, sigma, kept, _ = read_measurements(xdata, ydata, sigma, "omit")
+    if not isinstance(y, np.ndarray):
+        raise TypeError("Draw one data set at a time, with a model that returns that set's curve.")
     kept = kept if sigma is None else kept & np.isfinite(sigma)
-    typed = functools.partial(read_types(xdata).call, model)
-    curve = _Curve(typed, jax.device_get(result.best()), args)
+    typed = functools.partial(read_types(xdata, x).call, model)
+    curve = functools.partial(_curve, typed, jax.device_get(result.best()), args)
     is_simple = isinstance(x, np.ndarray) and x.shape == y.shape == (y.size,)
-    fitted, band = (np.broadcast_to(part, y.shape)[kept] for part in curve.at(x))
+    fitted, band = (np.broadcast_to(part, y.shape)[kept] for part in curve(x))
     across = x[kept] if is_simple else fitted
     order = np.argsort(across)
     line: tuple[Any, ...] = across[order], fitted[order], band[order]
     if is_simple:
         grid = np.linspace(across.min(), across.max(), _GRID)
         with contextlib.suppress(Exception):  # A curve may only work on the rows of its data.
-            line = grid, *(np.broadcast_to(part, grid.shape) for part in curve.at(grid))
+            line = grid, *(np.broadcast_to(part, grid.shape) for part in curve(grid))
 
     top, bottom = _split(style.axes_or_new(ax))
     bars = None if sigma is None or y.size > _MOST_DOTS else np.broadcast_to(sigma, y.shape)[kept]
@@ -80,40 +81,19 @@ def fit(
     return style.with_legend(top)
 
 
-class _Curve:
-    def __init__(self, model: Callable[..., Any], best: Result, args: tuple) -> None:
-        self._model, self._best, self._args = model, best, args
-        self._layout, space = read_space(None, None, best.x)
-        self._centre = space.x0
+def _curve(model: Any, best: Result, args: tuple, x: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and the band's half width. That is NaN if a parameter is not determined."""
 
-    def at(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The values, and the band's half width. That is NaN if a parameter is not determined."""
-        covariance, fitted = np.asarray(self._best.covariance, float), self._values(x, 0)
-        if np.isinf(covariance).any() or np.isnan(covariance).all():
-            return fitted, np.full_like(fitted, np.nan)
-        covariance = np.nan_to_num(covariance)
-        errors = np.sqrt(np.diagonal(covariance))
-        units = np.where(errors > 0, errors, 1)
-        sizes, directions = np.linalg.eigh(covariance / units / units[:, None])
-        steps = _NUDGE * errors * (directions * np.sqrt(np.maximum(sizes, 0))).T
-        changes = [self._values(x, step) - self._values(x, -step) for step in steps]
-        quantile = scipy.special.stdtrit(max(int(self._best.dof or 0), 1), 0.975)
-        return fitted, quantile * np.linalg.norm(changes, axis=0) / (2 * _NUDGE)
+    def values(p: Any) -> Any:
+        given = (
+            jax.tree.map(lambda a: jnp.asarray(a) if is_number(a) else a, x) if is_traced(p) else x
+        )
+        returned = model(given, p, *args)
+        return (returned if best.aux is None else returned[0]).real
 
-    def _values(self, x: Any, step: Any) -> np.ndarray:
-        given = x, self._layout.arguments((self._centre + step).astype(self._layout.dtype))[0]
-        try:
-            values = self._model(*jax.tree.map(_copied, given), *self._args)
-        except AttributeError:  # It uses `.at`, which only JAX's arrays have.
-            values = self._model(
-                *jax.tree.map(lambda a: jnp.asarray(a) if is_number(a) else a, given), *self._args
-            )
-        values = values if self._best.aux is None else values[0]
-        return np.asarray(values).real.astype(float)
-
-
-def _copied(leaf: Any) -> Any:
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+    fitted, errors = (np.asarray(part, float) for part in best.propagate(values))
+    quantile = scipy.special.stdtrit(1e9 if best.dof is None else max(int(best.dof), 1), 0.975)
+    return fitted, np.where(np.isinf(errors).any(), np.nan, quantile * errors)
 
 
 def _split(axes: Any) -> tuple[Axes, Axes]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,12 @@ from esta_jax.core.pytree import Record
 from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.space import is_number, read_layout
 from esta_jax.results import files, skeleton, summary
+from esta_jax.results.fits import LIKE_X, Interval
 from esta_jax.results.history import History
+from esta_jax.results.propagation import propagated
 from esta_jax.xla.settings import library_settings
 
-FORMAT = 2
+FORMAT = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +59,7 @@ class Result(Record):
         aux: With `has_aux`, what `fun` returned beside its value at `x`.
         minima: With `minima`, the lowest distinct local minima found.
         fun_stderr: With `stochastic`, the standard error of `fun`, which is then a mean.
+        interval: With `intervals`, a fit's profile-likelihood intervals.
     """
 
     x: Any
@@ -78,6 +82,7 @@ class Result(Record):
     aux: Any = None
     minima: Minima | None = None
     fun_stderr: Array | None = None
+    interval: Interval | None = None
     _axes: Axes = dataclasses.field(default=Axes(), repr=False, metadata={"static": True})
 
     @library_settings()
@@ -104,6 +109,26 @@ class Result(Record):
             return self._xp.take_along_axis(leaf, place, axis).squeeze(axis)
 
         return jax.tree.map(pick, self).replace(_axes=Axes(has_trials=False))
+
+    def propagate(self, g: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """`g(x)` and its standard errors by the delta method, for a fit. Leading axes stay.
+
+        An error is inf where it depends on a parameter that the data do not determine. A held
+        parameter counts as exact. Of a complex value, each part has its own error.
+
+        Args:
+            g: A function of the parameters that returns an array or a pytree of them, such as a
+                curve on a grid. One that JAX cannot trace is differenced.
+        """
+        if self.covariance is None:
+            raise ValueError("The result has no errors. It must come from a fit.")
+        axes = np.ndim(self.fun)
+        layout = read_layout(
+            jax.tree.map(lambda a: a[(0,) * axes] if is_number(a) else a, self.x), True
+        )
+        layout = dataclasses.replace(layout, dtype=np.dtype(self.covariance.dtype))
+        x = layout.flatten(layout.parts(self.x, np.shape(self.fun)))
+        return propagated(g, layout, x, self.covariance)
 
     def to_frame(self) -> Any:
         """A pandas `DataFrame` with a row for each trial, and a column for each coordinate too."""
@@ -138,6 +163,7 @@ class Result(Record):
             fields = {k: skeleton.put_together(v, leaves) for k, v in about["fields"].items()}
             fields["history"] = fields["history"] and History(**fields["history"])
             fields["minima"] = fields.get("minima") and Minima(**fields["minima"])
+            fields["interval"] = fields.get("interval") and Interval(**fields["interval"])
             result = cls(**fields, _axes=Axes(about.get("has_trials", True)))
         if like is None:
             return result
@@ -158,6 +184,10 @@ class Result(Record):
         if result.minima is not None:
             points = shaped(dict(stored["minima"]["dict"])["x"])
             result = result.replace(minima=result.minima.replace(x=points))
+        if result.interval is not None:
+            parts = dict(stored["interval"]["dict"])
+            ends = {name: shaped(parts[name]) for name in LIKE_X}
+            result = result.replace(interval=result.interval.replace(**ends))
         names = [name for name in ("x", "stderr", "held") if fields.get(name) is not None]
         return result.replace(**{name: shaped(stored[name]) for name in names})
 

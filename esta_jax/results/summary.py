@@ -22,8 +22,9 @@ def as_text(result: Any) -> str:
     if _is_one_fit(result):
         table, remarks = _fit(result)
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        sides = [str.ljust, *[str.rjust] * (len(widths) - 2), str.ljust]
         aligned = (
-            f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}" for a, b, c, d in table
+            "  ".join(s(t, w) for s, t, w in zip(sides, r, widths, strict=True)) for r in table
         )
         return "\n".join([*lines, "", *map(str.rstrip, aligned), *remarks])
     for name, text in _best_point(result):
@@ -59,8 +60,11 @@ def as_frame(result: Any) -> Any:
     ]
     columns = {name: np.ravel(v) for name in names if (v := getattr(result, name)) is not None}
     columns["status"] = np.array([Status(code).name for code in columns["status"]])
-    for field in ("x", "stderr"):
-        for path, leaf in jax.tree.leaves_with_path(getattr(result, field)):
+    trees = {"x": result.x, "stderr": result.stderr}
+    if result.interval is not None:
+        trees |= {"lower": result.interval.lower, "upper": result.interval.upper}
+    for field, tree in trees.items():
+        for path, leaf in jax.tree.leaves_with_path(tree):
             for index in np.ndindex(leaf.shape[np.ndim(result.fun) :]):
                 name = f"{field}{jax.tree_util.keystr(path)}" + f"{list(index)}" * bool(index)
                 columns[name] = np.ravel(leaf[(..., *index)])

@@ -26,7 +26,7 @@ from esta_jax.inputs.call import Call
 from esta_jax.results import files
 from esta_jax.storage import locking
 from esta_jax.storage.describing import show
-from esta_jax.storage.identity import identify
+from esta_jax.storage.identity import NOTHING, identify
 from esta_jax.storage.migrations import migrated
 
 FORMAT = 3
@@ -149,9 +149,11 @@ class Checkpoint:
         return status.st_ino, status.st_mtime_ns, status.st_size
 
     def _check(self, about: dict[str, Any]) -> None:
+        stored = about["settings"]
+        if about["format"] < 3:  # Those knew no `log`, and left the measurements to the values.
+            stored = {"log": NOTHING, "measurements": self.settings["measurements"]} | stored
         for name, here in self.settings.items():
-            is_new = name == "measurements" and about["format"] < 3
-            there = here if is_new else about["settings"][name]
+            there = stored[name]
             if json.dumps(there, sort_keys=True) != json.dumps(here, sort_keys=True):
                 is_digest = str(here).startswith("#") or str(there).startswith("#")
                 detail = "" if is_digest else f": {show(there)} there, and {show(here)} here"

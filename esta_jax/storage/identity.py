@@ -28,6 +28,7 @@ def identify(call: Call[Any]) -> dict[str, Any]:
         "box": _digest((inputs.space.lower, inputs.space.upper)),
         "x0": _digest(inputs.space.x0),
         "integrality": _digest(inputs.space.whole),
+        "log": _digest(inputs.space.log),
         "constraints": _digest(inputs.limits),
         "args": _digest(call.args),
         "key": np.asarray(inputs.key).tolist(),
@@ -49,7 +50,7 @@ def probe(call: Call[Objective]) -> np.ndarray:
 def has_its_value(call: Call[Objective], trials: Trial) -> bool:
     """Whether the saved best point still has its value. Far from it, a model may dwarf its data."""
     best = np.argmin(np.where(np.isfinite(trials.fun), trials.fun, np.inf))
-    x, known, (lower, upper, _, whole) = trials.x[best], trials.fun[best], call.inputs.space
+    x, known, (lower, upper, _, whole, _) = trials.x[best], trials.fun[best], call.inputs.space
     if not np.isfinite(known) or call.blueprint.layout.seeds:
         return True
     # A value near 0 is all rounding. That is less than what a step of half the digits changes.
@@ -93,3 +94,6 @@ def _digest(tree: Any) -> str:
             if array.dtype != object:
                 digest.update(repr(array.shape).encode() + array.tobytes())
     return "#" + digest.hexdigest()[:16]
+
+
+NOTHING = _digest(None)

@@ -243,3 +243,18 @@ def test_locate_names_the_sensors_that_are_not_fixed(tmp_path, capsys):
 def test_rigidity(third_anchor, edges, expected):
     points = np.array([(0.3, 0.4), (0.8, 0.7), (0, 0), (1, 0), third_anchor])
     assert are_fixed(points, 2, np.array(edges)).tolist() == expected
+
+
+def test_fit_takes_counts_and_gives_intervals(tmp_path, capsys):
+    (tmp_path / "flat.py").write_text("def curve(x, p):\n    return p['rate'] + 0 * x\n")
+    (tmp_path / "counts.csv").write_text("x,y\n1,3\n2,0\n3,5\n4,2\n")
+    call = ["fit", f"{tmp_path}/flat.py:curve", f"{tmp_path}/counts.csv", "--param", "rate=0:99"]
+    call += ["--loss", "poisson", "--intervals", "0.95", "--trials", "1"]
+    assert main([*call, "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    np.testing.assert_allclose(report["standard_errors"]["rate"], 10**0.5 / 4)
+    means = 4 * np.array([report["lower"]["rate"], report["upper"]["rate"]])
+    np.testing.assert_allclose(2 * (means - 10 - 10 * np.log(means / 10)), 3.84146, 1e-4)
+    assert main([*call, "--out", f"{tmp_path}/out.csv"]) == 0
+    assert re.search(r"95% interval.*Deviance", capsys.readouterr().out, re.DOTALL)
+    assert "standard_error,lower,upper,note" in (tmp_path / "out.csv").read_text()

@@ -166,7 +166,7 @@ def test_nan_is_refused_by_its_row_or_left_out():
         ({"y": Y + np.inf}, r"ydata\[0\].* infinite"),
         ({"x": X.astype(str)}, "xdata must hold numbers"),
         ({"sigma": X}, r"sigma\[0\].* not above 0"),
-        ({"sigma": np.eye(40)}, "sigma must be one real standard deviation"),
+        ({"sigma": np.eye(4)}, "sigma must be one real standard deviation"),
         ({"loss": "hubert"}, "Did you mean 'huber'"),
         ({"f_scale": 0}, "f_scale"),
         ({"p0": TRUTH}, "'p0'.*x0"),

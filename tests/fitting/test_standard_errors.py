@@ -9,7 +9,7 @@ import scipy.stats
 
 import esta_jax as ej
 from benchmarks.problems import nist
-from esta_jax.fitting import least_squares
+from esta_jax.fitting import solving
 
 NOW = 1.75e9
 NOISE = np.random.default_rng(0).normal(size=30)
@@ -24,7 +24,7 @@ def fit_from(monkeypatch):
             search = np.array([start], float), np.full(1, 1e99), np.zeros(1)
             return ej.Result(*search, count, count == 0, count, count, count)
 
-        monkeypatch.setattr(least_squares, "drive", drive)
+        monkeypatch.setattr(solving, "drive", drive)
 
         def within_bounds(x, p):
             if xp is np:

@@ -73,3 +73,12 @@ def test_tables_escape_names_and_frames_hold_each_trial(result):
         assert "&lt;b&gt;" in shown._repr_html_() and "<b>" not in shown._repr_html_()
         np.testing.assert_array_equal(shown.to_frame()["fun"], result.fun)
     np.testing.assert_array_equal(named.to_frame()["x['<b>'][1]"], result.x[:, 1])
+
+
+def test_each_profile_meets_the_threshold_at_the_ends_of_its_interval():
+    x, y = np.arange(5.0), np.array([1.1, 2.9, 5.2, 6.8, 9.1])
+    result = ej.curve_fit(lambda x, p: p[0] + p[1] * x, x, y, [-9, -9], 9, intervals=0.9)
+    for i, axes in enumerate(ej.plots.profiles(result)):
+        ends = [result.interval.lower[i], result.interval.upper[i]]
+        np.testing.assert_allclose(np.interp(ends, *axes.lines[0].get_data()), 1, 1e-3)
+    assert i == 1

@@ -1,0 +1,1 @@
+"""What a fit says beyond its linear errors: curvature, profiles and intervals."""
