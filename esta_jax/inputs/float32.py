@@ -1,6 +1,5 @@
 """What float32 cannot hold. Each function gives the reason, or `None` if there is none."""
 
-import contextlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,6 +18,7 @@ _EPS = float(np.finfo(np.float32).eps)
 _MOST_ROUNDING = 1e-3
 # Beyond these sizes a square, or that of a number's last digits, leaves the range of float32.
 _SMALLEST, _LARGEST = 1e-12, 1e15
+_SAMPLE = 2**15
 
 
 def rounds_box(lower: Any, upper: Any, x0: Any) -> str | None:
@@ -57,7 +57,7 @@ def rounds_data(data: dict[str, Any]) -> str | None:
 def squares_badly(data: dict[str, Any]) -> str | None:
     """An array in very small or very large units."""
     for name, array in _arrays(data):
-        size = max(array.max(), -array.min())
+        size = float(np.max(np.abs(array)))
         if size and not _SMALLEST < size < _LARGEST:
             return f"the squares of {name}, whose size is {size:.3g}"
     return None
@@ -74,21 +74,20 @@ def _holds_floats(leaf: Any) -> bool:
 
 
 def _arrays(data: dict[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
-    """The finite numbers of each concrete array. One on a device has been rounded already."""
+    """The finite numbers of each concrete array: of a large one, its first and a sample."""
     for name, tree in data.items():
         for path, leaf in jax.tree.leaves_with_path(tree):
-            with contextlib.suppress(RuntimeError):  # Parts of it are on other machines.
-                if getattr(leaf, "size", 0) > 1 and _holds_numbers(leaf):
-                    array = np.asarray(leaf)
-                    array = np.abs(array) if array.dtype.kind == "c" else array
-                    array = array if np.isfinite(array).all() else array[np.isfinite(array)]
-                    if array.size:
-                        yield name + jax.tree_util.keystr(path), array
+            if _is_readable(leaf) and leaf.size > 1 and jnp.issubdtype(leaf.dtype, jnp.inexact):
+                array = np.asarray(leaf).reshape(-1)
+                if array.size > 2 * _SAMPLE:
+                    array = np.append(array[:_SAMPLE], array[:: array.size // _SAMPLE + 1])
+                array = np.abs(array) if array.dtype.kind == "c" else array
+                if np.isfinite(array).any():
+                    yield name + jax.tree_util.keystr(path), array[np.isfinite(array)]
 
 
-def _holds_numbers(leaf: Any) -> bool:
-    return (
-        isinstance(leaf, np.ndarray | jax.Array)
-        and not is_traced(leaf)
-        and (getattr(leaf.dtype, "kind", "") in ("f", "c"))
-    )
+def _is_readable(leaf: Any) -> bool:
+    """A large array on a device is not worth fetching, and has been rounded already."""
+    if isinstance(leaf, jax.Array) and not is_traced(leaf):
+        return leaf.size <= 2 * _SAMPLE and leaf.is_fully_addressable
+    return isinstance(leaf, np.ndarray)

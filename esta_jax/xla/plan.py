@@ -86,7 +86,7 @@ def in_turn(fun: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
         def one(place: Any) -> Any:
             own = [leaf[place] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
-            return fun(jax.tree.unflatten(treedef, own))
+            return batchable(jax.tree.unflatten(treedef, own))  # An outer vmap takes turns too.
 
         if size <= _NARROW_VMAP:
             axes = [0 if flag else None for flag in flags]

@@ -51,7 +51,9 @@ class Decades(Record):
 
 
 def init(box: Box, lanes: int) -> Decades:
-    floor = jnp.fmax(jnp.log(box.lower / box.upper), -_DEPTH * math.log(10))
+    floor = jnp.where(
+        box.lower > 0, jnp.log(box.lower) - jnp.log(box.upper), -_DEPTH * math.log(10)
+    )
     return Decades(jnp.zeros((box.size, lanes), bool), floor[:, None])
 
 
