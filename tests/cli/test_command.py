@@ -118,7 +118,9 @@ def test_a_closed_pipe_is_quiet():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is moved with XDG_CACHE_HOME")
 @pytest.mark.thorough
-def test_compiled_programs_are_kept_for_the_next_run(tmp_path):
+def test_compiled_programs_are_kept_for_the_next_run(tmp_path, monkeypatch):
+    monkeypatch.delenv("ESTA_JAX_CACHE")
+
     def run():
         printed = launch("-m", "esta_jax", *RUN, capture_output=True, check=True).stdout
         return printed, set((tmp_path / "cache" / "esta-jax" / "jax").iterdir())

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import esta_jax as ej
+from esta_jax.drivers.programs import fused
 from esta_jax.xla import compiling
 from tests.drivers.spread_run import solve
 
@@ -66,7 +67,8 @@ def test_the_loop_of_each_device_has_no_traffic(monkeypatch):
         texts.append(compiled.as_text())
         return compiled
 
-    monkeypatch.setattr(compiling, "compile_one", spy)
+    for module in (compiling, fused):
+        monkeypatch.setattr(module, "compile_one", spy)
     spread = solve(devices=jax.devices()[::-1])
     assert len(texts) == 3 and all("num_partitions=2" in text for text in texts)
     assert not [

@@ -16,7 +16,7 @@ from esta_jax.xla.fusion import once
 _DECADES = 16.0
 # Where decades matter, the other kinds of start shrink to this share of theirs. The rest are spread
 # over at least so many decades, with this share of their coordinates left uniform.
-_REST, _FEWEST_DECADES, _UNIFORM = 0.3, 8, 0.25
+_REST, _FEWEST_DECADES, _UNIFORM = 0.6, 8, 0.25
 
 
 def fresh(key: Array, count: int, best: Array, box: Box) -> tuple[Array, Array, Array]:
