@@ -19,6 +19,7 @@ import jax
 import numpy as np
 
 from esta_jax import __version__
+from esta_jax.core import precision
 from esta_jax.engine.recalling import findings_of, restarted
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Trial
@@ -28,6 +29,7 @@ from esta_jax.storage import locking
 from esta_jax.storage.describing import show
 from esta_jax.storage.identity import NOTHING, identify
 from esta_jax.storage.migrations import migrated
+from esta_jax.xla.settings import library_settings
 
 FORMAT = 3
 
@@ -82,7 +84,8 @@ class Checkpoint:
             arrays = migrated(about["format"], arrays)
             blank, count = stepper.blank_trial, int(self.settings["number of trials"])
             trials = _taken(arrays, "trial", blank.replace(state=None), count)
-            like = jax.eval_shape(stepper.findings, blank, stepper.blank_setting)
+            with precision.mode(stepper.is_wide), library_settings():
+                like = jax.eval_shape(stepper.findings, blank, stepper.blank_setting)
             if (has_minima := "findings.minima.x" in arrays) != (like.minima is not None):
                 raise self.refuse(f"is of a run with{'' if has_minima else 'out'} minima=.")
             # Before format 3, a state that does not fit is that of a default of its time.

@@ -59,13 +59,13 @@ def test_differences_stay_in_the_box_and_a_rejected_point_costs_one_value():
         table, cost, is_complete = differences.init(descents), 0, False
         shared = descents, jnp.float64(2e-16), lanes.as_column(box)
         while not is_complete:
-            ask = differences.ask(table, *shared)
-            assert np.all((ask.points >= box.lower) & (ask.points <= box.upper))
-            values = jnp.where(ask.wanted, jnp.exp(ask.points).sum(1), jnp.inf)
+            points, wanted = (part[..., 0] for part in differences.ask(table, *shared))
+            assert np.all((points >= box.lower) & (points <= box.upper))
+            values = jnp.where(wanted, jnp.exp(points).sum(1), jnp.inf)
             table, _, gradient, (is_complete,) = differences.tell(
                 table, descents, values, *shared[1:]
             )
-            cost += ask.wanted.sum()
+            cost += wanted.sum()
         return cost, gradient[:, 0]
 
     cost, gradient = told(start)
