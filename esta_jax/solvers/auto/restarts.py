@@ -155,7 +155,8 @@ def _with_descents(
 
     column = lanes.as_column(box)
     x, is_linear = once(column.clip(x)), (origins == CHECK) | (finishes & (best.finishes_due < 2))
-    marks = decades.is_small(x, column) | (decades.is_wide(column) & (x > 0) & (origins == REMOTE))
+    marks = decades.is_small(x, column) & decades.matter(best.best, box)
+    marks |= decades.is_wide(column) & (x > 0) & (origins == REMOTE)
     marks = jnp.where(begun, marks & ~is_linear, state.decades.marks)
     logarithms = state.decades.replace(marks=once(marks))
     x, scale = logarithms.inward(x, scale * column.continuous, box)

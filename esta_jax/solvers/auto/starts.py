@@ -8,7 +8,7 @@ from jax import Array
 from esta_jax.core import random
 from esta_jax.core.box import Box
 from esta_jax.core.units import box_scale
-from esta_jax.solvers.auto.descents.decades import is_small, is_wide
+from esta_jax.solvers.auto.descents.decades import matter as decades_matter
 from esta_jax.solvers.auto.descents.lanes import as_column
 from esta_jax.xla.fusion import once
 
@@ -30,7 +30,7 @@ def fresh(key: Array, count: int, best: Array, box: Box) -> tuple[Array, Array, 
     n, column = box.size, as_column(box)
     u = once(random.uniform(key, (2 * n + 2, count), box.dtype))
     kind, depth, place, magnitude = u[0], u[1], u[2 : n + 2], u[n + 2 :]
-    matter = jnp.any(is_small(best, box) | (is_wide(box) & (box.lower > 0)))
+    matter = decades_matter(best, box)
     kind = jnp.where(matter, kind / _REST, kind)
     scale, is_remote = box_scale(box, best)[:, None], kind >= 0.75
     pull = jnp.where((kind >= 0.25) & (kind < 0.5), jnp.exp(math.log(0.03) * depth), 1)

@@ -17,6 +17,8 @@ from esta_jax.solvers.auto.descents.lanes import Descents, as_column
 _DEPTH = 18
 # A coordinate is small below this share of its upper bound.
 _SMALL = 1e-2
+# Decades matter once this share of the coordinates shows them. One in 100 is small by chance.
+_SIGNS = 0.1
 # The unit of length of a logarithm.
 _SCALE = 3.0
 
@@ -64,3 +66,8 @@ def is_wide(box: Box) -> Array:
 
 def is_small(x: Array, box: Box) -> Array:
     return is_wide(box) & (x > 0) & (x < _SMALL * box.upper)
+
+
+def matter(best: Array, box: Box) -> Array:
+    """Whether the best point lies decades below its bounds, or those span decades above 0."""
+    return jnp.sum(is_small(best, box) | (is_wide(box) & (box.lower > 0))) >= _SIGNS * box.size
