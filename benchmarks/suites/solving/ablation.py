@@ -27,19 +27,27 @@ from benchmarks.problems.cases import Case, reaching, turned
 from esta_jax.core.units import box_scale
 from esta_jax.solvers.auto import budget, restarts, starts
 from esta_jax.solvers.auto.descents import curvature
-from esta_jax.solvers.auto.samplers import cma_es, plateau
+from esta_jax.solvers.auto.samplers import cma_es, plateau, sweep
 
 Change = Callable[[], contextlib.AbstractContextManager[Any]]
 
 
 def without_search(search: int) -> Change:
-    """It takes part in no epoch, not even for a polish."""
+    """It takes part in no epoch, not even for a polish. Sweeps fill an empty epoch."""
     scheduled = budget.scheduled
 
     def without(spent: budget.Budget, active: jax.Array, *rest: Any) -> Any:
-        return scheduled(spent, active & (np.array(budget.SEARCHES) != search), *rest)
+        searches = np.array(budget.SEARCHES)
+        active &= searches != search
+        return scheduled(spent, active | (~active.any() & (searches == budget.SWEEP)), *rest)
 
     return patched(budget, "scheduled", without)
+
+
+def without_sweeps() -> Change:
+    """They ask for no point. The probe that shares their rounds goes on."""
+    ask = sweep.ask
+    return patched(sweep, "ask", lambda *given: ask(*given)._replace(count=jnp.int32(0)))
 
 
 def patched(module: Any, name: str, value: Any) -> Change:
@@ -70,7 +78,7 @@ def rows(folder: Path | None) -> Iterator[tuple[str, Change, Case]]:
 
     never_hops = functools.partial(mock.patch.multiple, restarts, _FEWEST_HOPS=0, _MOST_HOPS=0)
     yield "hops", never_hops, cases.cluster(20)
-    yield "sweeps", without_search(budget.SWEEP), paper["F7/30"]
+    yield "sweeps", without_sweeps(), paper["F7/30"]
     yield "CMA-ES", without_search(budget.CMA_ES), kinks
     yield "full covariance", patched(cma_es, "_FULL_UP_TO", 0), kinks
     yield "evolution", without_search(budget.EVOLUTION), rosetta()
