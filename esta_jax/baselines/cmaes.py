@@ -98,7 +98,7 @@ class CMAES(Comparator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._settle(sigma=checks.positive("sigma", self.sigma))
+        self._settle(sigma=checks.positive_setting("sigma", self.sigma))
         if self.population is not None:
             self._settle(population=checks.whole("population", self.population, minimum=4))
 

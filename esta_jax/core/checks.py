@@ -3,12 +3,22 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from esta_jax.core.protocol import Slot
 
 
 def whole(name: str, value: Any, minimum: int = 1) -> int:
     """`value` as an `int`. Floats such as `1e6` are accepted."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} cannot be traced, since it fixes a shape or a count before the search is "
+            "compiled. Pass a plain Python number, and loop over its values."
+        )
     number = _real(name, value)
     if not math.isfinite(number) or number != int(number) or number < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
@@ -23,8 +33,17 @@ def positive(name: str, value: Any) -> float:
     return float(number)
 
 
-def probability(name: str, value: Any) -> float:
-    """`value` as a `float` from 0 to 1."""
+def positive_setting(name: str, value: Any) -> Any:
+    """`positive`, for a solver's setting, which may be traced."""
+    if isinstance(value, Slot | jax.core.Tracer):
+        return _nan_unless(lambda v: (v > 0) & (v < math.inf), name, value)
+    return positive(name, value)
+
+
+def probability(name: str, value: Any) -> Any:
+    """A solver's setting as a `float` from 0 to 1. It may be traced."""
+    if isinstance(value, Slot | jax.core.Tracer):
+        return _nan_unless(lambda v: (v >= 0) & (v <= 1), name, value)
     number = _real(name, value)
     if not 0 <= number <= 1:
         raise ValueError(f"{name} must be a number from 0 to 1, not {value!r}.")
@@ -39,6 +58,16 @@ def one_of(name: str, value: Any, known: Collection[str]) -> str:
     close = difflib.get_close_matches(str(value).lower(), spelled, n=1)
     hint = f" Did you mean {spelled[close[0]]!r}?" if close else ""
     raise ValueError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(known)}.")
+
+
+def _nan_unless(holds: Callable[[Any], Any], name: str, value: Any) -> Any:
+    """A traced value cannot raise. As NaN, it gives its trials the status `INVALID_INPUT`."""
+    if isinstance(value, Slot):
+        return value
+    if value.shape != () or not jnp.isdtype(value.dtype, ("integral", "real floating")):
+        raise TypeError(f"{name} must be one real number, not {jax.typeof(value)}.")
+    real = value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    return jnp.where(holds(real), real, math.nan)
 
 
 def _real(name: str, value: Any) -> Any:

@@ -4,6 +4,7 @@ A solver never calls the objective. The engine does, and so owns the budget, the
 non-finite values and the status. Any run can pause between two batches.
 """
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -26,6 +27,19 @@ STALL = 2.0**-52
 # The metadata of a setting that older files lack. At its default, newer files leave it out too.
 ADDED_LATER = {"added later": True}
 
+# A solver's real-valued settings by their names. They are inputs of its program, not constants in
+# it, so a new value compiles nothing and `vmap` can sweep them.
+Tuning = dict[str, Any]
+
+
+class Slot(NamedTuple):
+    """In a solver that is to be compiled, it stands for the entry of the `Tuning` of this name."""
+
+    name: str
+
+    def __repr__(self) -> str:
+        return "..."
+
 
 class Task(Record):
     """All that a solver may know of the problem.
@@ -44,6 +58,7 @@ class Task(Record):
     limits: Limits | None = None
     is_costly: bool = static(True)
     _target: Array | None = None  # For a solver that must confirm its own estimate.
+    _tuning: Tuning | None = None
 
 
 class Ask(NamedTuple):
@@ -303,6 +318,27 @@ class Solver:
         """Store checked settings from `__post_init__`."""
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+
+def tuned(solver: Solver, tuning: Tuning | None) -> Solver:
+    """`solver` with its slots filled."""
+    if not tuning:
+        return solver
+    return map_settings(lambda _, one: tuning[one.name] if isinstance(one, Slot) else one, solver)
+
+
+def map_settings(change: Callable[[str, Any], Any], solver: Solver, prefix: str = "") -> Solver:
+    """With `change(name, value)` for each setting, also of a solver within it. None is checked."""
+    changed = {}
+    for name, old in vars(solver).items():
+        is_solver, path = isinstance(old, Solver), prefix + name
+        new = map_settings(change, old, f"{path}.") if is_solver else change(path, old)
+        if new is not old:
+            changed[name] = new
+    if changed:
+        solver = copy.copy(solver)
+        solver._settle(**changed)
+    return solver
 
 
 def paper_budget(n: int) -> int:

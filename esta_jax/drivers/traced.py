@@ -46,7 +46,7 @@ def run(call: Call[Objective]) -> Result:
                     blueprint,
                     placement,
                     jax.tree.structure(inputs),
-                    signature(inputs.limits),
+                    signature((inputs.limits, inputs.tuning)),
                 ),
                 lambda: _whole(Program(objective, blueprint, inputs, placement), placement),
             )

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from esta_jax.core import lanes
 from esta_jax.core.box import Box
-from esta_jax.core.protocol import Solver
+from esta_jax.core.protocol import Solver, tuned
 from esta_jax.core.status import Status
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Setting, Trial
@@ -38,6 +38,7 @@ def finish(
     solver: Solver, trial: Trial, gradient: Array, setting: Setting, layout: Layout
 ) -> Result:
     """The result of a trial, which is `INTERRUPTED` if it is still running."""
+    solver = tuned(solver, setting.tuning)
     status = jnp.where(trial.status < 0, int(Status.INTERRUPTED), trial.status)
     violation = None
     if setting.limits is not None and trial.levels is not None:

@@ -69,9 +69,8 @@ class Program:
                 inputs, jnp.int32([group * self.plan.size, self.blueprint.trials])
             )
             some_value = self.objective.measure(setting.box.low, setting.data)
-            trials = lanes.varying(
-                trials, trials, setting.box, setting.target, setting.limits, some_value
-            )
+            like = setting.box, setting.target, setting.limits, setting.tuning, some_value
+            trials = lanes.varying(trials, trials, *like)
             return self.finish(
                 self.loop(self.plan.width).advance(trials, setting, None)[0], setting
             )

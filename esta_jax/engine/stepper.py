@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from esta_jax.core import lanes, lattice, logarithms, random
-from esta_jax.core.protocol import Ask, Batch, Findings, Task
+from esta_jax.core.protocol import Ask, Batch, Findings, Task, tuned
 from esta_jax.core.status import PAUSED, RUNNING, Status
 from esta_jax.engine import best, start
 from esta_jax.engine.trial import Answer, Kind, Setting, Trial, load_of, reserve_of
+from esta_jax.engine.tuning import phases_of
 from esta_jax.inputs.call import Blueprint, Inputs
 from esta_jax.results import history
 from esta_jax.xla.fusion import once
@@ -60,11 +61,12 @@ class Stepper:
         size, dtype = setting.box.size, setting.box.dtype
         key, x, scalar = like((2,), np.uint32), like((size,), dtype), like((), dtype)
         task = Task(setting.box, scalar, has_gradient, setting.limits, blueprint.is_costly, scalar)
+        task = task.replace(_tuning=setting.tuning)
         self._blank_task, self.blank_setting = task, setting
-        self.blank_state = jax.eval_shape(solver.start, key, x, scalar, task)
+        self.blank_state = jax.eval_shape(self._start, key, x, scalar, task)
         self.blank_trial = jax.eval_shape(self._fresh, key, True, setting)
 
-        own = solver.phases(task)
+        own = self._phases = phases_of(solver, task)
         # One jit for each function, so that it is traced once and equal phases stay equal.
         traced_once = functools.cache(lambda ask: ask and jax.jit(lambda *a: ask(*a)))
         self._asks: list[Any] = [None, *(traced_once(phase.ask) for phase in own)]
@@ -101,6 +103,9 @@ class Stepper:
         """Trial `number` of a call. Its random numbers depend on the key and that number alone."""
         key = random.fold(random.bits(inputs.key, (2,)), number)
         return self._fresh(key, inputs.is_valid() & is_real, setting)
+
+    def _start(self, key: Array, x: Array, fx: Array, task: Task) -> Any:
+        return tuned(self.solver, task._tuning).start(key, x, fx, task)
 
     def _fresh(self, key: Array, valid: Array, setting: Setting) -> Trial:
         box, limits, zero = setting.box, setting.limits, jnp.zeros_like(setting.max_evals)
@@ -155,7 +160,7 @@ class Stepper:
         return self.solver._prices(trial.state, setting.limits, is_final)
 
     def findings(self, trial: Trial, setting: Setting) -> Findings:
-        solver, state = self.solver, trial.state
+        solver, state = tuned(self.solver, setting.tuning), trial.state
         estimate = solver._estimate(state)
         prices = self.prices(trial, setting, is_final=True) if setting.limits else None
         minima = solver._lowest_minima(state)
@@ -166,7 +171,7 @@ class Stepper:
         """With a new state at its best point, which knows the `findings` of an earlier one."""
         key = random.nth(trial.key, 2 * trial.steps - 1)
         task, minima = self._task(trial, setting), findings.minima
-        state = self.solver.start(key, setting.inward(trial.x), trial.fun, task)
+        state = self._start(key, setting.inward(trial.x), trial.fun, task)
         minima = minima and minima.replace(x=setting.inward(minima.x))
         state = self.solver._recalled(state, findings._replace(minima=minima))
         return trial.replace(state=state, earlier_nit=findings.nit, seeking=trial.fun == jnp.inf)
@@ -181,7 +186,7 @@ class Stepper:
 
         def steps(progress: Array, key: Array, state: Any, task: Task) -> None:
             task = task.replace(progress=progress)
-            for phase in self.solver.phases(task):
+            for phase in self._phases:
                 batch = None
                 if phase.ask is not None:
                     ask = phase.ask(key, state, task)
@@ -233,7 +238,7 @@ class Stepper:
         task = self._task(new, setting)
         if kind.phases == (0,):
             # Not `hold`: this replaces a whole archive.
-            started = self.solver.start(key, setting.inward(new.x), new.fun, task)
+            started = self._start(key, setting.inward(new.x), new.fun, task)
             on_plateau = (trial.fun < jnp.inf) & new.flat
             state = lanes.choose(active & ~on_plateau, started, trial.state)
         else:
@@ -247,8 +252,9 @@ class Stepper:
         if (estimate := self.solver._estimate(state)) is not None:
             estimated = new.replace(x=setting.outward(estimate.x), fun=estimate.fun)
             new = lanes.choose(estimate.is_known, estimated, new)
-        is_stuck = new.flat & self.solver.done(state)
-        is_stuck &= self.solver.verdict(state) == int(Status.CONVERGED)
+        solver = tuned(self.solver, setting.tuning)
+        is_stuck = new.flat & solver.done(state)
+        is_stuck &= solver.verdict(state) == int(Status.CONVERGED)
         seeking = jnp.where(new.fun < jnp.inf, is_stuck, ~self.solver._has_lead(state))
         new = new.replace(seeking=seeking)
         new = new.replace(status=self._status(new, state, cut_short, setting))
@@ -275,7 +281,7 @@ class Stepper:
     def _task(self, trial: Trial, setting: Setting) -> Task:
         spent = trial.spent.astype(setting.box.dtype)
         progress = spent / setting.max_evals.astype(spent.dtype)
-        return self._blank_task.replace(
+        return self._blank_task.replace(_tuning=setting.tuning).replace(
             box=setting.searched, progress=progress, limits=setting.limits, _target=setting.target
         )
 
@@ -284,13 +290,11 @@ class Stepper:
         finite, gives_up = trial.fun < jnp.inf, start.gives_up(trial)
         status, estimate = jnp.int32(RUNNING), self.solver._estimate(state)
         is_confirmed = estimate is None or estimate.meets_target
+        solver = tuned(self.solver, setting.tuning)
         for applies, outcome in (  # The last that applies wins.
             (trial.spent > setting.max_evals - setting.reserve, PAUSED),
             (spent, Status.MAX_EVALS),
-            (
-                self.solver.done(state) & finite & ~trial.seeking & ~cut_short,
-                self.solver.verdict(state),
-            ),
+            (solver.done(state) & finite & ~trial.seeking & ~cut_short, solver.verdict(state)),
             (finite & gives_up, Status.STALLED),
             (~finite & (spent | gives_up), Status.NO_FINITE_VALUE),
             (

@@ -12,6 +12,7 @@ from jax import Array
 from esta_jax.core.box import Box
 from esta_jax.core.limits import Limits
 from esta_jax.core.logarithms import Logarithms
+from esta_jax.core.protocol import Tuning
 from esta_jax.core.pytree import Record
 from esta_jax.core.status import RUNNING
 from esta_jax.inputs.call import Inputs
@@ -35,14 +36,13 @@ class Setting(Record):
     reserve: Array
     limits: Limits | None
     logarithms: Logarithms | None
+    tuning: Tuning | None
 
     @classmethod
     def of(cls, inputs: Inputs) -> "Setting":
-        _, space, max_evals, target, data, limits = inputs
-        reserve = jnp.zeros_like(max_evals)
-        return cls(
-            space.box(), space.x0, data, max_evals, target, reserve, limits, space.logarithms()
-        )
+        space, max_evals, target = inputs.space, inputs.max_evals, inputs.target
+        reserve, own = jnp.zeros_like(max_evals), (inputs.limits, space.logarithms(), inputs.tuning)
+        return cls(space.box(), space.x0, inputs.data, max_evals, target, reserve, *own)
 
     @property
     def searched(self) -> Box:

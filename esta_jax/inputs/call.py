@@ -3,11 +3,12 @@
 import dataclasses
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from esta_jax.core.limits import Limits
-from esta_jax.core.protocol import Solver
+from esta_jax.core.protocol import Solver, Tuning
 from esta_jax.inputs.controls import Controls
 from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.space import Space
@@ -20,6 +21,7 @@ class Inputs(NamedTuple):
 
     Attributes:
         data: The arrays of `args`.
+        tuning: The solver's real-valued settings.
     """
 
     key: Any
@@ -28,10 +30,13 @@ class Inputs(NamedTuple):
     target: Any
     data: list[Any]
     limits: Limits | None = None
+    tuning: Tuning | None = None
 
     def is_valid(self) -> Array:
-        """The checks of the bounds and the limits, as a value, for those that were traced."""
+        """The checks of the bounds, the limits and the settings, for those that were traced."""
         valid = self.space.is_valid()
+        for value in jax.tree.leaves(self.tuning):
+            valid &= ~jnp.any(jnp.isnan(value))
         return valid & jnp.all(self.limits.lower <= self.limits.upper) if self.limits else valid
 
 
@@ -40,6 +45,8 @@ class Blueprint:
     """All that a program is compiled for, apart from the objective.
 
     Attributes:
+        solver: With a slot for each entry of `Inputs.tuning`.
+        given: The user's solver with its values, unless they are traced. No program reads it.
         is_wide: Whether the search has JAX's 64-bit mode, whatever the caller's code has.
         is_costly: Whether the solver is to be sparing with points.
     """
@@ -50,6 +57,7 @@ class Blueprint:
     history: bool
     is_wide: bool
     is_costly: bool = True
+    given: Solver | None = dataclasses.field(default=None, compare=False)
 
 
 @dataclasses.dataclass(frozen=True)

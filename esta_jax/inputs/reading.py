@@ -23,6 +23,7 @@ from esta_jax.solvers import registry
 from esta_jax.solvers.auto.special import can_be_special, special
 from esta_jax.solvers.constrained import Constrained
 from esta_jax.solvers.stochastic import Stochastic
+from esta_jax.solvers.sweeping import read_tuning
 from esta_jax.xla.placement import beside_python
 from esta_jax.xla.settings import library_settings
 from esta_jax.xla.threads import check_not_forked
@@ -57,11 +58,12 @@ def read_search(
 ) -> Search:
     """The arguments of `minimize` of these names."""
     check_not_forked()
-    constraints, solver = read_constraints(constraints), registry.resolve(solver)
-    solver = Constrained(solver) if constraints else solver
+    constraints, given = read_constraints(constraints), registry.resolve(solver)
     count = 1 if trials is None else checks.whole("trials", trials)
     layout, space = read_space(lower, upper, x0)
     space = with_logarithms(layout, with_integrality(layout, space, integrality), log)
+    solver, tuning = read_tuning(given, jax.eval_shape(Space.box, space), bool(constraints))
+    solver = Constrained(solver) if constraints else solver
     if minima is not None:
         if stochastic or space.whole is not None:
             raise ValueError(
@@ -77,8 +79,10 @@ def read_search(
         target=scalars.read_target(target, layout.dtype),
         max_evals=scalars.read_budget(max_evals, solver, layout.size),
         data=[],
+        tuning=tuning,
     )
     blueprint = Blueprint(solver, layout, count, bool(history), precision.is_wide())
+    blueprint = dataclasses.replace(blueprint, given=None if is_traced(tuning) else given)
     return Search(inputs, blueprint, constraints, trials is not None)
 
 

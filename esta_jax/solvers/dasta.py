@@ -49,7 +49,7 @@ class DaSTA(OriginalSolver):
         self._settle(
             risk=checks.probability("risk", self.risk),
             restoration=checks.probability("restoration", self.restoration),
-            floor=checks.positive("floor", self.floor),
+            floor=checks.positive_setting("floor", self.floor),
         )
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> DaSTAState:

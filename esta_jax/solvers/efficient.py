@@ -16,6 +16,7 @@ from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import STALL, Ask, Batch, Phase, Solver, Task
 from esta_jax.core.state import State
 
+PUBLISHED_ARCHIVE = 100
 _PUBLISHED_ACCURACY = 1e-8
 # Steps of 1e-8 vanish in float32, and would pass for convergence.
 _FLOAT32_ACCURACY = 1e-5
@@ -101,7 +102,7 @@ class EfficientSolver(Solver):
         self._settle(
             samples=checks.whole("samples", self.samples),
             model=checks.one_of("model", self.model, ("hybrid", "first", "second")),
-            tol=None if self.tol is None else checks.positive("tol", self.tol),
+            tol=None if self.tol is None else checks.positive_setting("tol", self.tol),
             boundary=checks.one_of("boundary", self.boundary, ("redraw", "clip")),
         )
 
@@ -151,9 +152,10 @@ class EfficientSolver(Solver):
         ended = ended.replace(phase=jnp.int32(0), nit=state.nit + 1, fstart=state.fbest)
         return choose(following == count, ended, state.replace(phase=following))
 
-    def _accuracy(self, box: Box) -> float:
-        floor = _FLOAT32_ACCURACY if box.dtype == np.float32 else 0.0
-        return max(self.tol or _PUBLISHED_ACCURACY, floor)
+    def _accuracy(self, box: Box) -> Array:
+        floor = _FLOAT32_ACCURACY if box.dtype == np.float32 else np.finfo(box.dtype).tiny
+        tol = _PUBLISHED_ACCURACY if self.tol is None else self.tol
+        return jnp.maximum(jnp.asarray(tol, box.dtype), float(floor))
 
     @property
     def _order(self) -> Any:

@@ -6,10 +6,17 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
+from esta_jax.core import checks
 from esta_jax.core.box import Box
-from esta_jax.core.protocol import Batch, Task
+from esta_jax.core.protocol import ADDED_LATER, Batch, Task
 from esta_jax.operators import axesion, expansion, predictive_translation, rotation
-from esta_jax.solvers.efficient import EfficientSolver, Operator, SearchState, select
+from esta_jax.solvers.efficient import (
+    PUBLISHED_ARCHIVE,
+    EfficientSolver,
+    Operator,
+    SearchState,
+    select,
+)
 
 
 class ESTAState(SearchState):
@@ -33,10 +40,27 @@ class ESTA(EfficientSolver):
             rule off, and the run spends its budget.
         boundary: `"redraw"` draws a coordinate that leaves the box again, as published. `"clip"`
             moves it to the bound, and so can reach a minimum that lies there.
+        beta: The translation factor.
+        delta: The axesion factor.
+        archive: How many of the newest incumbents predictive translation draws from.
     """
 
+    beta: float = dataclasses.field(default=2.0, metadata=ADDED_LATER)
+    delta: float = dataclasses.field(default=2.0, metadata=ADDED_LATER)
+    archive: int = dataclasses.field(default=PUBLISHED_ARCHIVE, metadata=ADDED_LATER)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._settle(
+            beta=checks.positive_setting("beta", self.beta),
+            delta=checks.positive_setting("delta", self.delta),
+            archive=checks.whole("archive", self.archive),
+        )
+
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> ESTAState:
-        return ESTAState.at(x, fx, start=x)
+        state = ESTAState.at(x, fx, capacity=self.archive, start=x)
+        beta, delta = (jnp.asarray(one, state.best.dtype) for one in (self.beta, self.delta))
+        return state.replace(beta=beta, delta=delta)
 
     def _operators(self) -> Sequence[Operator]:
         return (

@@ -1,16 +1,23 @@
 """EXSTA: ESTA's operators, each with its factor chosen by a coarse line search."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from esta_jax.core import checks
 from esta_jax.core.box import Box
-from esta_jax.core.protocol import Batch, Task
+from esta_jax.core.protocol import ADDED_LATER, Batch, Task
 from esta_jax.operators import axesion, expansion, predictive_translation, rotation
-from esta_jax.solvers.efficient import EfficientSolver, Operator, SearchState, select
+from esta_jax.solvers.efficient import (
+    PUBLISHED_ARCHIVE,
+    EfficientSolver,
+    Operator,
+    SearchState,
+    select,
+)
 
 _REPEATS = 10
 
@@ -36,10 +43,18 @@ class EXSTA(EfficientSolver):
         tol: The smallest factor tried; at least 1e-5 in float32. `None` turns the stopping rule
             off, and the run spends its budget.
         boundary: `"redraw"` or `"clip"`, as for `ESTA`.
+        archive: How many of the newest incumbents predictive translation draws from.
     """
 
+    archive: int = dataclasses.field(default=PUBLISHED_ARCHIVE, metadata=ADDED_LATER)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._settle(archive=checks.whole("archive", self.archive))
+
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> EXSTAState:
-        return EXSTAState.at(x, fx, turn=jnp.int32(0), chosen=jnp.ones((), x.dtype))
+        one = jnp.ones((), x.dtype)
+        return EXSTAState.at(x, fx, capacity=self.archive, turn=jnp.int32(0), chosen=one)
 
     def _operators(self) -> Sequence[Operator]:
         return (
@@ -53,8 +68,10 @@ class EXSTA(EfficientSolver):
         self, state: EXSTAState, batch: Batch, whole: Array, box: Box
     ) -> tuple[EXSTAState, Array]:
         """Try each factor from one incumbent, move to the best outcome, and repeat its factor."""
-        factors = self._factors(box)
-        last_tried = len(factors) - 1
+        accuracy = self._accuracy(box)
+        # The margin keeps a rounded logarithm from trying a power of ten twice.
+        margin = 1e-4 if box.dtype == np.float32 else 1e-9
+        last_tried = 1 + jnp.maximum(jnp.ceil(-jnp.log10(accuracy) - margin), 0).astype(np.int32)
         wins = (state.turn <= last_tried) & (batch.fbest < state.flead)
         chosen = jnp.where(wins, state.alpha, state.chosen)
         move = whole & (state.turn >= last_tried)
@@ -63,14 +80,16 @@ class EXSTA(EfficientSolver):
         is_over = whole & (state.turn == last_tried + _REPEATS)
         turn = jnp.where(is_over, 0, state.turn + whole)
         # Only one operator is at work at a time, so all four factors can hold its value.
-        factor = jnp.where(turn <= last_tried, factors[jnp.minimum(turn, last_tried)], chosen)
+        tried = jnp.where(turn < last_tried, _factors(box)[jnp.minimum(turn, last_tried)], accuracy)
+        factor = jnp.where(turn <= last_tried, tried, chosen)
         state = state.replace(alpha=factor, beta=factor, gamma=factor, delta=factor)
         return state.replace(turn=turn, chosen=jnp.where(is_over, 1, chosen)), is_over
 
     def _end_iteration(self, state: EXSTAState, box: Box) -> EXSTAState:
         return state.replace(converged=state.stalled)
 
-    def _factors(self, box: Box) -> Array:
-        accuracy = self._accuracy(box)
-        decades = range(math.ceil(-math.log10(accuracy) - 1e-9))
-        return jnp.asarray([2, *(10.0**-k for k in decades), accuracy], box.dtype)
+
+def _factors(box: Box) -> Array:
+    """2, 1, 0.1 and so on, down to the smallest `tol` that there can be."""
+    decades = range(2 - int(np.log10(np.finfo(box.dtype).tiny)))
+    return jnp.asarray([2, *(10.0**-k for k in decades)], box.dtype)

@@ -22,7 +22,7 @@ def identify(call: Call[Any]) -> dict[str, Any]:
     inputs, blueprint = call.inputs, call.blueprint
     return {
         "precision": f"{blueprint.layout.dtype} with {inputs.max_evals.dtype} counts",
-        "solver": describe(blueprint.solver._as_given()),
+        "solver": describe(blueprint.given),
         "number of trials": blueprint.trials,
         "shape of x": [list(one) for one in blueprint.layout.shapes],
         "box": _digest((inputs.space.lower, inputs.space.upper)),

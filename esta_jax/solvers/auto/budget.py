@@ -112,7 +112,7 @@ def wants_more(
     needed = always + doubt**1.5 * budget.promise(is_smooth) * (in_doubt + alone)
     redrawing = _REDRAWS / (BLOCK * max(sizes.redraws, 16)) * sizes.tries(task)[SWEEP]
     needed += plateau * np.array([200, redrawing, 0, 0], dtype)
-    if patience == np.inf:
+    if isinstance(patience, float) and patience == np.inf:
         return jnp.ones(4, bool)
     return budget.tries - budget.tries_at_gain + np.array([0, 0, 1, 1], dtype) < patience * needed
 

@@ -56,7 +56,8 @@ class Incumbent(State):
     def margin(self, tol: float) -> Array:
         """How far a value may lie from the best and still be the same."""
         eps = epsilon(self.best)
-        return max(tol, 50 * eps) * jnp.abs(self.fbest) + _NOISES * self.noise + eps * self.depth
+        share = jnp.maximum(tol, 50 * eps)
+        return share * jnp.abs(self.fbest) + _NOISES * self.noise + eps * self.depth
 
     def is_near(self, x: Array, known: Array) -> Array:
         """For each column of `x`, whether it is the point `known`."""

@@ -61,8 +61,8 @@ class Auto(Solver):
 
     def __post_init__(self) -> None:
         self._settle(
-            tol=None if self.tol is None else checks.positive("tol", self.tol),
-            patience=checks.positive("patience", self.patience),
+            tol=None if self.tol is None else checks.positive_setting("tol", self.tol),
+            patience=checks.positive_setting("patience", self.patience),
             width=None if self.width is None else checks.whole("width", self.width),
         )
 
@@ -138,7 +138,8 @@ class Auto(Solver):
     def _review(
         self, sizes: Sizes, key: Array, state: AutoState, _batch: None, task: Task
     ) -> AutoState:
-        state, outcome = review.enter(state, task, sizes, self.tol or _DEFAULT_TOL)
+        tol = _DEFAULT_TOL if self.tol is None else self.tol
+        state, outcome = review.enter(state, task, sizes, tol)
         patience = self.patience if self.stops_itself else math.inf
         return restarts.go_on(key, state, outcome, task, sizes, patience)
 
