@@ -6,10 +6,12 @@ import functools
 from esta_jax.core import checks
 from esta_jax.problems import paper
 from esta_jax.problems.clusters import lennard_jones
+from esta_jax.problems.coco import suite
+from esta_jax.problems.coco.suite import bbob
 from esta_jax.problems.localization import Localization
 from esta_jax.problems.problem import Problem
 
-__all__ = ["Localization", "Problem", "get", "lennard_jones", "names"]
+__all__ = ["Localization", "Problem", "bbob", "get", "lennard_jones", "names"]
 
 _ANCHORS = {"localization": "border", "localization_hard": "corners"}
 
@@ -23,11 +25,15 @@ def get(name: str, dim: int) -> Problem:
     """A built-in problem in `dim` dimensions, by name or number in any letter case.
 
     `dim` always counts coordinates: 200 for 100 sensors, and 39 for a cluster of 13 atoms.
+    `bbob_f8_i3` is `bbob(8, dim, 3)`, and `bbob_f8` is its first instance.
 
     >>> problem = get("F2", 30)
     >>> problem.name, float(problem.fun(problem.x_min))
     ('rosenbrock', 0.0)
     """
+    if numbered := suite.numbers(name):
+        function, instance = numbered
+        return bbob(function, dim, 1 if instance is None else instance)
     name = checks.one_of("problem", name, [*paper.IDS, *names()])
     name = paper.IDS.get(name, name)
     return _build(name, checks.whole("dim", dim, minimum=2 if name == "rosenbrock" else 1))
