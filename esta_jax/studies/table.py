@@ -13,6 +13,10 @@ from esta_jax.results import summary
 Entry = str | int | float | None
 Row = Sequence[Entry]
 
+_DIGITS = 3
+# Numbers that agree to this many digits may print alike.
+_MOST_DIGITS = 6
+
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     **{sign: f"{{{sign}}}" for sign in "[]*"},  # A line break would take these as its options.
@@ -30,6 +34,8 @@ _MARKDOWN = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")
 @dataclasses.dataclass(frozen=True)
 class Table:
     """Rows of names and numbers. `None` is an empty entry.
+
+    A number prints with three digits, or with as many as tell it from the others of its column.
 
     >>> print(Table(("solver", "mean"), [("a|b", 0.012345)]).markdown())
     | solver |   mean |
@@ -93,14 +99,17 @@ class Table:
         return [not any(isinstance(row[i], str) for row in self.rows) for i in places]
 
     def _aligned(
-        self, escape: Callable[[str], str], number: Callable[[float], str] | None = None
+        self, escape: Callable[[str], str], typeset: Callable[[str], str] = str
     ) -> list[list[str]]:
-        def show(entry: Entry) -> str:
+        def show(entry: Entry, digits: dict[float, int]) -> str:
             if entry is None:
                 return ""
-            return escape(entry) if isinstance(entry, str) else (number or _number)(entry)
+            if isinstance(entry, str):
+                return escape(entry)
+            return typeset(_number(entry, digits.get(entry, _DIGITS)))
 
-        texts = [list(map(show, row)) for row in (self.columns, *self.rows)]
+        needed = [_digits([row[i] for row in self.rows]) for i in range(len(self.columns))]
+        texts = [list(map(show, row, needed)) for row in (self.columns, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
         pads = [str.rjust if right else str.ljust for right in self._numeric()]
         return [
@@ -114,12 +123,35 @@ def printable(text: str) -> str:
     return "".join(sign if sign.isprintable() else " " for sign in text)
 
 
-def _number(value: float) -> str:
-    return str(value) if isinstance(value, int) else f"{value:.3g}"
+def _number(value: float, digits: int) -> str:
+    if isinstance(value, int):
+        return str(value)
+    text = f"{value:.{digits}g}"
+    return f"{value:.0f}" if "e+" in text and abs(value) < 1e6 else text
 
 
-def _latex_number(value: float) -> str:
-    if math.isnan(value):
+def _digits(column: list[Entry]) -> dict[float, int]:
+    """The digits of each float. Those that print alike get more, until they differ."""
+    floats = {one for one in column if not isinstance(one, str | int | None)}
+    digits = dict.fromkeys(filter(math.isfinite, floats), _DIGITS)
+    while True:
+        alike: dict[str, list[float]] = {}
+        for value, count in digits.items():
+            alike.setdefault(_number(value, count), []).append(value)
+        unclear = [
+            value
+            for values in alike.values()
+            if len({_number(one, _MOST_DIGITS) for one in values}) > 1
+            for value in values
+            if digits[value] < _MOST_DIGITS
+        ]
+        if not unclear:
+            return digits
+        digits |= {value: digits[value] + 1 for value in unclear}
+
+
+def _latex_number(text: str) -> str:
+    if text == "nan":
         return "NaN"
-    digits, _, exponent = _number(value).replace("inf", r"\infty").partition("e")
+    digits, _, exponent = text.replace("inf", r"\infty").partition("e")
     return rf"${digits} \times 10^{{{int(exponent)}}}$" if exponent else f"${digits}$"
