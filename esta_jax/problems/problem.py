@@ -18,6 +18,8 @@ class Problem:
         upper: The upper bounds.
         f_min: The lowest value, where it is known.
         x_min: A point with that value, where one is known.
+        jit: `False` makes a study call `fun` with NumPy arrays, and so without gradients. It does
+            that by itself for a function that JAX cannot trace.
     """
 
     name: str
@@ -26,6 +28,7 @@ class Problem:
     upper: Any
     f_min: float | None = None
     x_min: Any = None
+    jit: bool = dataclasses.field(default=True, kw_only=True)
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

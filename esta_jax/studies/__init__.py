@@ -2,8 +2,9 @@
 
 from esta_jax.studies.cell import Cell
 from esta_jax.studies.comparison import compare
+from esta_jax.studies.evidence.friedman import Friedman
 from esta_jax.studies.paper.reproduction import Reproduction, reproduce
 from esta_jax.studies.study import Study, load
 from esta_jax.studies.table import Table
 
-__all__ = ["Cell", "Reproduction", "Study", "Table", "compare", "load", "reproduce"]
+__all__ = ["Cell", "Friedman", "Reproduction", "Study", "Table", "compare", "load", "reproduce"]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from esta_jax import __version__
+from esta_jax import __version__, problems
 from esta_jax.results import files
 from esta_jax.results.history import History
 from esta_jax.results.result import Result
@@ -46,6 +46,8 @@ class Cell:
         settings: What decides the result: the seed, the budget, the solver's options and so on.
         environment: The versions and the device.
         finished: When it ended, in ISO 8601.
+        f_min: The minimum of each trial's problem, or `None` if that is unknown.
+        instances: In a cell of the BBOB suite, the instance of each trial.
     """
 
     solver: str
@@ -59,11 +61,22 @@ class Cell:
     environment: dict[str, str] = dataclasses.field(repr=False)
     finished: str
     _source: Path | bytes = dataclasses.field(repr=False)
+    f_min: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    instances: np.ndarray | None = dataclasses.field(default=None, repr=False)
 
     @property
     def key(self) -> Key:
         """`(solver, problem, dim)`."""
         return Key(self.solver, self.problem, self.dim)
+
+    @property
+    def _is_built_in(self) -> bool:
+        return self.settings.get(f"problem {self.problem} at n = {self.dim}") == "built in"
+
+    @property
+    def error(self) -> np.ndarray | None:
+        """`fun - f_min`, or `None` if the minimum is unknown."""
+        return None if self.f_min is None else above(self.fun, self.f_min)
 
     def result(self) -> Result:
         """The whole `Result`, as NumPy arrays and with `x` flat. It is read when asked for."""
@@ -72,8 +85,21 @@ class Cell:
             return Result(**{name: arrays[name] for name in ("x", *_FIELDS)}, history=history)
 
 
-def encode(key: Key, result: Result, seconds: float, settings: dict[str, Any]) -> bytes:
-    """A cell as an `.npz` file: plain arrays, and JSON in the entry `about`."""
+def above(values: np.ndarray, f_min: np.ndarray) -> np.ndarray:
+    """`values - f_min` in float64, with trials on the first axis.
+
+    `f_min` is first rounded as the values were, so that the minimum has an error of 0.
+    """
+    return (values.T.astype(np.float64) - f_min.astype(values.dtype)).T
+
+
+def encode(
+    key: Key, result: Result, seconds: float, settings: dict[str, Any], **known: np.ndarray | None
+) -> bytes:
+    """A cell as an `.npz` file: plain arrays, and JSON in the entry `about`.
+
+    `known` are `f_min` and `instances`.
+    """
     assert result.history is not None
     about = {
         "format": FORMAT,
@@ -92,6 +118,7 @@ def encode(key: Key, result: Result, seconds: float, settings: dict[str, Any]) -
     leaves = [np.asarray(leaf).reshape(len(result.fun), -1) for leaf in jax.tree.leaves(result.x)]
     arrays = {name: getattr(result, name) for name in _FIELDS}
     arrays |= {"history_evals": result.history.evals, "history_fun": result.history.fun}
+    arrays |= {name: array for name, array in known.items() if array is not None}
     return files.encode(about, {"x": np.concatenate(leaves, axis=1), **arrays}, compressed=True)
 
 
@@ -99,13 +126,19 @@ def decode(source: Path | bytes) -> Cell:
     """The cell in a file. Its points and curves stay there, so a large study stays small."""
     with _opened(source) as (about, arrays):
         plain = ("solver", "problem", "dim", "seconds", "settings", "environment", "finished")
-        return Cell(
+        cell = Cell(
             **{name: about[name] for name in plain},
             fun=arrays["fun"],
             grad_norm=arrays["grad_norm"],
             evals=arrays["nfev"] + arrays["ngev"],
             _source=source,
+            f_min=arrays.get("f_min"),
+            instances=arrays.get("instances"),
         )
+        if cell.f_min is not None or not cell._is_built_in:
+            return cell
+        f_min = problems.get(cell.problem, cell.dim).f_min  # Earlier releases did not store it.
+    return cell if f_min is None else dataclasses.replace(cell, f_min=np.full(len(cell.fun), f_min))
 
 
 def _opened(source: Path | bytes) -> contextlib.AbstractContextManager[files.Content]:

@@ -21,16 +21,21 @@ def compare(
     out: str | os.PathLike[str] | None = None,
     progress: bool = True,
     devices: Any = None,
+    instances: Any = None,
 ) -> Study:
     """Run every solver on every problem in every dimension.
 
     Each cell is one call of `minimize` with `key=seed`. One that raises an error is listed in
     `Study.failures`, and the rest go on.
 
+    The suite `"bbob"` has a cell for each of its 24 functions. As in COCO, each trial of such a
+    cell runs on another instance, and `target` is an error, `f - f_min`.
+
     Args:
         solvers: Names and `Solver` objects, or a dict of them by label.
-        problems: Built-in names or ranges such as `"F1-F15"`, `Problem` objects, and functions from
-            a dimension to a `Problem`.
+        problems: Built-in names or ranges such as `"F1-F15"`, the suite `"bbob"` or a part of it
+            such as `"bbob_f1-f5"`, `Problem` objects, and functions from a dimension to a
+            `Problem`. One that JAX cannot trace is called with NumPy arrays.
         dims: One dimension or several. A `Problem` object keeps its own.
         trials: Independent runs in each cell.
         seed: The seed of every cell.
@@ -41,6 +46,8 @@ def compare(
             folder of other settings is refused.
         progress: Whether to show the progress and the time left on standard error.
         devices: The devices to spread each cell's trials over, as in `minimize`.
+        instances: The BBOB instances that the trials take in turn, as numbers or as a text such as
+            `"1-5,71-80"`. The default is 1 to `trials`.
 
     Examples:
         >>> study = compare(["sta"], "sphere", 2, trials=3, max_evals=500, progress=False)
@@ -54,5 +61,7 @@ def compare(
         seed=seed,
         max_evals=max_evals,
         target=target,
+        instances=None if instances is None else inputs.read_instances(instances),
+        is_stored=out is not None,
     )
     return runner.run([(design, Store(out))], progress, devices)[0]

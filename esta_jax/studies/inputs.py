@@ -3,14 +3,22 @@
 import dataclasses
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from esta_jax import problems as catalogue
 from esta_jax.core import checks
 from esta_jax.core.protocol import Solver
 from esta_jax.problems import Problem, paper
+from esta_jax.problems.coco import suite
 from esta_jax.solvers import registry
 from esta_jax.storage.describing import describe
+
+
+class SuiteFunction(NamedTuple):
+    """A function of BBOB, whose instances the trials of a cell divide among them."""
+
+    name: str
+    dim: int
 
 
 def read_solvers(solvers: Any) -> dict[str, Solver]:
@@ -35,18 +43,34 @@ def read_dims(dims: Any) -> list[int]:
     return list(dict.fromkeys(checks.whole("dim", dim) for dim in listed("dims", dims)))
 
 
-def read_problems(problems: Any, dims: list[int]) -> list[Problem]:
+def read_instances(instances: Any) -> list[int]:
+    """Numbers, or a text such as `"1-5,71-80"`."""
+    if not isinstance(instances, str):
+        return [checks.whole("instance", one) for one in listed("instances", instances)]
+    spans = [re.fullmatch(r"(\d+)(?:-(\d{1,7}))?", word.strip()) for word in instances.split(",")]
+    ranges = [span and range(int(span[1]), int(span[2] or span[1]) + 1) for span in spans]
+    if not all(ranges):
+        raise ValueError(f"Write instances as in 1-5,71-80, not {instances!r}.")
+    return read_instances([number for numbers in ranges for number in numbers or ()])
+
+
+def read_problems(problems: Any, dims: list[int]) -> list[Problem | SuiteFunction]:
     """Names and functions of `dim` in every dimension, and each `Problem` as it is."""
-    found = []
+    found: list[Any] = []
     for item in listed("problems", problems):
         if isinstance(item, str):
-            found += [catalogue.get(name, dim) for name in problem_names(item) for dim in dims]
+            names = [name for word in item.split(",") for name in _names(word.strip())]
+            found += [
+                SuiteFunction(name, dim) if name in suite.NAMES else catalogue.get(name, dim)
+                for name in names
+                for dim in dims
+            ]
         elif callable(item):
             found += [_build(item, dim) for dim in dims]
         else:
             found.append(item)
     for problem in found:
-        if not isinstance(problem, Problem) or not isinstance(problem.name, str):
+        if not isinstance(problem, Problem | SuiteFunction) or not isinstance(problem.name, str):
             raise TypeError(f"{_PROBLEM_FORMS}, not {problem!r}.")
     return list(dict.fromkeys(found))
 
@@ -80,6 +104,24 @@ _PROBLEM_FORMS = (
     "A problem is a built-in name, a Problem(name, fun, lower, upper), or a function from dim to a "
     "Problem"
 )
+
+
+def _names(word: str) -> list[str]:
+    """`problem_names`, and those of BBOB."""
+    if not word.lower().startswith("bbob"):
+        return problem_names(word)
+    if word.lower() == "bbob":
+        return list(suite.NAMES)
+    if (numbers := suite.numbers(word)) and numbers[1] is not None:
+        return [word]
+    span = re.fullmatch(r"bbob_f(\d+)(?:-(?:bbob_)?f(\d+))?", word.lower())
+    first, last = (int(span[1]), int(span[2] or span[1])) if span else (0, 0)
+    if not 1 <= first <= last <= len(suite.NAMES):
+        raise ValueError(
+            f"Unknown problem {word!r}. BBOB has the functions 1 to 24: write bbob for all, "
+            "bbob_f8 or bbob_f1-f5 for some, or bbob_f8_i3 for one instance."
+        )
+    return list(suite.NAMES)[first - 1 : last]
 
 
 def _build(builder: Any, dim: int) -> Any:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from tqdm import tqdm
 
-from esta_jax.studies.design import Job
+from esta_jax.studies.job import Job
 from esta_jax.studies.table import printable
 
 # The coordinates that a search gets through in about the time of one compilation.
@@ -33,6 +33,7 @@ class Progress:
     def begin(self, job: Job) -> None:
         """Show which cell is running."""
         line = f"{self._state()}: {printable(str(job.key))}"
+        line += "" if job.problem.jit else ", called from Python"
         if self._bar.disable:
             self.say(line)
         else:

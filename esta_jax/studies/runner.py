@@ -1,9 +1,10 @@
 """Run the cells that a folder lacks, one at a time, while the next ones compile."""
 
 import contextlib
+import dataclasses
 import os
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Hashable, Sequence
 from concurrent.futures import Future
 from typing import Any
 
@@ -12,7 +13,8 @@ import jax
 from esta_jax.drivers.team import Team
 from esta_jax.inputs.controls import read_devices
 from esta_jax.studies.cell import Key, encode
-from esta_jax.studies.design import Design, Job, precision
+from esta_jax.studies.design import Design, precision
+from esta_jax.studies.job import Job
 from esta_jax.studies.progress import Progress
 from esta_jax.studies.store import Store
 from esta_jax.studies.study import Study
@@ -20,7 +22,7 @@ from esta_jax.xla.threads import in_background
 
 # Compiling takes one core. More would crowd `minimize`'s cache of programs.
 _MOST_AHEAD = 4
-# JAX keeps a megabyte or more of traces for each cell. They are dropped after this many cells.
+# JAX keeps a megabyte or more of traces for each program. They are dropped after this many.
 _ROUND = 40
 
 
@@ -75,31 +77,46 @@ def _complete(
             else:
                 store.add(job.key, content)
             meter.end(job)
-    return Study([store.cells[job.key] for job in design.jobs if job.key not in failures], failures)
+    # The minimum decides no result, so it may have been given since a cell was stored.
+    cells = [
+        dataclasses.replace(store.cells[job.key], f_min=job.f_min)
+        for job in design.jobs
+        if job.key not in failures
+    ]
+    return Study(cells, failures)
 
 
-def _measure(job: Job, compilation: Future[None], devices: Any) -> bytes:
-    compilation.result()
-    job.solve(1, devices)  # In case it was not compiled ahead, or with other settings of JAX.
+def _measure(job: Job, compilation: Future[None] | None, devices: Any) -> bytes:
+    if compilation:
+        compilation.result()
+        job.compile(devices)  # In case it was not compiled ahead, or with other settings of JAX.
     began = time.perf_counter()
-    result = job.solve(job.max_evals, devices)
-    return encode(job.key, result, time.perf_counter() - began, job.settings)
+    result = job.solve(devices)
+    seconds = time.perf_counter() - began
+    return encode(job.key, result, seconds, job.settings, f_min=job.f_min, instances=job.instances)
 
 
 def _compiled_ahead(
     jobs: list[Job], wanted: bool
-) -> Generator[tuple[Job, Future[None]], None, None]:
+) -> Generator[tuple[Job, Future[None] | None], None, None]:
+    """Jobs that share a program follow one another, and only the first has a compilation."""
+
     def prepare(job: Job) -> None:
         if wanted and precision() == job.settings["precision"]:
-            job.solve(max_evals=1)
+            job.compile()
 
+    by_program: dict[Hashable, list[Job]] = {}
+    for job in jobs:
+        by_program.setdefault(job.program, []).append(job)
+    groups = list(by_program.values())
     ahead = min(max((os.cpu_count() or 1) // 4, 1), _MOST_AHEAD)
-    for first in range(0, len(jobs), _ROUND):
+    for first in range(0, len(groups), _ROUND):
         if first:  # Between rounds, nothing is being compiled.
             jax.clear_caches()
-        batch = jobs[first : first + _ROUND]
-        started = [in_background(prepare, job) for job in batch[:ahead]]
-        for place, job in enumerate(batch, start=ahead):
+        batch = groups[first : first + _ROUND]
+        started = [in_background(prepare, group[0]) for group in batch[:ahead]]
+        for place, (leader, *others) in enumerate(batch, start=ahead):
             if place < len(batch):
-                started.append(in_background(prepare, batch[place]))
-            yield job, started.pop(0)
+                started.append(in_background(prepare, batch[place][0]))
+            yield leader, started.pop(0)
+            yield from ((job, None) for job in others)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -20,11 +20,15 @@ def fingerprint(problem: Problem, layout: Layout, space: Space) -> dict[str, Any
     lower, upper = np.asarray(space.lower), np.asarray(space.upper)
     share = np.random.RandomState(0).random((_PROBES, layout.size)).astype(layout.dtype)
     points = layout.unflatten(np.clip(lower * (1 - share) + upper * share, lower, upper))
-    fun: Callable[..., Any] = jax.vmap(lambda x: problem.fun(x))
+    if problem.jit:
+        values = jax.jit(jax.vmap(lambda x: problem.fun(x)))(points)
+    else:
+        values = [problem.fun(jax.tree.map(itemgetter(i), points)) for i in range(_PROBES)]
     return {
         "box": hashlib.sha256(lower.tobytes() + upper.tobytes()).hexdigest()[:16],
         "precision": layout.dtype.name,
-        "probes": np.asarray(jax.jit(fun)(points), float).ravel().tolist(),
+        "probes": np.asarray(values, float).ravel().tolist(),
+        **({} if problem.jit else {"jit": False}),
     }
 
 
@@ -32,7 +36,7 @@ def same(first: Any, second: Any) -> bool:
     """Whether two descriptions agree. Probes may differ by another machine's rounding."""
     if all(isinstance(one, dict) and one.keys() >= {"box", "probes"} for one in (first, second)):
         rounding = np.finfo(first["precision"]).eps ** 0.75
-        return first["box"] == second["box"] and np.allclose(
+        return all(first.get(name) == second.get(name) for name in ("box", "jit")) and np.allclose(
             first["probes"], second["probes"], rtol=rounding, atol=0, equal_nan=True
         )
     return json.dumps(first, sort_keys=True) == json.dumps(second, sort_keys=True)

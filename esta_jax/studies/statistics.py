@@ -49,6 +49,13 @@ def rank_sum(values: np.ndarray, reference: np.ndarray) -> tuple[float, float]:
     return difference, _exact_p(rankdata(np.concatenate([values, reference])), len(values))
 
 
+def holm(p: np.ndarray) -> np.ndarray:
+    """The p-values of a family of tests, adjusted by Holm's step-down method."""
+    order, adjusted = np.argsort(p, kind="stable"), np.empty(len(p))
+    adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
+    return np.minimum(adjusted, 1)
+
+
 def tally(verdicts: Iterable[str]) -> tuple[int, ...]:
     """How many are better, the same and worse."""
     return tuple(map(list(verdicts).count, VERDICTS))

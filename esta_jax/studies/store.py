@@ -8,6 +8,7 @@ import json
 import os
 import re
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +61,7 @@ class Store:
             self.cells[key] = decode(content)
             return
         self._read_new_files()  # Another process may have written here since.
-        path = self.folder / "cells" / _file_name(key)
+        path = self.folder / "cells" / f"{file_stem(key)}.npz"
         write_atomically(path, content)
         self._files.add(path)
         self.cells[key] = decode(path)
@@ -75,7 +76,7 @@ class Store:
             self.cells[cell.key] = cell
 
 
-def _file_name(key: Key) -> str:
+def file_stem(key: Sequence[str | int]) -> str:
     """Legible, safe for any label, and distinct even where letter case is not."""
     words = (re.sub(r"[^a-z0-9]+", "_", str(part).lower())[:40] for part in key)
-    return f"{'-'.join(words)}-{hashlib.sha256(json.dumps(key).encode()).hexdigest()[:10]}.npz"
+    return f"{'-'.join(words)}-{hashlib.sha256(json.dumps(key).encode()).hexdigest()[:10]}"

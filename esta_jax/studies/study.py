@@ -5,10 +5,15 @@ import os
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import numpy as np
+
 from esta_jax.core import checks
 from esta_jax.results.summary import frame, html_table
 from esta_jax.studies import statistics
 from esta_jax.studies.cell import Cell, Key
+from esta_jax.studies.evidence import ioh, runtimes
+from esta_jax.studies.evidence.friedman import Friedman
+from esta_jax.studies.inputs import listed
 from esta_jax.studies.store import Store
 from esta_jax.studies.table import Row, Table, printable
 
@@ -43,6 +48,7 @@ class Study:
 
         `mean`, `sd` and `median` are of the final values. `grad_norm`, `evals` and `seconds` are
         means for a trial. `ranksum` is the verdict against `reference`, or the first solver.
+        `error` is the median of `f - f_min`, where the minimum is known.
         """
         verdicts = self._verdicts(self._reference(reference), level)
         rows = [
@@ -57,10 +63,11 @@ class Study:
                 round(statistics.mean(cell.evals)),
                 cell.seconds / len(cell.fun),
                 verdicts.get(cell.key, ""),
+                None if cell.error is None else statistics.median(cell.error),
             )
             for cell in self.cells
         ]
-        figures = ("mean", "sd", "median", "grad_norm", "evals", "seconds", "ranksum")
+        figures = ("mean", "sd", "median", "grad_norm", "evals", "seconds", "ranksum", "error")
         return Table(("problem", "dim", "solver", *figures), rows)
 
     def ranksum(self, reference: str | None = None, level: float = statistics.LEVEL) -> Table:
@@ -75,6 +82,73 @@ class Study:
         ]
         return Table(("solver", "against", "dim", *statistics.VERDICTS), rows)
 
+    def friedman(
+        self,
+        reference: str | None = None,
+        level: float = statistics.LEVEL,
+        *,
+        dim: int | None = None,
+    ) -> Friedman:
+        """Friedman's test over the problems' medians, the mean ranks, and Holm's comparisons.
+
+        Args:
+            reference: Compare the other solvers with this one. By default all pairs are compared.
+            level: The chance of any false verdict among the comparisons.
+            dim: Use only this dimension. By default each problem counts once in each dimension.
+        """
+        level = checks.probability("level", level)
+        reference = None if reference is None else self._reference(reference)
+        blocks = self._blocks(dim)
+        if len(self.solvers) < 2 or len(blocks) < 2:
+            raise ValueError(
+                "Friedman's test needs two solvers or more, and two problems or more on which all "
+                f"of them ran. This study has {len(self.solvers)} and {len(blocks)}."
+            )
+        medians = [[statistics.median(_compared(cell)) for cell in block] for block in blocks]
+        return Friedman.of(np.array(medians), self.solvers, reference, level)
+
+    def ecdf(self, evals: Any = None, targets: Any = None, *, dim: int | None = None) -> Table:
+        """The share of all (problem, trial, target) triples that each solver has reached.
+
+        Problems count if their minimum is known and all solvers ran on them.
+
+        Args:
+            evals: The budgets at which to count. The default is each power of 10, and the end.
+            targets: The errors `f - f_min` to be reached. By default COCO's 51, 1e2 to 1e-8.
+            dim: Use only this dimension.
+        """
+        needed, last = needed_evals(self, targets, dim)
+        if evals is None:
+            evals = [*(10**power for power in range(1, len(str(last - 1)))), last]
+        budgets = [checks.whole("evals", one) for one in listed("evals", evals)]
+        rows = [
+            (solver, budget, float(np.mean(counts <= budget)))
+            for solver, counts in needed.items()
+            for budget in budgets
+        ]
+        return Table(("solver", "evals", "share"), rows)
+
+    def ert(self, targets: Any = 1e-8) -> Table:
+        """The expected running time to each error in `targets`, for each cell with an `f_min`.
+
+        It is what all trials spent until they reached the target or ended, divided by the number
+        that `reached` it, and infinite if none did.
+        """
+        targets = runtimes.read_targets(targets)
+        rows: list[Row] = []
+        for (cell,) in _with_minimum([[cell] for cell in self.cells]):
+            for target, needed in zip(targets, runtimes.of(cell, targets).T, strict=True):
+                figures = runtimes.expected(needed, cell.evals), int(np.isfinite(needed).sum())
+                rows.append((cell.problem, cell.dim, cell.solver, float(target), *figures))
+        return Table(("problem", "dim", "solver", "target", "ert", "reached"), rows)
+
+    def to_ioh(self, folder: str | os.PathLike[str]) -> None:
+        """Write the trials' convergence curves in IOHprofiler's format, for IOHanalyzer.
+
+        The values are errors `f - f_min` where the minimum is known.
+        """
+        ioh.write(self.cells, folder)
+
     def __str__(self) -> str:
         tables = [table for table in (self.summary(), self.ranksum()) if table.rows]
         failed = "\n".join(printable(f"Failed: {key}: {why}") for key, why in self.failures.items())
@@ -85,9 +159,11 @@ class Study:
         rows = [
             (*cell.key, trial, *figures)
             for cell in self.cells
-            for trial, figures in enumerate(zip(cell.fun, cell.grad_norm, cell.evals, strict=True))
+            for trial, figures in enumerate(
+                zip(cell.fun, cell.grad_norm, cell.evals, _errors(cell), strict=True)
+            )
         ]
-        return frame(rows, (*Key._fields, "trial", "fun", "grad_norm", "evals"))
+        return frame(rows, (*Key._fields, "trial", "fun", "grad_norm", "evals", "error"))
 
     def _repr_html_(self) -> str:
         tables = [table._repr_html_() for table in (self.summary(), self.ranksum()) if table.rows]
@@ -106,10 +182,54 @@ class Study:
         level = checks.probability("level", level)
         rivals = {cell.key[1:]: cell for cell in self.cells if cell.solver == reference}
         return {
-            cell.key: statistics.verdict(cell.fun, rivals[cell.key[1:]].fun, level)
+            cell.key: statistics.verdict(_compared(cell), _compared(rivals[cell.key[1:]]), level)
             for cell in self.cells
             if cell.solver != reference and cell.key[1:] in rivals
         }
+
+    def _blocks(self, dim: int | None) -> list[list[Cell]]:
+        """The cells of each problem on which all solvers ran, in the order of `solvers`."""
+        dims, solvers = sorted({cell.dim for cell in self.cells}), self.solvers
+        if dim is not None and dim not in dims:
+            raise ValueError(f"This study has no cell with dim={dim!r}. It has {dims}.")
+        blocks: dict[tuple[str, int], list[Cell]] = {}
+        for cell in sorted(self.cells, key=lambda cell: solvers.index(cell.solver)):
+            if dim in (None, cell.dim):
+                blocks.setdefault((cell.problem, cell.dim), []).append(cell)
+        return [block for block in blocks.values() if len(block) == len(solvers)]
+
+
+def needed_evals(study: Study, targets: Any, dim: int | None) -> tuple[dict[str, np.ndarray], int]:
+    """Each solver's sorted running times over all triples, and the most that any trial spent."""
+    targets = runtimes.read_targets(runtimes.TARGETS if targets is None else targets)
+    blocks = _with_minimum(study._blocks(dim))
+    needed = {
+        cells[0].solver: np.sort([runtimes.of(cell, targets) for cell in cells], axis=None)
+        for cells in zip(*blocks, strict=True)
+    }
+    return needed, max(int(cell.evals.max()) for block in blocks for cell in block)
+
+
+def _with_minimum(blocks: list[list[Cell]]) -> list[list[Cell]]:
+    known = [block for block in blocks if all(cell.f_min is not None for cell in block)]
+    if not known:
+        raise ValueError(
+            "Targets are errors f - f_min, but no problem on which the solvers ran has a known "
+            "minimum. Give one with Problem(..., f_min=)."
+        )
+    return known
+
+
+def _errors(cell: Cell) -> np.ndarray:
+    return np.full(len(cell.fun), np.nan) if cell.error is None else cell.error
+
+
+def _compared(cell: Cell) -> np.ndarray:
+    """What the tests rank. Instances differ in their minima, and those at the target are tied."""
+    if cell.instances is None:
+        return cell.fun
+    target = cell.settings["target"]
+    return np.maximum(_errors(cell), -np.inf if target is None else target)
 
 
 def tallies(

@@ -37,9 +37,9 @@ def bbob(function: int, dim: int, instance: int = 1) -> Problem:
     if (problem := _in_use.get((function, dim, instance))) is None:
         formula, parameters = instances.create(function, dim, instance)
         fun = Landscape(np.int32(FORMULAS.index(formula)), jax.tree.map(read_only, parameters))
-        box = (read_only(np.full(dim, side)) for side in (-5.0, 5.0))
+        lower, upper = (read_only(np.full(dim, side)) for side in (-5.0, 5.0))
         name = f"bbob_f{function}_i{instance}"
-        problem = Problem(name, fun, *box, float(parameters.f_opt), parameters.x_opt)
+        problem = Problem(name, fun, lower, upper, float(parameters.f_opt), parameters.x_opt)
         _in_use[function, dim, instance] = problem
     return problem
 
