@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from esta_jax import problems
 from esta_jax.plots import style
+from esta_jax.results.history import History
 from esta_jax.results.result import Result
 from esta_jax.studies import Study
+from esta_jax.studies.evidence import runtimes
 
 Results = Result | Mapping[str, Result]
 
@@ -52,12 +53,8 @@ def solved(results: Results, target: float, *, ax: Axes | None = None) -> Axes:
     axes, last = style.axes_or_new(ax), max(evals.max() for evals, _ in curves.values())
     for (label, (evals, values)), pen in zip(curves.items(), style.pens(), strict=False):
         needed = np.sort(np.where(values <= target, evals, np.inf).min(axis=1))
-        steps = np.concatenate([[1], needed[needed <= last], [last]])
-        shares = np.searchsorted(needed, steps, side="right") / len(needed)
-        axes.step(steps, shares, where="post", label=style.plain(label), **pen)
-    axes.set(xlabel="evaluations", xscale="log", ylim=(-0.03, 1.03))
+        style.cumulative(axes, needed, last, label, pen)
     axes.set_ylabel(f"trials with f ≤ {target:g}")
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
     return style.with_legend(axes) if isinstance(results, Mapping) else axes
 
 
@@ -69,9 +66,11 @@ def of_study(study: Study, dims: Sequence[int] | None = None) -> Figure:
     pens = dict(zip(map(style.plain, study.solvers), style.pens(), strict=False))
     for axes, (name, dim) in zip(grid, panels, strict=True):
         own = [cell for cell in cells if (cell.problem, cell.dim) == (name, dim)]
-        is_built_in = own[0].settings[f"problem {name} at n = {dim}"] == "built in"
-        f_min = problems.get(name, dim).f_min if is_built_in else None
-        convergence({cell.solver: cell.result() for cell in own}, f_min=f_min, ax=axes)
+        results = {
+            cell.solver: cell.result().replace(history=History(*runtimes.curves(cell)))
+            for cell in own
+        }
+        convergence(results, f_min=None if own[0].f_min is None else 0, ax=axes)
         for line, band in zip(axes.lines, axes.collections, strict=True):  # A cell may be missing.
             line.set(**pens[str(line.get_label())])
             band.set_facecolor(line.get_color())

@@ -7,8 +7,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from esta_jax.results.files import write_atomically
 
@@ -46,6 +48,15 @@ def lone_axes() -> Axes:
 def with_legend(axes: Axes) -> Axes:
     axes.legend(framealpha=0.9)
     return axes
+
+
+def cumulative(axes: Axes, needed: np.ndarray, last: int, label: str, pen: dict[str, Any]) -> None:
+    """The share of the sorted running times in `needed` within each budget up to `last`."""
+    steps = np.unique(np.concatenate([[1], needed[needed <= last], [last]]))
+    shares = np.searchsorted(needed, steps, side="right") / len(needed)
+    axes.step(steps, shares, where="post", label=plain(label), **pen)
+    axes.set(xlabel="evaluations", xscale="log", ylim=(-0.03, 1.03))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
 def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
