@@ -1,10 +1,14 @@
 """`esta-jax compare`: solvers side by side."""
 
 import argparse
+from collections.abc import Sequence
 from typing import Any
 
 import esta_jax as ej
 from esta_jax.cli import loading, solving, studying
+
+_TABLES = ("summary", "ranksum", "friedman", "ecdf", "ert")
+_ERT_TARGETS = (1, 1e-2, 1e-4, 1e-6, 1e-8)
 
 
 def add_parser(subparsers: Any) -> None:
@@ -22,12 +26,18 @@ def add_parser(subparsers: Any) -> None:
         type=studying.words,
         nargs="+",
         metavar="P",
-        help="names, ranges, or file.py:name for your own (default: F1-F15)",
+        help="names, ranges, the suite bbob, or file.py:name for your own (default: F1-F15)",
     )
     add("--dim", type=studying.dimensions, nargs="+", metavar="N", help="as in 20,30 (default: 30)")
     studying.add_options(parser)
+    add("--instances", metavar="I", help="of bbob, as in 1-5,71-80 (default: 1 to --trials)")
     add("--max-evals", type=solving.number, metavar="N", help="a cap on each trial's evaluations")
-    add("--target", type=float, metavar="F", help="stop a trial once its value is at most F")
+    add(
+        "--target",
+        type=float,
+        metavar="F",
+        help="stop a trial once its value (for bbob, its error) is at most F",
+    )
     add("--float32", action="store_true", help="work in float32 instead of float64")
     add("--out", metavar="FOLDER", help="store each cell there, and go on from those stored")
     add(
@@ -36,12 +46,27 @@ def add_parser(subparsers: Any) -> None:
         default="text",
         help="of the tables (default: text)",
     )
+    add(
+        "--tables",
+        choices=_TABLES,
+        nargs="+",
+        metavar="T",
+        help=f"which to print, of {', '.join(_TABLES)} (default: the first two; as CSV, the first)",
+    )
     add("--plot", type=solving.picture, metavar="FILE", help="draw the convergence")
+    add("--ecdf", type=solving.picture, metavar="FILE", help="draw the share of targets reached")
+    add("--ranks", type=solving.picture, metavar="FILE", help="draw a critical-difference diagram")
+    add("--ioh", metavar="FOLDER", help="export the trials for IOHanalyzer")
     parser.set_defaults(handler=handle)
 
 
 def handle(options: argparse.Namespace) -> int:
     """Run the study and print its tables."""
+    names = options.tables or _TABLES[: 1 if options.format == "csv" else 2]
+    if options.format == "csv" and len(names) > 1:
+        raise ValueError("A CSV file is one table. Give --tables one name.")
+    if (options.ranks or "friedman" in names) and len(options.solvers) < 2:
+        raise ValueError("Friedman's test and its diagram need two solvers or more.")
     devices = solving.start_jax(not options.float32, options)
     solvers = dict(map(_labelled, options.solvers))
     if len(solvers) < len(options.solvers):
@@ -59,20 +84,46 @@ def handle(options: argparse.Namespace) -> int:
             out=options.out,
             progress=not options.quiet,
             devices=devices,
+            instances=options.instances,
         )
+        if solving.is_leader() and study.cells:
+            _print(study, names, options)
+            _write(study, options)
     except OSError as error:
         return studying.report_os_error(error)
     if not solving.is_leader():
         return int(bool(study.failures))
-    # A CSV file is one table, and the summary holds every verdict.
-    tables = [study.summary()] if options.format == "csv" else [study.summary(), study.ranksum()]
-    render = str if options.format == "text" else getattr(ej.studies.Table, options.format)
-    print("\n\n".join(render(table) for table in tables if table.rows))
-    if options.plot and study.cells:
-        from esta_jax.plots import curves, style
-
-        style.save(curves.of_study(study), options.plot)
     return studying.report_failures([study])
+
+
+def _print(study: Any, names: Sequence[str], options: argparse.Namespace) -> None:
+    """One table at a time, so that one which cannot be made does not cost those before it."""
+    render = str if options.format == "text" else getattr(ej.studies.Table, options.format)
+    gap = ""
+    for name in names:
+        made = study.ert(_ERT_TARGETS) if name == "ert" else getattr(study, name)()
+        tables = [made]
+        if name == "friedman":
+            tables = made._tables()[-1:] if options.format == "csv" else made._tables()
+        for table in tables:
+            if table.rows:
+                print(gap + render(table), flush=True)
+                gap = "\n"
+
+
+def _write(study: Any, options: argparse.Namespace) -> None:
+    if options.ioh:
+        study.to_ioh(options.ioh)
+    if options.plot or options.ecdf or options.ranks:
+        from esta_jax.plots import curves, evidence, style
+
+        if options.plot:
+            style.save(curves.of_study(study), options.plot)
+        if options.ecdf:
+            style.save(evidence.ecdf(study, ax=style.lone_axes()).figure, options.ecdf)
+        if options.ranks:
+            axes = evidence.ranks(study, ax=style.lone_axes())
+            style.save(evidence.shrunk(axes).figure, options.ranks)
 
 
 def _labelled(word: str) -> tuple[str, Any]:

@@ -20,6 +20,7 @@ def handle(options: argparse.Namespace) -> None:
     sections = {
         "solvers": {name: "default" * (name == registry.DEFAULT) for name in registry.SOLVERS},
         "problems": {name: problems.paper.NUMBERS.get(name, "") for name in problems.names()},
+        "suites": {"bbob": "COCO's 24 noiseless functions, bbob_f1 to bbob_f24"},
         "experiments": {name: one.summary for name, one in EXPERIMENTS.items()},
     }
     for heading, notes in sections.items():
