@@ -1,9 +1,10 @@
 """Checks of plain settings, each with an error that names the setting."""
 
 import difflib
+import functools
 import math
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -36,14 +37,14 @@ def positive(name: str, value: Any) -> float:
 def positive_setting(name: str, value: Any) -> Any:
     """`positive`, for a solver's setting, which may be traced."""
     if isinstance(value, Slot | jax.core.Tracer):
-        return _nan_unless(lambda v: (v > 0) & (v < math.inf), name, value)
+        return _traced_setting(name, value, 0, math.inf, ends=False)
     return positive(name, value)
 
 
 def probability(name: str, value: Any) -> Any:
     """A solver's setting as a `float` from 0 to 1. It may be traced."""
     if isinstance(value, Slot | jax.core.Tracer):
-        return _nan_unless(lambda v: (v >= 0) & (v <= 1), name, value)
+        return _traced_setting(name, value, 0, 1, ends=True)
     number = _real(name, value)
     if not 0 <= number <= 1:
         raise ValueError(f"{name} must be a number from 0 to 1, not {value!r}.")
@@ -60,14 +61,20 @@ def one_of(name: str, value: Any, known: Collection[str]) -> str:
     raise ValueError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(known)}.")
 
 
-def _nan_unless(holds: Callable[[Any], Any], name: str, value: Any) -> Any:
+def _traced_setting(name: str, value: Any, low: float, high: float, ends: bool) -> Any:
     """A traced value cannot raise. As NaN, it gives its trials the status `INVALID_INPUT`."""
     if isinstance(value, Slot):
         return value
     if value.shape != () or not jnp.isdtype(value.dtype, ("integral", "real floating")):
         raise TypeError(f"{name} must be one real number, not {jax.typeof(value)}.")
+    return _nan_outside(value, low, high, ends)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _nan_outside(value: jax.Array, low: float, high: float, ends: bool) -> jax.Array:
     real = value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
-    return jnp.where(holds(real), real, math.nan)
+    is_inside = (real >= low) & (real <= high) if ends else (real > low) & (real < high)
+    return jnp.where(is_inside, real, math.nan)
 
 
 def _real(name: str, value: Any) -> Any:
