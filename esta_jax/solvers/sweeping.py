@@ -17,22 +17,23 @@ from esta_jax.core.box import Box
 from esta_jax.core.protocol import Batch, Slot, Solver, Task, Tuning, map_settings, tuned
 from esta_jax.xla.stores.cache import Recent
 
-_verdicts: Recent[bool] = Recent(256)
+_verdicts: Recent[set[str]] = Recent(256)
 
 
 def read_tuning(solver: Solver, box: Box, has_constraints: bool) -> tuple[Solver, Tuning]:
     """The solver to compile, and the values for its slots. Only the shapes of `box` are read."""
     dtype = box.dtype
-    bare, tuning = _with_slots(solver, dtype, lambda one: _is_traced(one) or _is_real(one, dtype))
+    bare, tuning = _with_slots(solver, dtype, lambda _, one: _is_real(one, dtype))
     if not tuning or type(solver).__module__.startswith("esta_jax."):
         return bare, tuning
     # The trial trace has no constraints, and that of a subclass of `Auto` takes seconds.
     is_worth_trying = not (has_constraints or solver._runs_apart) and _is_its_fields(bare)
-    if is_worth_trying and _traces(bare, tuning, box):
-        return bare, tuning
-    bare, tuning = _with_slots(solver, dtype, _is_traced)
-    if tuning and not _traces(bare, tuning, box):
-        _refuse(bare, tuning, box)
+    if is_worth_trying and (used := _used(bare, tuning, box)):
+        # One that no operation reads may have been passed over by a test such as `isinstance`.
+        return _with_slots(solver, dtype, lambda name, _: name in used)
+    bare, tuning = _with_slots(solver, dtype, lambda *_: False)
+    if tuning and not _used(bare, tuning, box):
+        _check(bare, tuning, box)
     return bare, tuning
 
 
@@ -51,9 +52,9 @@ def _is_real(value: Any, dtype: np.dtype) -> bool:
 
 
 def _with_slots(
-    solver: Solver, dtype: np.dtype, is_input: Callable[[Any], bool]
+    solver: Solver, dtype: np.dtype, is_input: Callable[[str, Any], bool]
 ) -> tuple[Solver, Tuning]:
-    """`solver` without the settings that `is_input` picks, and those settings as arrays."""
+    """`solver` with slots for what is traced or picked by `is_input`, and arrays to fill them."""
     tuning: Tuning = {}
 
     def as_array(value: Any) -> Any:
@@ -61,7 +62,7 @@ def _with_slots(
         return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
     def taken(name: str, value: Any) -> Any:
-        if not is_input(value):
+        if not (_is_traced(value) or is_input(name, value)):
             return value
         tuning[name] = jax.tree.map(as_array, value)
         return Slot(name)
@@ -76,22 +77,19 @@ def _is_its_fields(solver: Solver) -> bool:
     return vars(solver).keys() <= compared and all(map(_is_its_fields, inner))
 
 
-def _traces(bare: Solver, tuning: Tuning, box: Box) -> bool:
-    def verdict() -> bool:
+def _used(bare: Solver, tuning: Tuning, box: Box) -> set[str]:
+    """The settings that JAX's operations read. There are none if the trace fails."""
+
+    def names() -> set[str]:
         try:
-            _trace(bare, tuning, box)
+            return _trace(bare, tuning, box)
         except Exception:
-            return False
-        return True
+            return set()
 
-    try:
-        hash(bare)
-    except TypeError:
-        return verdict()
-    return _verdicts.get((bare, _types((tuning, box))), verdict)
+    return _verdicts.get((bare, _types((tuning, box))), names)
 
 
-def _refuse(bare: Solver, tuning: Tuning, box: Box) -> None:
+def _check(bare: Solver, tuning: Tuning, box: Box) -> None:
     """Name the traced settings that the solver cannot take, with its own error as the cause."""
     try:
         _trace(bare, tuning, box)
@@ -106,18 +104,18 @@ def _refuse(bare: Solver, tuning: Tuning, box: Box) -> None:
         ) from error
 
 
-def _trace(bare: Solver, tuning: Tuning, box: Box) -> None:
-    """Every method that a run may call, for each kind of task."""
+def _trace(bare: Solver, tuning: Tuning, box: Box) -> set[str]:
+    """Every method that a run may call, for each kind of task. It returns the settings used."""
 
-    def run(tuning: Tuning, box: Box, key: jax.Array) -> None:
-        solver = tuned(bare, tuning)
+    def run(tuning: Tuning, box: Box, key: jax.Array) -> list[Any]:
+        solver, results = tuned(bare, tuning), []
         for flags in (solver, bare):  # These are read before the program, and so without values.
             bool(flags.stops_itself), bool(flags.lockstep)
         zero = jnp.zeros((), box.dtype)
         for has_gradient, is_costly in itertools.product((False, True), repeat=2):
             task = Task(box, zero, has_gradient, None, is_costly, zero)
             state = solver.start(key, box.low, zero, task)
-            solver.done(state), solver.verdict(state), solver.hits(state)
+            results += [state, solver.done(state), solver.verdict(state), solver.hits(state)]
             for phase in solver.phases(task):
                 batch = None
                 if phase.ask is not None:
@@ -125,12 +123,17 @@ def _trace(bare: Solver, tuning: Tuning, box: Box) -> None:
                     points = ask.points.astype(box.dtype)
                     slopes = points if phase.gradient else None
                     batch = Batch.create(ask._replace(points=points), points[:, 0], slopes)
+                results.append(phase.tell(key, state, batch, task))
                 # A Python float takes on the precision of what it meets, and an array does not.
-                if _types(phase.tell(key, state, batch, task)) != _types(state):
+                if _types(results[-1]) != _types(state):
                     raise TypeError("A step changes the shapes or the types of the state.")
+        return results
 
     like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), tuning)
-    jax.eval_shape(run, like, box, np.zeros(2, np.uint32))
+    jaxpr = jax.jit(run).trace(like, box, np.zeros(2, np.uint32)).jaxpr.jaxpr
+    read = {id(one) for step in jaxpr.eqns for one in step.invars} | set(map(id, jaxpr.outvars))
+    names = [path[0].key for path, _ in jax.tree.leaves_with_path(like)]
+    return {name for name, one in zip(names, jaxpr.invars, strict=False) if id(one) in read}
 
 
 def _types(tree: Any) -> tuple[Any, ...]:

@@ -70,6 +70,12 @@ class Deriving(Stride):
         return 1 / self.parts
 
 
+@dataclasses.dataclass(frozen=True)
+class Typing(Stride):
+    def stride(self):
+        return min(self.length, 0.5) if isinstance(self.length, float) else 1.0
+
+
 def walk(solver):
     return run(solver, x0=np.zeros(3))
 
@@ -144,7 +150,7 @@ def test_a_users_solver_is_swept_and_compiles_once(compilations):
     assert walk(Stride(0.25, far=0.5)).nit == 2 and not compilations
 
 
-@pytest.mark.parametrize("kind", [Branching, Deriving])
+@pytest.mark.parametrize("kind", [Branching, Deriving, Typing])
 def test_a_users_solver_may_read_a_plain_setting_in_python(kind):
     assert [int(walk(kind(length)).nit) for length in (0.25, 0.75)] == [4, 2]
 
