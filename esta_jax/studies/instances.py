@@ -47,7 +47,8 @@ def solve(
     wanted = np.where(wanted - minima > (error or 0), np.nextafter(wanted, -np.inf), wanted)
     dtype = jax.dtypes.canonicalize_dtype(np.float64)
     targets = np.array([scalars.read_target(target, dtype) for target in wanted])
-    box, shared = (members[0].lower, members[0].upper), {"solver": solver, "max_evals": max_evals}
+    box = members[0].lower, members[0].upper
+    shared: dict[str, Any] = {"solver": solver, "max_evals": max_evals}
     if not are_batched(devices):
         return _singly(funs, keys, targets, box, shared, devices)
 

@@ -24,7 +24,7 @@ class Parameters(NamedTuple):
         penalty: The weight of the squared distance from the box.
         peaks: Gallagher's peaks in the coordinates of y, one to a row.
         curvatures: Theirs along each axis.
-        heights: Theirs. A peak that is not there has 0.
+        log_heights: Theirs, over that of the highest. A peak that is not there has -inf.
     """
 
     x_opt: Any
@@ -34,7 +34,7 @@ class Parameters(NamedTuple):
     penalty: Any
     peaks: Any
     curvatures: Any
-    heights: Any
+    log_heights: Any
 
 
 Formula = Callable[[Array, Parameters], Array]
@@ -154,7 +154,9 @@ def schwefel(y: Array, p: Parameters) -> Array:
 
 def gallagher(y: Array, p: Parameters) -> Array:
     distances = jnp.sum(p.curvatures * (y - p.peaks) ** 2, axis=1) / (2 * len(y))
-    return _oscillated(jnp.min(10 - p.heights * jnp.exp(-distances))) ** 2
+    logarithms = p.log_heights - distances
+    # The derivative of `max` seeks the maximum again, and is NaN if XLA rounds it otherwise.
+    return _oscillated(-10 * jnp.expm1(logarithms[jnp.argmax(logarithms)])) ** 2
 
 
 def katsuura(y: Array, p: Parameters) -> Array:
@@ -168,5 +170,5 @@ def lunacek(y: Array, p: Parameters) -> Array:
     n, mu_0 = len(y), 2 * LUNACEK_OPT
     s = 1 - 1 / (2 * (n + 20) ** 0.5 - 8.2)
     mu_1 = -(((mu_0**2 - 1) / s) ** 0.5)
-    funnels = jnp.minimum(jnp.sum(y**2), n + s * jnp.sum((y + mu_0 - mu_1) ** 2))
-    return funnels + _ripples(p.outer @ y)
+    near, far = jnp.sum(y**2), n + s * jnp.sum((y + mu_0 - mu_1) ** 2)
+    return jnp.where(near < far, near, far) + _ripples(p.outer @ y)

@@ -20,7 +20,7 @@ def create(function: int, n: int, instance: int) -> tuple[Formula, Parameters]:
     ratio = 1e4 * generator.normal(seed, 1)[0] / generator.normal(seed + 1, 1)[0]
     f_opt = np.clip(math.floor(ratio + 0.5) / 100, -1000, 1000)
     penalty = 10 / n if function == 16 else _PENALTIES.get(function, 0)
-    peaks = np.zeros((_MOST_PEAKS, n)), np.zeros((_MOST_PEAKS, n)), np.zeros(_MOST_PEAKS)
+    peaks = np.zeros((_MOST_PEAKS, n)), np.zeros((_MOST_PEAKS, n)), np.full(_MOST_PEAKS, -np.inf)
     if formula is formulas.gallagher:
         for padded, own in zip(peaks, _peaks(function, seed, q), strict=True):
             padded[: len(own)] = own
@@ -114,4 +114,4 @@ def _peaks(function: int, seed: int, q: np.ndarray) -> tuple[np.ndarray, np.ndar
         c ** (shuffled_ramp(seed + 1000 * i, len(q)) - 0.5) for i, c in enumerate(conditions)
     ]
     heights = np.append(10, np.linspace(1.1, 9.1, others))
-    return (summits - summits[0]) @ q.T, np.array(curvatures), heights
+    return (summits - summits[0]) @ q.T, np.array(curvatures), np.log(heights / 10)

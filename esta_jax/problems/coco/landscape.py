@@ -44,6 +44,9 @@ class Landscape(Record):
     formula: Any
     parameters: Parameters
 
+    def __repr__(self) -> str:
+        return "<a BBOB function>"
+
     @library_settings()
     def __call__(self, x: Any) -> Array:
         x = jnp.asarray(x)
