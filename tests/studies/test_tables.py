@@ -27,3 +27,10 @@ def test_latex_escapes_commands_and_sets_numbers():
 
 def test_text_holds_no_control_character():
     assert str(Table(("name", "n"), [("a\x1b[2J", 12345)])) == "name       n\na [2J  12345"
+
+
+def test_different_numbers_print_differently():
+    column = [2096.0, 2104.0, 2104.3, 0.5, 1.231e-9, 1.234e-9, 1 / 3, 1 / 3 + 1e-15, 2.5e7]
+    printed = str(Table(("f",), [(value,) for value in column])).split()[1:]
+    assert printed[:6] == ["2096", "2104", "2104.3", "0.5", "1.231e-09", "1.234e-09"]
+    assert printed[6:] == ["0.333", "0.333", "2.5e+07"]
