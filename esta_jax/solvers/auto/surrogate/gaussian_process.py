@@ -1,0 +1,78 @@
+"""A Gaussian process, in the coordinates in which CMA-ES's samples are standard normal.
+
+Its kernel is a quadratic one plus a Matern 5/2 kernel for what that leaves over. So a few points
+give the quadratic of least curvature through them, and enough give lq-CMA-ES's full quadratic.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from esta_jax.core.units import epsilon, in_units
+from esta_jax.solvers.auto.samplers.cma_es import Strategy
+
+# The weight of the quadratic kernel, the Matern kernel's length in units of the points' typical
+# distance from the mean, and the variance of the noise.
+_QUADRATIC, _LENGTH, _NUGGET = 1e3, 5.0, 1e-8
+# The values are modelled as log(1 + rise / knee), for the likeliest of these multiples of their
+# typical rise above the lowest. The first leaves them as they are.
+_KNEES = (1e6, 10, 1, 0.1)
+
+
+class Model(NamedTuple):
+    """Its values rise with f. `slope` and `curvature` are its quadratic part's, at the mean."""
+
+    predict: Callable[[Array], Array]
+    slope: Array
+    curvature: Array
+
+
+def fitted(x: Array, f: Array, run: Strategy) -> Model:
+    """To the rows whose `f` is not NaN."""
+    is_filled, inverse = ~jnp.isnan(f), jnp.linalg.inv(run.root)
+    count = jnp.sum(is_filled, dtype=f.dtype)
+
+    def whitened(x: Array) -> Array:
+        return in_units(x - run.mean, run.scale * run.sigma) @ inverse.T
+
+    z = jnp.where(is_filled[:, None], whitened(x), 0)
+    squares = jnp.sum(z * z, 1) + x.shape[1]
+    radius = jnp.exp(jnp.sum(jnp.where(is_filled, jnp.log(squares), 0)) / count / 2)
+    z /= radius
+
+    def kernel(other: Array) -> Array:
+        inner = other @ z.T
+        squares = jnp.maximum(jnp.sum(other**2, 1)[:, None] + jnp.sum(z * z, 1) - 2 * inner, 0)
+        d = jnp.sqrt(5 * squares) / _LENGTH
+        return _QUADRATIC * (1 + inner) ** 2 + (1 + d + d * d / 3) * jnp.exp(-d)
+
+    gram = jnp.where(is_filled & is_filled[:, None], kernel(z), 0)
+    nugget = max(1e-12, len(z) * epsilon(f)) * jnp.diag(gram) + _NUGGET
+    gram += jnp.diag(jnp.where(is_filled, nugget, 1))
+    weights = _weights(lax.linalg.cholesky(gram, symmetrize_input=False), f, count)
+    return Model(
+        lambda x: kernel(whitened(x) / radius) @ weights,
+        radius * (weights @ z),
+        (z.T * weights) @ z,
+    )
+
+
+def _weights(factor: Array, f: Array, count: Array) -> Array:
+    """For the likeliest warping (Snelson and others, 2003). A failure counts as the highest f."""
+    finite = jnp.where(f < jnp.inf, f / 2, jnp.nan)
+    rise = jnp.where(f == jnp.inf, jnp.nanmax(finite), finite) - jnp.nanmin(finite)
+    rise = jnp.where(rise > 0, rise, 0)
+    logarithms = jnp.log(jnp.where(rise > 0, rise, 1))
+    typical = jnp.exp(jnp.sum(logarithms) / jnp.sum(rise > 0, dtype=f.dtype))
+    knees = np.array(_KNEES, f.dtype)
+    targets = jnp.log1p(rise[:, None] / typical / knees)
+    tops = jnp.max(targets, 0)
+    weights = cho_solve((factor, True), targets / tops)
+    # The negative log likelihood at the best variance, and the warping's Jacobian.
+    misfits = count / 2 * jnp.log(jnp.sum(weights * targets / tops, 0))
+    misfits += jnp.sum(targets, 0) + count * jnp.log(knees * tops)
+    return weights[:, jnp.argmin(misfits)]
