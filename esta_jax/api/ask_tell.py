@@ -71,7 +71,7 @@ class AskTell:
         self._checkpoint = None if path is None else Checkpoint(path, call, "ask and tell")
         self._programs = BatchPrograms(call, has_gradient=False)
         saved = self._checkpoint.load(self._programs.stepper) if self._checkpoint else None
-        self._trial = OpenTrial(self._programs, call.inputs, 0, saved)
+        self._trial = OpenTrial(self._programs, call, 0, saved)
         # Once the solver has been replaced, points of the earlier one may still be told.
         self._takes_any = bool(saved and (saved.is_restarted or saved.notes.get("takes_any")))
         self._owed = np.empty((0, self._layout.size), self._layout.dtype)

@@ -58,6 +58,8 @@ class Task(Record):
     limits: Limits | None = None
     is_costly: bool = static(True)
     _target: Array | None = None  # For a solver that must confirm its own estimate.
+    # Every batch is to end in so many more rows, which the driver evaluates only to fill it.
+    _spares: int = static(0)
     _tuning: Tuning | None = None
 
 
@@ -292,6 +294,10 @@ class Solver:
 
     def _recalled(self, state: Any, findings: Findings) -> Any:
         """A first state, with what an earlier search had found."""
+        return state
+
+    def _informed(self, state: Any, points: Array, values: Array) -> Any:
+        """A first state, with other points whose values are known. `inf` marks a row to ignore."""
         return state
 
     def _prices(self, state: Any, limits: Limits, is_final: bool) -> Array:

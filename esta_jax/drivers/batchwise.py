@@ -24,15 +24,10 @@ def run(call: Call[PythonObjective]) -> Result:
         programs = BatchPrograms(call, has_gradient or call.blueprint.solver._takes_matrix)
         saved = supervisor.load(lambda: programs.stepper)
         is_repeatable = not call.blueprint.layout.seeds
-        if (
-            supervisor.checkpoint
-            and saved
-            and is_repeatable
-            and not _is_same_problem(call.objective, saved)
-        ):
+        if supervisor.checkpoint and saved and is_repeatable and not _is_same_problem(call, saved):
             raise supervisor.checkpoint.refuse_problem()
         numbers = range(call.blueprint.trials)
-        trials = [OpenTrial(programs, call.inputs, number, saved) for number in numbers]
+        trials = [OpenTrial(programs, call, number, saved) for number in numbers]
         return supervisor.complete(_Run(call, trials, has_gradient, supervisor))
 
 
@@ -84,6 +79,10 @@ class _Run:
         supervisor, rows = self._supervisor, trial.waiting
         tables: list[np.ndarray] = []
         points, price = trial.request[:2]
+        if price and len((known := trial.recalled())[0]):
+            slopes = self._objective.slopes(points[known[0]], mapper)
+            trial.tell(known[0], np.hstack([known[1], slopes]))
+            return
 
         def hand_in() -> None:
             nonlocal rows
@@ -107,11 +106,11 @@ class _Run:
             hand_in()
 
 
-def _is_same_problem(objective: PythonObjective, saved: Saved) -> bool:
+def _is_same_problem(call: Call[PythonObjective], saved: Saved) -> bool:
     """Whether the best point gives the value that it gave, but for noise."""
     trial = jax.tree.map(lambda leaf: leaf[0], saved.trials)
     n = trial.x.size
-    if np.isfinite(trial.fun):
+    if np.isfinite(trial.fun) and not call.was_given(trial.x):
         x, known = trial.x, np.hstack(jax.tree.leaves((trial.fun, trial.levels)))
     elif len(journal := saved.notes["journal"]):
         x, known = journal[0, :n], journal[0, n : n + 1]
@@ -119,7 +118,7 @@ def _is_same_problem(objective: PythonObjective, saved: Saved) -> bool:
         return True
 
     def again() -> np.ndarray:
-        return next(objective.measure(x[None]))[0, : known.size].astype(known.dtype)
+        return next(call.objective.measure(x[None]))[0, : known.size].astype(known.dtype)
 
     first = again()
     return alike(known, first) or not alike(first, again())

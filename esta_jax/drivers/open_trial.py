@@ -1,6 +1,5 @@
 """One trial from Python: it says which points it waits for, and is told their answers."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,55 +8,73 @@ import numpy as np
 
 from esta_jax.core.status import RUNNING, Status
 from esta_jax.drivers.gathering import stacked
+from esta_jax.drivers.memory import Mark, Memory, Plan, is_same_value
 from esta_jax.drivers.programs.batches import BatchPrograms, Request
 from esta_jax.drivers.programs.steps import Paused
 from esta_jax.engine.recalling import entered
 from esta_jax.engine.trial import Trial
-from esta_jax.inputs.call import Inputs
+from esta_jax.inputs.call import Call
 from esta_jax.results.result import Result
 from esta_jax.storage.checkpoint import Saved
 
 _REPEATS = 2
+# A trial has run out of new points after this many batches without one, and so many more for each
+# evaluation. A search that can stop does so well before, even on a lattice of a few points.
+_IDLE_BATCHES, _IDLE_FOR_EACH = 10_000, 10
+
+
+class _Moment(NamedTuple):
+    """A trial between two batches: the solver's side and the memory's."""
+
+    paused: Paused
+    mark: Mark
 
 
 class _Now(NamedTuple):
     """All of an open trial that changes. It is replaced whole, so Ctrl-C never finds it torn.
 
     Attributes:
-        answers: A row for each point of `request`. Only the `told` ones are filled.
+        request: The points of the solver's batch that `plan` leaves to the user.
+        answers: A row for each of those. Only the `told` ones are complete.
         repeats: The values of the best point, asked again after the trial converged.
         base: The last state that a larger budget would have reached as well.
         journal: The points of the batches completed since `base`, and their answers.
     """
 
-    paused: Paused
+    at: _Moment
+    plan: Plan | None
     request: Request
     answers: np.ndarray
     told: np.ndarray
     spent: int
     repeats: tuple[float, ...]
-    base: Paused
+    base: _Moment
     journal: tuple[np.ndarray, ...]
 
 
 class OpenTrial:
     """Read `waiting`, `tell` answers in any order and in parts, and go on until `ended`.
 
-    An answer is a row of `BatchPrograms.width` numbers. A trial that converges then asks for its
-    best point twice more, to see if the values are noisy.
+    An answer is a row of `BatchPrograms.width` numbers. Points whose answers are known never wait.
+    A trial that converges then asks for its best point twice more, to see if the values are noisy.
     """
 
     def __init__(
-        self, programs: BatchPrograms, inputs: Inputs, number: int, saved: Saved | None = None
+        self, programs: BatchPrograms, call: Call[Any], number: int, saved: Saved | None = None
     ) -> None:
-        self._programs, self._inputs, self._number = programs, inputs, number
-        self._budget = int(inputs.max_evals)
+        self._programs, self._inputs, self._number = programs, call.inputs, number
+        self._budget = int(call.inputs.max_evals)
+        self._memory = Memory(programs.columns, call.evaluated, call.blueprint.shuns_repeats)
         self._now: _Now
         if saved is None:
-            self._open(None, ())
-        else:
-            journal = saved.notes["journal"][saved.notes["journal_trials"] == number]
-            self._open(jax.tree.map(lambda leaf: leaf[number], saved.trials), journal)
+            self._open(None, Mark(), ())
+            return
+        notes, mark = saved.notes, Mark()
+        if "memory" in notes:
+            mark = Mark(*notes["marks"][number].tolist())
+            self._memory.load(notes["memory"][notes["marks"][:number, 0].sum() :][: mark.size])
+        journal = notes["journal"][notes["journal_trials"] == number]
+        self._open(jax.tree.map(lambda leaf: leaf[number], saved.trials), mark, journal)
 
     @property
     def ended(self) -> bool:
@@ -71,6 +88,13 @@ class OpenTrial:
     def waiting(self) -> np.ndarray:
         """The rows of `request` that have no answer yet."""
         return np.flatnonzero(~self._now.told)
+
+    def recalled(self) -> tuple[np.ndarray, np.ndarray]:
+        """The waiting rows that lack only their derivatives, and their values."""
+        now, rows = self._now, self.waiting
+        if now.plan is not None:
+            rows = rows[now.plan.costs[now.plan.rows[rows]] == now.request.price]
+        return rows, now.answers[rows, : self._programs.columns]
 
     def find(self, points: np.ndarray) -> list[int | None]:
         """For each point, a waiting row of its own that holds it."""
@@ -91,66 +115,91 @@ class OpenTrial:
 
     def enter(self, entry: np.ndarray) -> None:
         """Count a point that it does not wait for. Its answer follows it in `entry`."""
-        base = self._programs.fetch(self._now.base)
-        self._open(entered(self._programs.stepper, self._inputs, base, entry), self._journal())
+        base = self._now.base
+        trial = entered(
+            self._programs.stepper, self._inputs, self._programs.fetch(base.paused), entry
+        )
+        self._open(trial, base.mark, self._journal())
 
     def result(self, gradient_at: Callable[[np.ndarray], np.ndarray] | None = None) -> Result:
         """The result so far, as NumPy arrays."""
-        now, paused = self._now, self._now.paused
+        now, paused = self._now, self._now.at.paused
         is_partial = now.request.status == RUNNING and now.told.any()
         if is_partial:
-            paused = self._programs.swap(paused, now.answers)[0]
+            paused = self._programs.swap(paused, *_answered(now))[0]
         result, x = self._programs.result(paused, None)
         if gradient_at is not None and np.isfinite(result.fun):
             result = self._programs.result(paused, gradient_at(x[None])[0])[0]
         status = Status.INTERRUPTED if is_partial else Status(int(result.status))
+        if now.request.status == Status.STALLED and status == Status.INTERRUPTED:
+            status = Status.STALLED if np.isfinite(result.fun) else Status.NO_FINITE_VALUE
+            if result.violation is not None and not result.feasible:
+                status = Status.INFEASIBLE if np.isfinite(result.violation) else status
         if status == Status.CONVERGED:
             if len(now.repeats) < _REPEATS:
                 status = Status.MAX_EVALS if self.ended else Status.INTERRUPTED
-            elif not math.isclose(*now.repeats, rel_tol=1e-12):
-                # With one another, not with `fun`: a batch of another size may round differently.
+            elif not is_same_value(*now.repeats):
                 status = Status.NOISY
         return result.replace(
             status=np.int32(status),
             success=result.success & (status.value == result.status),
-            nfev=result.nfev + len(now.repeats) - is_partial * len(self.waiting),
+            nfev=result.nfev + len(now.repeats),
         )
 
     def _after(self, now: _Now) -> _Now:
         """The trial once its whole batch is answered."""
-        points, price, status, _ = now.request
-        journal = (*now.journal, np.hstack([points, now.answers]))
-        spent = now.spent + len(points) * (1 + price)
-        if status != RUNNING:
+        journal = (*now.journal, np.hstack([now.request.points, now.answers]))
+        if now.plan is None:
             repeats = (*now.repeats, float(now.answers[0, 0]))
-            return self._opening(now.paused, now.request, now.spent, repeats, now.base, journal)
-        paused, request = self._programs.swap(now.paused, now.answers)
+            return self._opening(now.at, now.request, now.spent, repeats, now.base, journal)
+        table, costs = _answered(now)
+        spent = now.spent + int(costs[now.plan.rows].sum())
+        paused, request = self._programs.swap(now.at.paused, table, costs)
+        at = _Moment(paused, self._memory.remember(now.at.mark, now.plan, table))
         if spent > self._budget - self._programs.reserve:
-            return self._opening(paused, request, spent, (), now.base, journal)
-        return self._opening(paused, request, spent, (), paused, ())
+            return self._opening(at, request, spent, (), now.base, journal)
+        return self._opening(at, request, spent, (), at, ())
 
     def _opening(
         self,
-        paused: Paused,
+        at: _Moment,
         request: Request,
         spent: int,
         repeats: tuple[float, ...],
-        base: Paused,
+        base: _Moment,
         journal: tuple[np.ndarray, ...],
     ) -> _Now:
+        """At the first batch from `request` on that has a point for the user."""
+        programs, (paused, mark), plan = self._programs, at, None
+        while request.status == RUNNING:
+            recalls = not (request.price and programs.needs_residuals)
+            plan = self._memory.plan(request, mark, self._budget - spent, programs.workers, recalls)
+            if len(plan.rows):
+                break
+            if mark.idle >= _IDLE_BATCHES + _IDLE_FOR_EACH * spent:
+                request = request._replace(status=int(Status.STALLED))
+                break
+            paused, request = programs.swap(paused, plan.answers[plan.sources], plan.costs)
+            mark, plan = mark._replace(idle=mark.idle + 1), None
+        points = request.points if plan is None else request.points[plan.rows]
         if request.status == Status.CONVERGED:
             count = int(spent + _REPEATS <= self._budget and len(repeats) < _REPEATS)
-            request = request._replace(points=self._programs.result(paused, None)[1][None][:count])
-        count = len(request.points)
-        answers = np.full((count, self._programs.width), np.nan, request.points.dtype)
-        return _Now(paused, request, answers, np.zeros(count, bool), spent, repeats, base, journal)
+            points = programs.result(paused, None)[1][None][:count]
+        answers = np.full((len(points), programs.width), np.nan, points.dtype)
+        if request.status != RUNNING:
+            self._memory.rest()
+        elif request.price and plan is not None:
+            answers[:, : programs.columns] = plan.answers[plan.rows]
+        request, told = request._replace(points=points), np.zeros(len(points), bool)
+        at = _Moment(paused, mark)
+        return _Now(at, plan, request, answers, told, spent, repeats, base, journal)
 
-    def _open(self, trial: Trial | None, journal: Iterable[np.ndarray]) -> None:
+    def _open(self, trial: Trial | None, mark: Mark, journal: Iterable[np.ndarray]) -> None:
         """From the start or from `trial`, and then with the answers that it was told since."""
         programs, n = self._programs, self._programs.layout.size
-        paused = programs.begin(self._inputs, self._number, trial)
-        spent = int(trial.spent) if trial else 0
-        self._now = self._opening(*programs.swap(paused), spent, (), paused, ())
+        base = _Moment(programs.begin(self._inputs, self._number, trial), mark)
+        (paused, request), spent = programs.swap(base.paused), int(trial.spent) if trial else 0
+        self._now = self._opening(_Moment(paused, mark), request, spent, (), base, ())
         for entry in journal:
             (row,) = self.find(entry[None, :n])
             if row is not None:
@@ -163,9 +212,21 @@ class OpenTrial:
         return np.vstack([*now.journal, np.hstack([now.request.points, now.answers])[now.told]])
 
 
+def _answered(now: _Now) -> tuple[np.ndarray, np.ndarray]:
+    """The answers and the costs of the solver's whole batch. A point that still waits has none."""
+    plan = now.plan
+    assert plan is not None
+    table, costs = np.full((len(plan.costs), now.answers.shape[1]), np.nan), plan.costs.copy()
+    table[:, : plan.answers.shape[1]] = plan.answers
+    table[plan.rows], costs[plan.rows] = now.answers, costs[plan.rows] * now.told
+    return table[plan.sources], costs
+
+
 def snapshot(trials: Sequence[OpenTrial]) -> Saved:
     """Each trial at its `base`, and every answer since, so that none has to be paid for again."""
-    bases = [one._programs.fetch(one._now.base) for one in trials]
+    bases = [one._programs.fetch(one._now.base.paused) for one in trials]
     journals = [one._journal() for one in trials]
     numbers = np.repeat(np.arange(len(journals)), list(map(len, journals)))
-    return Saved(stacked(bases), {"journal": np.vstack(journals), "journal_trials": numbers})
+    memories, marks = zip(*(one._memory.saved(one._now.base.mark) for one in trials), strict=True)
+    notes = {"journal": np.vstack(journals), "journal_trials": numbers}
+    return Saved(stacked(bases), notes | {"memory": np.vstack(memories), "marks": np.array(marks)})

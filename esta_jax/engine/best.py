@@ -24,7 +24,7 @@ def lowest(trial: Trial, batch: Batch, is_fit: bool) -> Trial:
 
 def lowest_feasible(trial: Trial, ask: Ask, answer: Answer, shortfalls: Array) -> Trial:
     """A point with a value beats one without. Then the lower shortfall wins, and then the value."""
-    f, levels, _ = answer
+    f, levels = answer[:2]
     assert levels is not None and trial.shortfall is not None
     counts = ask.wanted & (shortfalls < jnp.inf)
     has_value = counts & (jnp.isfinite(f) | ((f < 0) & (shortfalls == 0)))

@@ -4,7 +4,8 @@ There is a `step` for each kind of batch. It tells each trial of that kind what 
 has it ask again. Three arrays pass between the steps and whoever answers:
 
 - the *queue* has a row for each trial: its points, which of them it waits for, and the prices;
-- a *table* answers it, with each point's value, its constraints' levels and any gradient;
+- a *table* answers it, with each point's value, its constraints' levels and any gradient,
+  and for values from Python with its cost;
 - the *header* has a row for each trial, and a last row that says what is to happen next.
 """
 
@@ -50,6 +51,7 @@ class Outline(NamedTuple):
         slopes: The derivatives that answer one point.
         state_bytes: The size of one's state.
         shelves: How many arrays hold the trials.
+        has_costs: Whether whoever answers keeps to the budget, and says what each point cost.
     """
 
     kinds: Sequence[Kind]
@@ -60,6 +62,7 @@ class Outline(NamedTuple):
     prices: int
     state_bytes: int
     shelves: int
+    has_costs: bool
 
     @property
     def rows(self) -> int:
@@ -71,7 +74,7 @@ class Outline(NamedTuple):
 
     def table_shape(self, gradient: bool) -> tuple[int, int, int]:
         rows = max((kind.rows for kind in self.kinds if kind.gradient == gradient), default=1)
-        return self.capacity, rows, 1 + self.levels + gradient * self.slopes
+        return self.capacity, rows, 1 + self.levels + gradient * self.slopes + self.has_costs
 
 
 class _Paused(NamedTuple):
@@ -116,6 +119,7 @@ class Group:
             prices=prices,
             state_bytes=stepper.state_bytes,
             shelves=len(self._shelves),
+            has_costs=stepper.has_costs,
         )
 
     def begin(self, inputs: Inputs, span: Array) -> tuple[Packed, Packed, Array, Array]:
@@ -228,15 +232,18 @@ class Group:
 
         queue, table = exchange[0], exchange[1][: kind.rows]
         told = Ask(queue[: kind.rows * size].reshape(kind.rows, size), *now.notes[place])
-        gradients = table[:, 1 + levels :] if kind.gradient else None
+        gradients = table[:, 1 + levels :][:, : outline.slopes] if kind.gradient else None
         answer = Answer(table[:, 0], table[:, 1 : 1 + levels] if levels else None, gradients)
+        if outline.has_costs:
+            answer = answer._replace(costs=table[:, -1].astype(trial.nfev.dtype))
         trial = stepper.tell(
             kind, trial.phase, trial, setting, told, answer, now.is_waiting & is_due
         )
 
         goes_on = once(kind.includes(_wants(trial, last_step)))
         ask = stepper.ask(kind, trial.phase, trial, setting)
-        wanted = once(stepper.affordable(kind, ask, trial, setting).wanted & goes_on)
+        paid = ask if outline.has_costs else stepper.affordable(kind, ask, trial, setting)
+        wanted = once(paid.wanted & goes_on)
         # One that is not due may be waiting in another kind.
         is_waiting, points = choose(is_due, (goes_on, ask.points), (now.is_waiting, told.points))
         rows = jnp.max(wanted * (lax.iota(jnp.int32, kind.rows) + 1))

@@ -61,7 +61,8 @@ class Stepper:
         size, dtype = setting.box.size, setting.box.dtype
         key, x, scalar = like((2,), np.uint32), like((size,), dtype), like((), dtype)
         task = Task(setting.box, scalar, has_gradient, setting.limits, blueprint.is_costly, scalar)
-        task = task.replace(_tuning=setting.tuning)
+        task = task.replace(_tuning=setting.tuning, _spares=blueprint.spares or 0)
+        self.has_costs = blueprint.spares is not None
         self._blank_task, self.blank_setting = task, setting
         self.blank_state = jax.eval_shape(self._start, key, x, scalar, task)
         self.blank_trial = jax.eval_shape(self._fresh, key, True, setting)
@@ -85,7 +86,7 @@ class Stepper:
             price = phase.gradient * (size if solver._takes_matrix else 1)
             likeness = (len(ask.points), price, structure, *leaves) if ask else (0, 0, number)
             groups.setdefault(likeness, []).append(number)
-        self.kinds = [Kind((0,), 1, 0)]
+        self.kinds = [Kind((0,), 1 + task._spares, 0)]
         self.kinds += [Kind(tuple(phases), *kind[:2]) for kind, phases in groups.items()]
         # The `count` and the `memo` of each kind's `Ask`.
         self.blank_notes = {place: notes[kind.phases[0]] for place, kind in enumerate(self.kinds)}
@@ -102,7 +103,12 @@ class Stepper:
     def create(self, inputs: Inputs, setting: Setting, number: Array, is_real: Array) -> Trial:
         """Trial `number` of a call. Its random numbers depend on the key and that number alone."""
         key = random.fold(random.bits(inputs.key, (2,)), number)
-        return self._fresh(key, inputs.is_valid() & is_real, setting)
+        trial = self._fresh(key, inputs.is_valid() & is_real, setting)
+        if setting.evaluated is None:
+            return trial
+        earlier = start.earlier(trial, setting)
+        trial = self.tell(self.kinds[0], jnp.int32(0), trial, setting, *earlier, trial.running)
+        return trial.replace(seeking=trial.seeking | start.owes_x0(setting))
 
     def _start(self, key: Array, x: Array, fx: Array, task: Task) -> Any:
         return tuned(self.solver, task._tuning).start(key, x, fx, task)
@@ -132,12 +138,7 @@ class Stepper:
         """The next batch: inside the box, and with a `count`."""
         key, task = random.nth(trial.key, 2 * trial.steps), self._task(trial, setting)
         if kind.phases == (0,):
-            point = setting.outward(
-                start.point(key, trial.nfev, task.box, setting.inward(setting.x0))
-            )
-            if setting.logarithms and setting.x0 is not None:  # To its last digit.
-                point = jnp.where(trial.nfev == 0, setting.x0, point)
-            return Ask(point[None], jnp.int32(1))
+            return start.ask(key, trial, setting, task._spares)
 
         @functools.cache
         def confined(ask: Any) -> Callable[..., Ask]:
@@ -202,8 +203,13 @@ class Stepper:
         progress = program.jaxpr.invars[0]
         return any(operand is progress for step in program.eqns for operand in step.invars)
 
-    def affordable(self, kind: Kind, ask: Ask, trial: Trial, setting: Setting) -> Ask:
+    def affordable(
+        self, kind: Kind, ask: Ask, trial: Trial, setting: Setting, costs: Array | None = None
+    ) -> Ask:
         """With those of the wanted rows that fit in the budget."""
+        if costs is not None:
+            fits = jnp.cumsum(jnp.where(ask.wanted, costs, 0)) <= setting.max_evals - trial.spent
+            return ask._replace(count=once(ask.wanted & fits))
         left, count = (setting.max_evals - trial.spent) // (1 + kind.price), jnp.asarray(ask.count)
         if count.ndim:
             room = jnp.minimum(left, len(count)).astype(np.int32)
@@ -225,20 +231,25 @@ class Stepper:
         key = random.nth(trial.key, 2 * trial.steps + 1)
         new, batch, cut_short = trial.replace(steps=trial.steps + 1), None, jnp.asarray(False)
         if ask is not None and answer is not None:
-            paid = self.affordable(kind, ask, trial, setting)
-            count = jnp.sum(jnp.asarray(paid.count), dtype=trial.nfev.dtype)
+            paid = self.affordable(kind, ask, trial, setting, answer.costs)
+            count = derived = jnp.sum(jnp.asarray(paid.count), dtype=trial.nfev.dtype)
             cut_short = count < jnp.sum(jnp.asarray(ask.count), dtype=count.dtype)
+            if answer.costs is not None:
+                count = jnp.sum(paid.wanted & (answer.costs > kind.price), dtype=count.dtype)
+                derived = jnp.sum(paid.wanted & (answer.costs > 0), dtype=count.dtype)
             batch, new = self._enter(kind, new, setting, paid, answer)
             batch = _inward(batch, setting)
             new = new.replace(
                 nfev=trial.nfev + count,
-                ngev=trial.ngev + count * kind.price if kind.gradient else trial.ngev,
+                ngev=trial.ngev + derived * kind.price if kind.gradient else trial.ngev,
             )
 
         task = self._task(new, setting)
         if kind.phases == (0,):
             # Not `hold`: this replaces a whole archive.
             started = self._start(key, setting.inward(new.x), new.fun, task)
+            if batch is not None and (task._spares or setting.evaluated):
+                started = self.solver._informed(started, *start.known(batch, setting))
             on_plateau = (trial.fun < jnp.inf) & new.flat
             state = lanes.choose(active & ~on_plateau, started, trial.state)
         else:
@@ -268,7 +279,7 @@ class Stepper:
         self, kind: Kind, trial: Trial, setting: Setting, ask: Ask, answer: Answer
     ) -> tuple[Batch, Trial]:
         """The batch as the solver sees it, and the trial with its best point brought up to date."""
-        f, levels, gradients = answer
+        f, levels, gradients, _ = answer
         batch = Batch.create(ask, self.merit(trial, setting, f, levels), gradients)
         if setting.limits is None:
             return batch, best.lowest(trial, batch, self.solver._takes_matrix)

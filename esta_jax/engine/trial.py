@@ -15,7 +15,7 @@ from esta_jax.core.logarithms import Logarithms
 from esta_jax.core.protocol import Tuning
 from esta_jax.core.pytree import Record
 from esta_jax.core.status import RUNNING
-from esta_jax.inputs.call import Inputs
+from esta_jax.inputs.call import Evaluated, Inputs
 from esta_jax.xla.plan import Load
 
 
@@ -37,12 +37,15 @@ class Setting(Record):
     limits: Limits | None
     logarithms: Logarithms | None
     tuning: Tuning | None
+    evaluated: Evaluated | None
 
     @classmethod
     def of(cls, inputs: Inputs) -> "Setting":
         space, max_evals, target = inputs.space, inputs.max_evals, inputs.target
         reserve, own = jnp.zeros_like(max_evals), (inputs.limits, space.logarithms(), inputs.tuning)
-        return cls(space.box(), space.x0, inputs.data, max_evals, target, reserve, *own)
+        return cls(
+            space.box(), space.x0, inputs.data, max_evals, target, reserve, *own, inputs.evaluated
+        )
 
     @property
     def searched(self) -> Box:
@@ -57,11 +60,15 @@ class Setting(Record):
 
 
 class Answer(NamedTuple):
-    """What a batch's points gave. `gradients` are those of `Stepper.merit`."""
+    """What a batch's points gave. `gradients` are those of `Stepper.merit`.
+
+    `costs` is what each adds to `nfev + ngev`, where known points or values may cost nothing.
+    """
 
     values: Array
     levels: Array | None = None
     gradients: Array | None = None
+    costs: Array | None = None
 
 
 class Trial(Record):

@@ -12,8 +12,17 @@ from esta_jax.core.protocol import Solver, Tuning
 from esta_jax.inputs.controls import Controls
 from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.space import Space
+from esta_jax.solvers.auto.solver import Auto
+from esta_jax.solvers.auto.surrogate.solver import modelled
 
 F = TypeVar("F")
+
+
+class Evaluated(NamedTuple):
+    """Earlier evaluations: flat points, and for each its value and any constraints' levels."""
+
+    points: Any
+    answers: Any
 
 
 class Inputs(NamedTuple):
@@ -22,6 +31,7 @@ class Inputs(NamedTuple):
     Attributes:
         data: The arrays of `args`.
         tuning: The solver's real-valued settings.
+        evaluated: The best of those of a warm start.
     """
 
     key: Any
@@ -31,12 +41,15 @@ class Inputs(NamedTuple):
     data: list[Any]
     limits: Limits | None = None
     tuning: Tuning | None = None
+    evaluated: Evaluated | None = None
 
     def is_valid(self) -> Array:
         """The checks of the bounds, the limits and the settings, for those that were traced."""
         valid = self.space.is_valid()
         for value in jax.tree.leaves(self.tuning):
             valid &= ~jnp.any(jnp.isnan(value))
+        if self.evaluated is not None:
+            valid &= jnp.all(self.space.box().clip(self.evaluated.points) == self.evaluated.points)
         return valid & jnp.all(self.limits.lower <= self.limits.upper) if self.limits else valid
 
 
@@ -49,6 +62,8 @@ class Blueprint:
         given: The user's solver with its values, unless they are traced. No program reads it.
         is_wide: Whether the search has JAX's 64-bit mode, whatever the caller's code has.
         is_costly: Whether the solver is to be sparing with points.
+        spares: For values from Python, whose driver says what each point cost: the rows at the end
+            of each batch that it may take to fill the batch, or leave out.
     """
 
     solver: Solver
@@ -57,7 +72,22 @@ class Blueprint:
     history: bool
     is_wide: bool
     is_costly: bool = True
+    spares: int | None = None
     given: Solver | None = dataclasses.field(default=None, compare=False)
+
+    @property
+    def shuns_repeats(self) -> bool:
+        """The published algorithms, and a user's own, get every evaluation that they ask for."""
+        return isinstance(self.solver._as_given(), Auto) and not self.layout.seeds
+
+    def for_python(self, has_gradient: bool) -> "Blueprint":
+        """With twice the spare rows that a batch can need, since some of them will be known too."""
+        solver, spares = self.solver, 0
+        is_ours = type(solver).__module__.startswith("esta_jax.")
+        if is_ours and isinstance(solver, Auto) and not has_gradient:
+            spares = 2 * ((solver.width or 1) - 1)
+            solver = modelled(solver, self.layout.size)
+        return dataclasses.replace(self, solver=solver, spares=spares)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +99,7 @@ class Call(Generic[F]):
         args: As the user gave them, for a checkpoint to know them by.
         has_trials: Whether the result is to keep its axis of trials.
         measurements: Those of a curve, for a checkpoint likewise.
+        evaluated: All those of a warm start.
     """
 
     objective: F
@@ -78,3 +109,8 @@ class Call(Generic[F]):
     controls: Controls
     has_trials: bool
     measurements: Any = None
+    evaluated: Evaluated | None = None
+
+    def was_given(self, x: Any) -> bool:
+        """Whether the value at `x` is the user's word, which `fun` need not match to each digit."""
+        return self.evaluated is not None and bool((self.evaluated.points == x).all(1).any())

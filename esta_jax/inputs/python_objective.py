@@ -1,5 +1,6 @@
 """An objective and constraints that are any Python functions of NumPy arrays."""
 
+import copy
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -41,6 +42,12 @@ class PythonObjective:
         shapes = [as_levels(np, one, number).shape for number, one in enumerate(returned)]
         self._shapes = [shape[1:] if self._vectorized else shape for shape in shapes]
         return read_limits(self._constraints, self._shapes, x.dtype)
+
+    def without_fun(self) -> "PythonObjective":
+        """One that measures the constraints alone."""
+        alone = copy.copy(self)
+        alone._functions = self._levels
+        return alone
 
     def measure(self, points: np.ndarray, mapper: Map = map) -> Iterator[np.ndarray]:
         """Tables whose rows follow `points`: the value, and then the constraints' levels."""

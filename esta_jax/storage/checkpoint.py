@@ -152,7 +152,7 @@ class Checkpoint:
         return status.st_ino, status.st_mtime_ns, status.st_size
 
     def _check(self, about: dict[str, Any]) -> None:
-        stored = about["settings"]
+        stored = {"evaluated": NOTHING} | about["settings"]
         if about["format"] < 3:  # Those knew no `log`, and left the measurements to the values.
             stored = {"log": NOTHING, "measurements": self.settings["measurements"]} | stored
         for name, here in self.settings.items():

@@ -27,6 +27,7 @@ def identify(call: Call[Any]) -> dict[str, Any]:
         "shape of x": [list(one) for one in blueprint.layout.shapes],
         "box": _digest((inputs.space.lower, inputs.space.upper)),
         "x0": _digest(inputs.space.x0),
+        "evaluated": _digest(call.evaluated),
         "integrality": _digest(inputs.space.whole),
         "log": _digest(inputs.space.log),
         "constraints": _digest(inputs.limits),
@@ -51,7 +52,7 @@ def has_its_value(call: Call[Objective], trials: Trial) -> bool:
     """Whether the saved best point still has its value. Far from it, a model may dwarf its data."""
     best = np.argmin(np.where(np.isfinite(trials.fun), trials.fun, np.inf))
     x, known, (lower, upper, _, whole, _) = trials.x[best], trials.fun[best], call.inputs.space
-    if not np.isfinite(known) or call.blueprint.layout.seeds:
+    if not np.isfinite(known) or call.blueprint.layout.seeds or call.was_given(x):
         return True
     # A value near 0 is all rounding. That is less than what a step of half the digits changes.
     eps, half = np.finfo(x.dtype).eps, np.nan_to_num(upper / 2 - lower / 2, posinf=1)

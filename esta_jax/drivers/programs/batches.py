@@ -21,27 +21,35 @@ class Request(NamedTuple):
 
     Attributes:
         price: As a `Kind` has it. If it is not 0, derivatives are wanted too.
+        spares: The last so many points are only there to fill the batch.
     """
 
     points: np.ndarray
     price: int
     status: int
     nit: int
+    spares: int
 
 
 class BatchPrograms:
     """No state is used up, so Ctrl-C cannot lose one, and a snapshot costs nothing.
 
     Attributes:
-        width: The numbers that answer one point: the value, the levels, and any gradient.
+        columns: The numbers that one call gives: the value, and the levels.
+        width: Those, and any derivatives.
+        workers: Batches are filled to a multiple of this.
+        needs_residuals: Whether a known value saves no call at a point that needs derivatives.
         reserve: As a `Setting` has it.
     """
 
     def __init__(self, call: Call[Any], has_gradient: bool) -> None:
-        blueprint, placement = call.blueprint, Placement.beside_python()
+        blueprint, placement = call.blueprint.for_python(has_gradient), Placement.beside_python()
+        self._spares, self.needs_residuals = blueprint.spares or 0, blueprint.solver._takes_matrix
+        self.workers = self._spares // 2 + 1
         self._steps = steps_for(blueprint, call.inputs, has_gradient, Grouping(1), placement.device)
         self.layout, outline = blueprint.layout, self._steps.outline
-        self.width, self.reserve = outline.table_shape(has_gradient)[2], reserve_of(outline.kinds)
+        self.columns, self.reserve = 1 + outline.levels, reserve_of(outline.kinds)
+        self.width = self.columns + has_gradient * outline.slopes
         itemsize = self.layout.dtype.itemsize
         load = load_of(outline.kinds, outline.state_bytes, outline.size, itemsize, False)
         check_memory(load, placement, blueprint.solver)
@@ -61,14 +69,18 @@ class BatchPrograms:
             return begun
         return self._steps.restore(begun, jax.tree.map(lambda leaf: np.asarray(leaf)[None], trial))
 
-    def swap(self, now: Paused, answers: np.ndarray | None = None) -> tuple[Paused, Request]:
-        """Tell the last request's answers, if any, and get the next."""
+    def swap(
+        self, now: Paused, answers: np.ndarray | None = None, costs: np.ndarray | None = None
+    ) -> tuple[Paused, Request]:
+        """Tell the last request's answers and what each cost, if any, and get the next request."""
         check_not_forked()
         steps, outline, table = self._steps, self._steps.outline, None
         place = int(np.asarray(now.header)[-1, 0])
         if answers is not None:
             filled = np.zeros(outline.table_shape(outline.kinds[place].gradient), self.layout.dtype)
-            filled[0, self._wanted(now)] = answers[:, : filled.shape[2]]
+            wanted, columns = self._wanted(now), min(answers.shape[1], filled.shape[2] - 1)
+            with np.errstate(over="ignore"):
+                filled[0, wanted, :columns], filled[0, wanted, -1] = answers[:, :columns], costs
             table = steps.feed(filled)
         while True:
             now, table = steps.step(place, now, table), None
@@ -77,7 +89,7 @@ class BatchPrograms:
                 break
         points = np.asarray(now.queue)[0, : rows * outline.size].reshape(rows, outline.size)
         points = points[self._wanted(now)] if rows else points
-        return now, Request(points, rows and outline.kinds[place].price, status, nit)
+        return now, Request(points, rows and outline.kinds[place].price, status, nit, self._spares)
 
     def _wanted(self, now: Paused) -> np.ndarray:
         outline = self._steps.outline

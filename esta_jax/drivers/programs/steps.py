@@ -237,5 +237,5 @@ def _stored_name(blueprint: Blueprint, *rest: Any) -> str | None:
     return repr((type(blueprint.solver), blueprint.solver, *_switches(blueprint), *rest))
 
 
-def _switches(blueprint: Blueprint) -> tuple[bool, ...]:
-    return blueprint.history, blueprint.is_wide, blueprint.is_costly
+def _switches(blueprint: Blueprint) -> tuple[Any, ...]:
+    return blueprint.history, blueprint.is_wide, blueprint.is_costly, blueprint.spares

@@ -118,12 +118,13 @@ def _after(state: AutoState, batch: Batch, is_over: Array, following: Array) -> 
 def _widened(key: Array, ask: Ask, state: AutoState, task: Task, width: int) -> Ask:
     """The batch, filled to a multiple of `width` with expansions of the best point at any scale.
 
-    They take the rows that nobody wants, whose values no search reads, or else new ones.
+    They take the rows that nobody wants, whose values no search reads, or else new ones. A driver
+    that knows which points are repeats gets spare rows, and fills the batch by itself.
     """
     if width == 1:
         return ask
     sizing, expanding = random.split(key)
-    rows = filled(len(ask.points), width)
+    rows = len(ask.points) + task._spares if task._spares else filled(len(ask.points), width)
     wanted = jnp.pad(ask.wanted, (0, rows - len(ask.points)))
     gamma = state.incumbent.scale * 1e-4 ** random.uniform(sizing, (rows, 1), task.box.dtype)
     around = state.incumbent.replace(best=state.best, gamma=gamma)
@@ -132,6 +133,8 @@ def _widened(key: Array, ask: Ask, state: AutoState, task: Task, width: int) -> 
         wanted[:, None], jnp.pad(ask.points, ((0, rows - len(ask.points)), (0, 0))), spare
     )
     fills = ~wanted & (jnp.cumsum(~wanted) <= -jnp.sum(wanted) % width)
+    if task._spares:
+        fills = jnp.arange(rows) >= len(ask.points)
     return Ask(points, wanted | fills, (ask.memo, fills))
 
 

@@ -1,0 +1,94 @@
+"""`Auto` for values from outside JAX, with one search on a model of the points already paid for.
+
+That search runs once, between an epoch and its review. It comes first where there are workers to
+keep busy or earlier points to learn from. Otherwise it waits until the first descent proves slow,
+or until two descents disagree, so that an easy problem never pays for it.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esta_jax.core.lanes import choose
+from esta_jax.core.protocol import Ask, Batch, Phase, Solver, Task
+from esta_jax.core.units import in_units
+from esta_jax.solvers.auto.sizes import filled
+from esta_jax.solvers.auto.solver import Auto
+from esta_jax.solvers.auto.state import REVIEW, AutoState
+from esta_jax.solvers.auto.surrogate import search as surrogate
+
+MODEL = REVIEW + 1
+
+# With more coordinates, the points that the model can hold are too few to teach it anything.
+_MOST_COORDINATES = 24
+# A descent whose steps are shorter than this share of the scale is left to finish.
+_SHORT_STEP = 1e-3
+
+
+class ModelledState(AutoState):
+    surrogate: surrogate.Surrogate
+
+
+@dataclasses.dataclass(frozen=True)
+class Modelled(Auto):
+    """It has one more phase, `MODEL`."""
+
+    def start(self, key: Array, x: Array, fx: Array, task: Task) -> ModelledState:
+        search = surrogate.init(x, self._rows(task), task.box)
+        state = ModelledState(**vars(super().start(key, x, fx, task)), surrogate=search)
+        return state.replace(phase=jnp.int32(MODEL)) if task._spares else state
+
+    def phases(self, task: Task) -> Sequence[Phase]:
+        own = [
+            phase._replace(tell=functools.partial(_then_model, phase.tell)) if phase.ask else phase
+            for phase in super().phases(task)
+        ]
+        return (*own, Phase(self._ask, self._tell))
+
+    def _as_given(self) -> Solver:
+        return Auto(self.tol, self.patience, self.width)
+
+    def _informed(self, state: ModelledState, points: Array, values: Array) -> ModelledState:
+        search = surrogate.informed(state.surrogate, points, values)
+        is_enough = jnp.sum(values < jnp.inf) > points.shape[1]
+        return state.replace(surrogate=search, phase=jnp.where(is_enough, MODEL, state.phase))
+
+    def _rows(self, task: Task) -> int:
+        return filled(surrogate.usual_rows(task.box.size), self.width or 1)
+
+    def _ask(self, key: Array, state: ModelledState, task: Task) -> Ask:
+        search = surrogate.begun(state.surrogate, state.best, state.fbest)
+        return surrogate.ask(key, search, self._rows(task) + task._spares, task.box)
+
+    def _tell(self, _key: Array, state: ModelledState, batch: Batch, task: Task) -> ModelledState:
+        # A spare point without a value was most likely never evaluated.
+        is_unseen = (np.arange(len(batch.values)) >= self._rows(task)) & (batch.values == jnp.inf)
+        values = jnp.where(is_unseen, jnp.nan, batch.values)
+        search = surrogate.begun(state.surrogate, state.best, state.fbest)
+        search = surrogate.tell(search, batch.points, values, batch.memo)
+        lower = state.replace(best=batch.best, fbest=batch.fbest)
+        phase = jnp.where(search.is_over, REVIEW, state.phase)
+        return choose(batch.fbest < state.fbest, lower, state).replace(
+            surrogate=search, phase=phase
+        )
+
+
+def modelled(solver: Solver, n: int) -> Solver:
+    """`solver` with the model, if it is the plain default and the problem is small enough."""
+    if type(solver) is not Auto or n > _MOST_COORDINATES:
+        return solver
+    return Modelled(solver.tol, solver.patience, solver.width)
+
+
+def _then_model(tell: Callable[..., Any], *arguments: Any) -> ModelledState:
+    state = tell(*arguments)
+    lanes, budget = state.descents, state.budget
+    is_far = jnp.abs(in_units(lanes.trial - lanes.x, lanes.scale)) > _SHORT_STEP
+    is_slow = (budget.starts == 0) & jnp.any(is_far & lanes.is_running)
+    is_due = (is_slow | (budget.agreeing < budget.starts / 2)) & ~state.surrogate.is_over
+    return state.replace(phase=jnp.where(is_due & (state.phase == REVIEW), MODEL, state.phase))
