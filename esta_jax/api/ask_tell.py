@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from esta_jax.api.warm_start import with_evaluated
 from esta_jax.core.protocol import Solver
 from esta_jax.drivers.gathering import on_device
 from esta_jax.drivers.open_trial import OpenTrial, snapshot
@@ -45,6 +46,7 @@ class AskTell:
         upper: Any = None,
         *,
         x0: Any = None,
+        evaluated: Any = None,
         solver: str | Solver = registry.DEFAULT,
         key: Any = 0,
         max_evals: float | None = None,
@@ -66,7 +68,7 @@ class AskTell:
         if not search.blueprint.is_wide and (reason := float32.rounds_box(lower, upper, x0)):
             raise ValueError(f"Float32 cannot hold {reason}. {float32.REMEDY}")
         levels = PythonObjective(None, None, search.constraints, (), False, self._layout)
-        call = self._call = python_call(levels, search, controls)
+        call = self._call = with_evaluated(python_call(levels, search, controls), evaluated)
         path = controls.checkpoint
         self._checkpoint = None if path is None else Checkpoint(path, call, "ask and tell")
         self._programs = BatchPrograms(call, has_gradient=False)

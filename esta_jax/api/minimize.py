@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from esta_jax.api.warm_start import with_evaluated
 from esta_jax.core.protocol import Solver
 from esta_jax.drivers.choice import drive
 from esta_jax.drivers.extras import with_aux
@@ -22,6 +23,7 @@ def minimize(
     upper: Any = None,
     *,
     x0: Any = None,
+    evaluated: Any = None,
     args: Any = (),
     solver: str | Solver = registry.DEFAULT,
     key: Any = 0,
@@ -57,6 +59,8 @@ def minimize(
             `None` or `-inf` leaves a side open, which needs `x0`.
         upper: The upper bounds, likewise.
         x0: The start of every trial. By default each starts at its own uniform point.
+        evaluated: `(points, values)` of earlier evaluations, on a leading axis. The search starts
+            at the best of them, or at `x0` if that is better. They do not count in `nfev`.
         args: Further arguments of `fun`. Arrays and floats may change between calls at no cost;
             anything else, such as a string, an integer or a function, is compiled in.
         solver: A name, or a configured solver such as `ESTA(samples=60)`.
@@ -107,7 +111,8 @@ def minimize(
             minima=minima, stochastic=stochastic, log=log,
         )  # fmt: skip
         controls = read_controls(progress, callback, max_time, checkpoint, devices, workers)
-        return read_call(fun, args, search, controls, jit, vectorized, jac, has_aux)
+        call = read_call(fun, args, search, controls, jit, vectorized, jac, has_aux)
+        return with_evaluated(call, evaluated)
 
     def run(call: Call[Any]) -> Result:
         result = drive(call)

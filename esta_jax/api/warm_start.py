@@ -1,0 +1,153 @@
+"""`evaluated`: the points and values of earlier evaluations, checked and laid out."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from esta_jax.core import precision
+from esta_jax.inputs.call import Call, Evaluated
+from esta_jax.inputs.layout import Layout, is_traced
+from esta_jax.inputs.python_objective import PythonObjective
+from esta_jax.inputs.space import Space, is_staging
+from esta_jax.xla.settings import library_settings
+
+# A program takes this many of the best points, or fewer if they would hold more numbers. The count
+# is fixed, so that another number of earlier points needs no new program.
+_MOST_POINTS, _MOST_NUMBERS = 256, 2**14
+# Points that miss the constraints by less than this rank among the feasible ones.
+_NEARLY_FEASIBLE = 1e-6
+
+
+def with_evaluated(call: Call[Any], evaluated: Any) -> Call[Any]:
+    """The call with a warm start, if there is one. Under constraints it measures their levels."""
+    if evaluated is None:
+        return call
+    layout = call.blueprint.layout
+    if layout.seeds:
+        raise ValueError(
+            "evaluated needs exact values, and those of a stochastic function are samples. "
+            "Pass the best earlier point as x0."
+        )
+    if not (isinstance(evaluated, tuple | list) and len(evaluated) == 2):
+        raise TypeError(f"evaluated must be a pair (points, values), not {_brief(evaluated)}.")
+    if is_traced(evaluated) and isinstance(call.objective, PythonObjective):
+        raise ValueError("evaluated cannot be traced where the values come from Python.")
+    values = _values(evaluated[1])
+    points = _points(evaluated[0], len(values), layout)
+    if not len(values):
+        return call
+    if not is_traced((points, call.inputs.space)):
+        points = _checked(points, call.inputs.space, layout)
+    with np.errstate(over="ignore"):
+        points, answers = points.astype(layout.dtype), values.astype(layout.dtype)[:, None]
+    if call.inputs.limits is not None:
+        levels = _levels(call, points)
+        answers = _module(levels, answers).hstack([answers, levels.astype(layout.dtype)])
+    known = Evaluated(points, answers)
+    inputs = call.inputs._replace(evaluated=_best(known, call))
+    return dataclasses.replace(call, inputs=inputs, evaluated=known)
+
+
+def _module(*trees: Any) -> Any:
+    return jnp if is_traced(trees) else np
+
+
+def _brief(thing: Any) -> str:
+    text = repr(thing)
+    return text if len(text) <= 200 else f"{text[:200]}..."
+
+
+def _reals(thing: Any) -> Any:
+    array = _module(thing).asarray(thing)
+    if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
+        raise TypeError
+    return array
+
+
+def _values(given: Any) -> Any:
+    try:
+        values = _reals(given)
+        if values.ndim == 1 or values.shape[1:] == (1,):
+            return values.ravel()
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(
+        "The values of evaluated must be a vector of real numbers, with NaN for a failed "
+        f"evaluation. They are {_brief(given)}."
+    )
+
+
+def _points(given: Any, count: int, layout: Layout) -> Any:
+    wanted = [(count, *shape) for shape in layout.shapes]
+    if not count and not any(np.size(leaf) for leaf in jax.tree.leaves(given)):
+        return np.empty((0, layout.size))
+    try:
+        leaves = [_reals(part) for part in layout.parts(given, (count,))]
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"The points of evaluated must be numbers in the structure of x, {layout.treedef}, "
+            f"with a leading axis on each leaf. They are {_brief(given)}."
+        ) from None
+    if (shapes := [leaf.shape for leaf in leaves]) != wanted:
+        raise ValueError(
+            f"evaluated has {count} values, so its points must have the shapes {wanted}: those of "
+            f"x after a leading axis. They have {shapes}."
+        )
+    return layout.flatten(leaves)
+
+
+def _checked(points: np.ndarray, space: Space, layout: Layout) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        rounded = points.astype(layout.dtype)
+    # Bounds were rounded inward, so a point on one of the user's may be a last digit outside.
+    slack = np.dtype(layout.dtype) != np.float64
+    lower = np.nextafter(space.lower, -np.inf) if slack else space.lower
+    upper = np.nextafter(space.upper, np.inf) if slack else space.upper
+    faults = {
+        "is not finite": ~np.isfinite(rounded),
+        "is outside the box. Leave it out, or widen the box": (rounded < lower) | (rounded > upper),
+        "is no whole number": space.whole is not None and space.whole & (points != points.round()),
+    }
+    for reason, faulty in faults.items():
+        if np.any(faulty):
+            row, column = np.argwhere(faulty)[0].tolist()
+            raise ValueError(
+                f"Point {row} of evaluated has {layout.name(column)} = {points[row, column]}, "
+                f"which {reason}."
+            )
+    return np.clip(rounded, space.lower, space.upper)
+
+
+def _levels(call: Call[Any], points: Any) -> Any:
+    objective = call.objective
+    if isinstance(objective, PythonObjective):
+        return np.concatenate(list(objective.without_fun().measure(points)))
+
+    def levels(points: Any, data: list[Any]) -> Any:  # Compiling drops the objective's own part.
+        return jax.lax.map(lambda x: objective.measure(x, data)[1], points)
+
+    with precision.mode(call.blueprint.is_wide), library_settings():
+        table = jax.jit(levels)(points, call.inputs.data)
+    return table if is_traced(table) or is_staging() else np.asarray(table)
+
+
+def _best(known: Evaluated, call: Call[Any]) -> Evaluated:
+    """The best first, and then the first again with no value, up to the fixed count."""
+    (points, answers), limits = known, call.inputs.limits
+    xp, levels = _module(known, limits), answers[:, 1:]
+    values = xp.where(xp.isnan(answers[:, 0]), np.inf, answers[:, 0])
+    keys = [values]
+    if limits is not None:
+        with np.errstate(invalid="ignore"):
+            excess = xp.max(xp.maximum(limits.lower - levels, levels - limits.upper), 1)
+        keys += [xp.maximum(excess, _NEARLY_FEASIBLE), values == np.inf]
+    count = int(np.clip(_MOST_NUMBERS // (points.shape[1] + levels.shape[1]), 1, _MOST_POINTS))
+    is_real = np.arange(count) < len(values)
+    order = xp.lexsort(tuple(keys))[np.arange(count) * is_real]
+    values = xp.where(is_real, values[order], np.inf)
+    return Evaluated(
+        xp.asarray(points)[order], xp.column_stack([values, xp.asarray(levels)[order]])
+    )
