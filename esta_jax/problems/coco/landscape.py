@@ -77,6 +77,10 @@ def _switch(formula: Any, y: Array, p: Parameters) -> Array:
 @_switch.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # JAX's own rule would have each branch return the intermediate values of all the others.
-    formula, y, p = primals
-    value, gradient = lax.switch(formula, [jax.value_and_grad(f) for f in FORMULAS], y, p)
+    value, gradient = _with_gradient(*primals)
     return value, jnp.sum(gradient * tangents[1])
+
+
+@jax.jit  # So that it is traced once, however often the objective is differentiated.
+def _with_gradient(formula: Any, y: Array, p: Parameters) -> tuple[Array, Array]:
+    return lax.switch(formula, [jax.value_and_grad(one) for one in FORMULAS], y, p)
