@@ -51,13 +51,13 @@ class Job:
 
     def compile(self, devices: Any = None) -> None:
         """The budget is not compiled in, so a budget of 1 only compiles."""
-        job = dataclasses.replace(self, max_evals=1)
-        if not self.problem.jit:  # Only the solver compiles, and the function is spared the calls.
-            stand_in = dataclasses.replace(self.problem, fun=lambda x: 0.0)
-            job = dataclasses.replace(job, problem=stand_in)
-        elif not instances.are_batched(devices):
-            job = dataclasses.replace(job, members=self.members[:1])
-        job.solve(devices)
+        if not self.problem.jit:
+            # The function is spared the calls. A call with a time limit waits for every program.
+            box = self.problem.lower, self.problem.upper
+            minimize(lambda x: 0.0, *box, solver=self.solver, max_evals=1, jit=False, max_time=60)
+            return
+        members = self.members if instances.are_batched(devices) else self.members[:1]
+        dataclasses.replace(self, max_evals=1, members=members).solve(devices)
 
     def solve(self, devices: Any = None) -> Result:
         """All trials."""

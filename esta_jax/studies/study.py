@@ -204,7 +204,7 @@ def needed_evals(study: Study, targets: Any, dim: int | None) -> tuple[dict[str,
     targets = runtimes.read_targets(runtimes.TARGETS if targets is None else targets)
     blocks = _with_minimum(study._blocks(dim))
     needed = {
-        cells[0].solver: np.sort([runtimes.of(cell, targets) for cell in cells], axis=None)
+        cells[0].solver: np.sort(np.vstack([runtimes.of(one, targets) for one in cells]), None)
         for cells in zip(*blocks, strict=True)
     }
     return needed, max(int(cell.evals.max()) for block in blocks for cell in block)
