@@ -92,7 +92,7 @@ def _read_problem(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
                     f"--{name} has {len(values)} numbers. Give {size}, or one for all."
                 )
             given[name] = np.broadcast_to(values, size)
-    jit = not options.no_jit
+    jit = not options.no_jit and getattr(found, "jit", True)
     if jit and is_own and size:
         example = given["x0"] if "x0" in given else 0.382 * given["lower"] + 0.618 * given["upper"]
         jit = loading.is_traceable(found.fun, np.array(example))
