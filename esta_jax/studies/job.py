@@ -43,8 +43,8 @@ class Job:
         return np.array([pair[1] for pair in numbers if pair]) if numbers else None
 
     @property
-    def program(self) -> Hashable:
-        """Equal for jobs that share their compiled program."""
+    def program(self) -> tuple[Hashable, ...]:
+        """Equal for jobs that share their compiled program. The solver's label comes first."""
         if isinstance(self.problem.fun, Landscape) and self.problem.jit:
             return self.key.solver, self.key.dim, bool(self.members)
         return self.key

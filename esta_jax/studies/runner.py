@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import threading
 import time
 from collections.abc import Generator, Hashable, Sequence
 from concurrent.futures import Future
@@ -101,9 +102,13 @@ def _compiled_ahead(
 ) -> Generator[tuple[Job, Future[None] | None], None, None]:
     """Jobs that share a program follow one another, and only the first has a compilation."""
 
+    # The solvers of a sweep may share a program too, so one waits and then finds the other's.
+    turns = {(type(job.solver), job.program[1:]): threading.Lock() for job in jobs}
+
     def prepare(job: Job) -> None:
         if wanted and precision() == job.settings["precision"]:
-            job.compile()
+            with turns[type(job.solver), job.program[1:]]:
+                job.compile()
 
     by_program: dict[Hashable, list[Job]] = {}
     for job in jobs:

@@ -113,3 +113,14 @@ def test_a_problem_may_ask_not_to_be_traced():
     problem = Problem("sum", lambda x: kinds.add(type(x)) or x.sum(), [0, 0], 1, jit=False)
     assert not compare(**CALL, problems=problem).failures
     assert kinds == {np.ndarray}
+
+
+@pytest.mark.thorough
+def test_the_solvers_of_a_sweep_compile_once(compilations):
+    def count(betas):
+        problem = Problem("own", lambda x: len(betas) * x @ x, [0, 0], 1)
+        compilations.clear()
+        compare(**CALL | {"solvers": [ej.ESTA(beta=beta) for beta in betas]}, problems=problem)
+        return len(compilations)
+
+    assert count([1]) >= count([1, 2, 3]) > 0
