@@ -123,7 +123,7 @@ def _write(study: Any, options: argparse.Namespace) -> None:
             style.save(evidence.ecdf(study, ax=style.lone_axes()).figure, options.ecdf)
         if options.ranks:
             axes = evidence.ranks(study, ax=style.lone_axes())
-            style.save(evidence.shrunk(axes).figure, options.ranks)
+            style.save(evidence.fitted(axes).figure, options.ranks)
 
 
 def _labelled(word: str) -> tuple[str, Any]:

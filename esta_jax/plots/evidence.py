@@ -12,6 +12,7 @@ from esta_jax.studies.study import needed_evals
 
 # In the rank diagram: the distance between two labels, and that between two bars as a share of it.
 _LABEL_INCHES, _BAR_GAP = 0.3, 0.4
+_LETTER_INCHES = 0.08
 
 
 def ecdf(
@@ -77,12 +78,14 @@ def ranks(
     verdict = f"critical difference {test.critical_difference:.2f} (Holm, at {level:g})"
     verdict = verdict if test.p < level else f"no difference at {level:g}"
     axes.set_xlabel(f"Friedman's p = {test.p:.2g}; {verdict}", fontsize="small")
-    return shrunk(axes) if ax is None else axes
+    return fitted(axes) if ax is None else axes
 
 
-def shrunk(axes: Any) -> Axes:
-    """A rank diagram, whose figure is made as high as its labels need."""
-    axes.figure.set_figheight(1 + _LABEL_INCHES * axes.get_ylim()[0])
+def fitted(axes: Any) -> Axes:
+    """A rank diagram, whose figure is given the size that its labels need."""
+    letters = max(len(text.get_text()) for text in axes.texts)
+    size = 4 + 2 * letters * _LETTER_INCHES, 1 + _LABEL_INCHES * axes.get_ylim()[0]
+    axes.figure.set_size_inches(size)
     return axes
 
 
