@@ -29,7 +29,7 @@ def compare(
     `Study.failures`, and the rest go on.
 
     The suite `"bbob"` has a cell for each of its 24 functions. As in COCO, each trial of such a
-    cell runs on another instance, and `target` is an error, `f - f_min`.
+    cell runs on another instance, solvers get no gradient, and `target` is an error, `f - f_min`.
 
     Args:
         solvers: Names and `Solver` objects, or a dict of them by label.

@@ -3,13 +3,15 @@
 import dataclasses
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
+from jax import Array
 
 from esta_jax.api.minimize import minimize
 from esta_jax.core.protocol import Solver
+from esta_jax.core.pytree import Record
 from esta_jax.drivers.choice import drive
 from esta_jax.drivers.gathering import joined, stacked
 from esta_jax.inputs import scalars
@@ -21,6 +23,25 @@ from esta_jax.xla.placement import Placement
 from esta_jax.xla.plan import count_threads
 from esta_jax.xla.settings import inherited
 from esta_jax.xla.threads import on_threads
+
+
+class _BlackBox(Record):
+    """A function without derivatives. With them, evaluations would not compare with COCO's."""
+
+    fun: Any
+
+    def __call__(self, x: Array) -> Array:
+        return _value(self.fun, x)
+
+
+@jax.custom_jvp
+def _value(fun: Any, x: Array) -> Array:
+    return fun(x)
+
+
+@_value.defjvp
+def _(primals: Any, tangents: Any) -> NoReturn:
+    raise TypeError("The functions of the BBOB suite are black boxes, without derivatives.")
 
 
 def are_batched(devices: Any) -> bool:
@@ -50,10 +71,10 @@ def solve(
     box = members[0].lower, members[0].upper
     shared: dict[str, Any] = {"solver": solver, "max_evals": max_evals}
     if not are_batched(devices):
-        return _singly(funs, keys, targets, box, shared, devices)
+        return _singly(list(map(_BlackBox, funs)), keys, targets, box, shared, devices)
 
     def lane(parameters: Any, key: Any, target: Any) -> Result:
-        fun = funs[0].replace(parameters=parameters)
+        fun = _BlackBox(funs[0].replace(parameters=parameters))
         return minimize(fun, *box, key=key, target=target, **shared)
 
     return jax.vmap(lane)(stacked([fun.parameters for fun in funs]), keys, targets)

@@ -36,6 +36,11 @@ def test_each_trial_has_its_instance_and_all_share_one_program(tmp_path, compila
         compare(**CALL, problems="bbob_f3", out=tmp_path)
 
 
+def test_the_suite_gives_no_gradient():
+    (cell,) = compare(**CALL, problems="bbob_f1").cells
+    assert np.isnan(cell.grad_norm).all()
+
+
 def test_the_target_is_an_error_at_which_trials_tie():
     solvers = {"solvers": dict.fromkeys("ab", Blind()), "max_evals": 10_000}
     study = compare(**CALL | solvers, problems="bbob_f1,bbob_f21", target=0.5)
