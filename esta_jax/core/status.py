@@ -42,6 +42,6 @@ _MESSAGES = {
     Status.NOISY: "Noise hides any further gain. With stochastic=True, fun is the mean at x, and "
     "more patience may lower it. Otherwise fun is a lucky draw: pass stochastic=True, or fix the "
     "noise with a key or seed in args.",
-    Status.INFEASIBLE: "No point met the constraints. This one violates them least. Check them, "
-    "or give a feasible x0.",
+    Status.INFEASIBLE: "No point met the constraints, and this one violates them least. If the "
+    "budget ran out, raise max_evals. Otherwise check the limits, or give a feasible x0.",
 }

@@ -153,7 +153,7 @@ def _solve(
     fun = ScipyFunction(func, args, vectorized, box)
     objective = SparingObjective(fun, jac, vectorized, search, max(5, int(members)))
     cap = None if given.maxiter is None else checks.whole("maxiter", given.maxiter, minimum=0)
-    monitor = Monitor(given.callback, cap, tol, objective)
+    monitor = Monitor(given.callback, cap, tol, objective, int(search.inputs.max_evals))
     watches = given.callback is not None or cap is not None
     controls = read_controls(given.disp, monitor if watches else None, workers=given.workers)
     with as_interrupted():

@@ -15,6 +15,7 @@ from esta_jax.results.result import Result
 from esta_jax.scipy.sparing import SparingObjective
 
 _EPSILON = np.finfo(float).eps
+_SPENT_OUTSIDE = "The budget ran out before any point met the constraints. Raise maxfun."
 
 
 @dataclasses.dataclass
@@ -29,6 +30,7 @@ class Monitor:
     maxiter: int | None
     tol: float
     objective: SparingObjective
+    budget: int
     nit: int = 0
     reason: str = "The search is under way."
 
@@ -54,6 +56,8 @@ class Monitor:
     def converted(self, result: Result) -> OptimizeResult:
         status, objective = Status(int(result.status)), self.objective
         message = self.reason if status == Status.INTERRUPTED else status.message
+        if status == Status.INFEASIBLE and result.nfev + result.ngev >= self.budget - 1:
+            status, message = Status.MAX_EVALS, _SPENT_OUTSIDE
         x, fun = np.array(result.x), float(result.fun)
         population, energies = objective.population(x, fun)
         found = OptimizeResult(
