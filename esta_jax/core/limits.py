@@ -2,8 +2,10 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from esta_jax.core.pytree import Record
+from esta_jax.core.units import epsilon
 
 
 class Limits(Record):
@@ -22,3 +24,12 @@ class Limits(Record):
         below = jnp.where(levels < self.lower, self.lower - levels, 0)
         above = jnp.where(levels > self.upper, levels - self.upper, below)
         return jnp.where(jnp.isnan(levels), jnp.inf, above)
+
+    def shortfall(self, levels: Array, units: Array, rounding: ArrayLike) -> Array:
+        """0 at a feasible point, or else the largest excess. `units` are the levels' spreads."""
+        eps, excess = epsilon(levels), self.excess(levels)
+        # Small in the user's units and in the constraint's own, but never below rounding.
+        tol = jnp.minimum(max(1e-7, 100 * eps), eps**0.5 * units)
+        tol = jnp.maximum(tol, 4 * eps * jnp.where(jnp.isfinite(levels), jnp.abs(levels), 0))
+        tol = jnp.where(jnp.isnan(self.tol), jnp.maximum(tol, rounding), self.tol)
+        return jnp.where(jnp.all(excess <= tol, -1), 0, jnp.max(excess, -1))

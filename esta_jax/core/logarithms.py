@@ -26,11 +26,14 @@ class Logarithms(Record):
         return jnp.where(self.marks, jnp.where(z >= self.inner.upper, self.outer.upper, x), z)
 
 
-def chained(slopes: Array, stretch: Any) -> Array:
-    """Rows of a gradient and any Gauss-Newton matrix, by coordinates that `stretch` dx / dz."""
+def chained(slopes: Array, stretch: Any, has_matrix: bool) -> Array:
+    """Each point's derivatives by coordinates that `stretch` dx / dz.
+
+    They are a gradient and its Gauss-Newton matrix, or else any number of gradients.
+    """
     n = stretch.shape[-1]
+    if not has_matrix:
+        return slopes * jnp.tile(stretch, slopes.shape[1] // n)
     gradient, matrix = slopes[:, :n] * stretch, slopes[:, n:]
-    if not matrix.size:
-        return gradient
     matrix = matrix.reshape(-1, n, n) * stretch[:, None] * stretch[:, :, None]
     return jnp.hstack([gradient, matrix.reshape(-1, n * n)])

@@ -153,14 +153,14 @@ class Findings(NamedTuple):
 
     Attributes:
         stderr: Of an `Estimate`.
-        prices: The final ones, under constraints.
+        multipliers: Those of the constraints at the answer.
     """
 
     nit: Array
     hits: Array | None
     minima: Minima | None
     stderr: Array | None
-    prices: Array | None
+    multipliers: Array | None
 
 
 class Phase(NamedTuple):
@@ -195,6 +195,8 @@ class Solver:
     _runs_apart: ClassVar[bool] = False
     # Whether each of its gradients is followed by the rows of the Gauss-Newton matrix.
     _takes_matrix: ClassVar[bool] = False
+    # Whether each is followed by those of the constraints. If not, it is the gradient of `_merit`.
+    _takes_jacobian: ClassVar[bool] = False
     # A phase with values mostly lasts a multiple of this many rounds. An accelerator runs as many
     # without a test, since each test makes it wait for the host.
     _block: ClassVar[int] = 1
@@ -308,7 +310,7 @@ class Solver:
         """The value that the solver is told, from the objective's and the constraints' levels."""
         return f
 
-    def _shortfall(self, state: Any, levels: Array, limits: Limits) -> Array:
+    def _shortfall(self, state: Any, f: Array, levels: Array, limits: Limits) -> Array:
         """0 at a feasible point, and otherwise the largest violation."""
         return jnp.max(limits.excess(levels), -1)
 

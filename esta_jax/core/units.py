@@ -33,3 +33,11 @@ def reflect(points: Array, box: Box) -> Array:
     points = jnp.where(points < box.lower, box.lower + (box.lower - points), points)
     points = jnp.where(points > box.upper, box.upper - (points - box.upper), points)
     return jnp.where(points < box.lower, box.lower + (box.lower - points), points)
+
+
+def spread(table: Array) -> Array:
+    """For each column, the geometric mean of the gaps between rows: outliers barely count."""
+    gaps = jnp.abs(table[:, None] - table)
+    usable = (gaps > 0) & (gaps < jnp.inf)
+    logarithms = jnp.sum(jnp.log(jnp.where(usable, gaps, 1)), (0, 1))
+    return jnp.exp(logarithms / jnp.maximum(jnp.sum(usable, (0, 1), dtype=table.dtype), 1))

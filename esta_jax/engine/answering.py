@@ -33,12 +33,10 @@ def values(objective: Objective, outline: Outline) -> Answering:
 
 
 def gradients(objective: Objective, outline: Outline, solver: Solver) -> Answering:
-    """Likewise, with the gradient of the solver's merit."""
+    """Likewise, with the derivatives that the solver takes."""
 
     def answer(x: Array, prices: Array, data: list[Any]) -> Any:
-        if solver._takes_matrix:
-            return objective.with_matrix(x, data)
-        return objective.with_gradient(x, data, functools.partial(solver._merit, prices))
+        return objective.derived(x, data, solver, functools.partial(solver._merit, prices))
 
     return _for_each_point(answer, objective, outline, gradient=True)
 

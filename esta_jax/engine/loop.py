@@ -135,10 +135,8 @@ class Loop:
         merit = functools.partial(self.stepper.merit, trial, setting)
 
         def evaluate(x: Array) -> Answer:
-            if kind.gradient and self.stepper.solver._takes_matrix:
-                return Answer(*self.objective.with_matrix(x, setting.data))
             if kind.gradient:
-                return Answer(*self.objective.with_gradient(x, setting.data, merit))
+                return Answer(*self.objective.derived(x, setting.data, self.stepper.solver, merit))
             return Answer(*self.objective.measure(x, setting.data))
 
         answer = jax.vmap(evaluate)(ask.points)

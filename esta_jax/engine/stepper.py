@@ -41,12 +41,12 @@ def _count_of(ask: Ask) -> Array:
     return count.astype(bool if count.ndim else np.int32)
 
 
-def _inward(batch: Batch, setting: Setting) -> Batch:
+def _inward(batch: Batch, setting: Setting, has_matrix: bool) -> Batch:
     if setting.logarithms is None:
         return batch
     stretch, slopes = jnp.where(setting.logarithms.marks, batch.points, 1), batch.gradients
     points, best = setting.inward((batch.points, batch.best))
-    slopes = None if slopes is None else logarithms.chained(slopes, stretch)
+    slopes = None if slopes is None else logarithms.chained(slopes, stretch, has_matrix)
     return batch._replace(points=points, best=best, gradients=slopes)
 
 
@@ -90,7 +90,9 @@ class Stepper:
         self.kinds += [Kind(tuple(phases), *kind[:2]) for kind, phases in groups.items()]
         # The `count` and the `memo` of each kind's `Ask`.
         self.blank_notes = {place: notes[kind.phases[0]] for place, kind in enumerate(self.kinds)}
-        self.slopes = size + size**2 * solver._takes_matrix  # The derivatives at one point.
+        levels = setting.limits.lower.size if setting.limits else 0
+        # The derivatives at one point.
+        self.slopes = size * (1 + size * solver._takes_matrix + levels * solver._takes_jacobian)
         self.reserve = reserve_of(self.kinds)
         self.state_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(self.blank_state))
 
@@ -163,10 +165,14 @@ class Stepper:
     def findings(self, trial: Trial, setting: Setting) -> Findings:
         solver, state = tuned(self.solver, setting.tuning), trial.state
         estimate = solver._estimate(state)
-        prices = self.prices(trial, setting, is_final=True) if setting.limits else None
+        multipliers = None
+        if setting.limits is not None:
+            merit = functools.partial(solver._merit, self.prices(trial, setting, is_final=True))
+            multipliers = jax.grad(merit, 1)(trial.fun, trial.levels)
         minima = solver._lowest_minima(state)
         minima = minima and minima.replace(x=setting.outward(minima.x))
-        return Findings(trial.nit, solver.hits(state), minima, estimate and estimate.stderr, prices)
+        stderr = estimate and estimate.stderr
+        return Findings(trial.nit, solver.hits(state), minima, stderr, multipliers)
 
     def restarted(self, trial: Trial, findings: Findings, setting: Setting) -> Trial:
         """With a new state at its best point, which knows the `findings` of an earlier one."""
@@ -238,7 +244,7 @@ class Stepper:
                 count = jnp.sum(paid.wanted & (answer.costs > kind.price), dtype=count.dtype)
                 derived = jnp.sum(paid.wanted & (answer.costs > 0), dtype=count.dtype)
             batch, new = self._enter(kind, new, setting, paid, answer)
-            batch = _inward(batch, setting)
+            batch = _inward(batch, setting, self.solver._takes_matrix)
             new = new.replace(
                 nfev=trial.nfev + count,
                 ngev=trial.ngev + derived * kind.price if kind.gradient else trial.ngev,
@@ -284,10 +290,11 @@ class Stepper:
         if setting.limits is None:
             return batch, best.lowest(trial, batch, self.solver._takes_matrix)
         assert levels is not None
-        shortfalls = self.solver._shortfall(trial.state, levels, setting.limits)
+        shortfalls = self.solver._shortfall(trial.state, f, levels, setting.limits)
         trial = best.lowest_feasible(trial, ask, answer, shortfalls)
         # Rows that were not evaluated hold whatever their driver left there.
-        return batch._replace(measured=(jnp.where(ask.wanted, f, jnp.inf), levels)), trial
+        measured = jnp.where(ask.wanted, f, jnp.inf), jnp.where(ask.wanted[:, None], levels, np.nan)
+        return batch._replace(measured=measured), trial
 
     def _task(self, trial: Trial, setting: Setting) -> Task:
         spent = trial.spent.astype(setting.box.dtype)

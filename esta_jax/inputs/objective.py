@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esta_jax.core.protocol import Solver
 from esta_jax.inputs.constraint import as_levels
 from esta_jax.inputs.functions import Detailed, Details, Functions
 from esta_jax.inputs.layout import Layout, is_traced
@@ -168,6 +169,22 @@ class Objective:
         weighed, columns = 2 * details.weights * slopes, jnp.vstack([details.residuals, slopes])
         products = jnp.matmul(columns, weighed.T, precision="highest")
         return value, None, products.ravel().astype(x.dtype)
+
+    def with_jacobian(self, x: Array, data: list[Any]) -> tuple[Array, Any, Array]:
+        """`measure`, and the gradients of the value and of each level, end to end."""
+        # Apart, so that a value that is NaN beyond a limit leaves the levels their slopes.
+        value, levels, gradient = self.with_gradient(x, data, lambda value, _: value)
+        is_forward = self.mode == "forward" or (levels.size > x.size and self.has_forward_mode)
+        jacobian = (jax.jacfwd if is_forward else jax.jacrev)(lambda x: self.measure(x, data)[1])(x)
+        return value, levels, jnp.append(gradient, jacobian)
+
+    def derived(self, x: Array, data: list[Any], solver: Solver, merit: Merit) -> tuple[Any, ...]:
+        """`measure`, and the derivatives that this solver takes."""
+        if solver._takes_matrix:
+            return self.with_matrix(x, data)
+        if solver._takes_jacobian:
+            return self.with_jacobian(x, data)
+        return self.with_gradient(x, data, merit)
 
     def forward_gradient(self, x: Array, data: list[Any], merit: Merit) -> Array:
         """One coordinate at a time, so that memory stays proportional to n."""

@@ -21,7 +21,7 @@ from esta_jax.inputs.space import Space, is_staging, read_space, with_seeds
 from esta_jax.inputs.tracing import trace
 from esta_jax.solvers import registry
 from esta_jax.solvers.auto.special import can_be_special, special
-from esta_jax.solvers.constrained import Constrained
+from esta_jax.solvers.auto.under_constraints import under_constraints
 from esta_jax.solvers.stochastic import Stochastic
 from esta_jax.solvers.sweeping import read_tuning
 from esta_jax.xla.placement import beside_python
@@ -63,7 +63,7 @@ def read_search(
     layout, space = read_space(lower, upper, x0)
     space = with_logarithms(layout, with_integrality(layout, space, integrality), log)
     solver, tuning = read_tuning(given, jax.eval_shape(Space.box, space), bool(constraints))
-    solver = Constrained(solver) if constraints else solver
+    solver = under_constraints(solver, layout.size) if constraints else solver
     if minima is not None:
         if stochastic or space.whole is not None:
             raise ValueError(

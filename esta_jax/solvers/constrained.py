@@ -1,4 +1,4 @@
-"""Constraints for any solver: rounds of that solver on an augmented Lagrangian.
+"""Constraints for a solver without a way of its own: rounds of it on an augmented Lagrangian.
 
 A survey is a whole run of the solver under a mild penalty. Local rounds then adapt the multipliers
 and stiffen the penalty until the point is feasible. The Lagrangian's minimum is a lower bound on
@@ -25,7 +25,7 @@ from esta_jax.core.limits import Limits
 from esta_jax.core.protocol import Ask, Batch, Findings, Phase, Solver, Task
 from esta_jax.core.pytree import Record
 from esta_jax.core.status import Status
-from esta_jax.core.units import epsilon
+from esta_jax.core.units import epsilon, spread
 
 _PROBE, _SURVEY, _SETTLE, _RESCUE, _SEEK, _WAIT, _RESTORE, _FINAL = range(8)
 _INHERITED = ("lockstep", "_knows_lattice", "_runs_apart", "_block", "_state_version")
@@ -37,6 +37,8 @@ _MOST_SURVEYS = 6
 _MOST_ROUNDS = 40
 # A residual this large means that f outgrew the penalty on an open side.
 _LOST = 1e6
+# A spread beyond this is of an exponential or a pole, and says nothing of rounding at the limit.
+_LARGEST_UNIT = 1e12
 # A solver with no stopping rule gets this many rounds, of equal shares of the budget.
 _TIMED_ROUNDS = 16
 # The share of starting points without a value from which the constraints lead on.
@@ -166,7 +168,9 @@ class Constrained(Solver):
     def _recalled(self, state: Rounds, findings: Findings) -> Rounds:
         # These serve the result of a search that is over. One that goes on measures them anew.
         hits = state.hits if findings.hits is None else findings.hits
-        return state.replace(hits=hits, lagrangian=_lagrangian(findings.prices))
+        ones = jnp.ones_like(state.prices)
+        known = _first_lagrangian(ones[0], ones).replace(multipliers=findings.multipliers)
+        return state.replace(hits=hits, lagrangian=known)
 
     def _prices(self, state: Rounds, limits: Limits, is_final: bool) -> Array:
         now, stage = state.lagrangian, jnp.asarray(_FINAL if is_final else state.stage)
@@ -189,13 +193,9 @@ class Constrained(Solver):
         weights = now.multipliers * now.unit / jnp.where(now.units > 0, now.units, 1)
         return jnp.where(stage == _FINAL, f + jnp.sum(weights * levels, -1), value)
 
-    def _shortfall(self, state: Rounds, levels: Array, limits: Limits) -> Array:
-        units, eps, excess = state.lagrangian.units, epsilon(levels), limits.excess(levels)
-        # Small in the user's units and in the constraint's own, but never below rounding.
-        tol = jnp.minimum(max(1e-7, 100 * eps), eps**0.5 * units)
-        tol = jnp.maximum(tol, 4 * eps * jnp.where(jnp.isfinite(levels), jnp.abs(levels), 0))
-        tol = jnp.where(jnp.isnan(limits.tol), jnp.maximum(tol, eps * units), limits.tol)
-        return jnp.where(jnp.all(excess <= tol, -1), 0, jnp.max(excess, -1))
+    def _shortfall(self, state: Rounds, f: Array, levels: Array, limits: Limits) -> Array:
+        units = state.lagrangian.units
+        return limits.shortfall(levels, units, epsilon(levels) * jnp.minimum(units, _LARGEST_UNIT))
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> Rounds:
         assert task.limits is not None
@@ -293,7 +293,7 @@ class Constrained(Solver):
         surveyed, rescued = state.stage == _SURVEY, state.stage == _RESCUE
         residuals = now.residual(lead.levels, limits)
         residual = jnp.max(jnp.abs(residuals))
-        feasible = self._shortfall(state, lead.levels, limits) == 0
+        feasible = self._shortfall(state, lead.f, lead.levels, limits) == 0
         stiffest = now.penalty >= eps**-0.9
         lost = ~(residual < _LOST)
         exhausted = stiffest | lost | (state.rounds >= _MOST_ROUNDS)
@@ -372,11 +372,11 @@ def _ask_probes(key: Array, state: Rounds, task: Task) -> Ask:
 def _tell_probes(last: int, key: Array, state: Rounds, batch: Batch, task: Task) -> Rounds:
     """Take the units from the probes. The first round begins at the first with a value, if any."""
     f, levels = batch.measured
-    spread = _spread(jnp.column_stack([f, levels]))
+    units = spread(jnp.column_stack([f, levels]))
     row = jnp.argmax(jnp.isfinite(f))
     first = Point(batch.points[row], f[row], levels[row])
     return state.replace(
-        lagrangian=_first_lagrangian(spread[0], spread[1:]),
+        lagrangian=_first_lagrangian(units[0], units[1:]),
         lead=first,
         champion=first,
         phase=jnp.int32(last),
@@ -395,11 +395,3 @@ def _noted(state: Rounds, batch: Batch, task: Task) -> Rounds:
     lowest = Point(batch.best, f[row], levels[row]), batch.fbest
     lead, merit = choose(batch.fbest < state.merit, lowest, (state.lead, state.merit))
     return state.replace(lead=lead, merit=merit)
-
-
-def _spread(table: Array) -> Array:
-    """For each column, the geometric mean of the gaps between rows: outliers barely count."""
-    gaps = jnp.abs(table[:, None] - table)
-    usable = (gaps > 0) & (gaps < jnp.inf)
-    logarithms = jnp.sum(jnp.log(jnp.where(usable, gaps, 1)), (0, 1))
-    return jnp.exp(logarithms / jnp.maximum(jnp.sum(usable, (0, 1), dtype=table.dtype), 1))

@@ -37,7 +37,7 @@ def _findings(arrays: Arrays) -> Arrays:
     if "incumbent.hits" in state:
         found["hits"] = state["incumbent.hits"]
     if "lagrangian.unit" in state:
-        found |= {"hits": state["hits"], "prices": _prices(state)}
+        found |= {"hits": state["hits"], "multipliers": _multipliers(state)}
     if "catalogue.x" in state:
         found |= _minima(state)
     if "answer.count" in state:
@@ -50,14 +50,11 @@ def _findings(arrays: Arrays) -> Arrays:
     return found
 
 
-def _prices(state: Arrays) -> np.ndarray:
-    """In the order of `Constrained._prices`. The stage and the limits are not read again."""
-    unit, penalty, units, multipliers, barrier = (
-        state[f"lagrangian.{name}"]
-        for name in ("unit", "penalty", "units", "multipliers", "barrier")
-    )
-    multipliers = np.where(state["found"][:, None], state["prices"], multipliers)
-    return np.column_stack([0 * unit, unit, penalty, units, multipliers, barrier, units, units])
+def _multipliers(state: Arrays) -> np.ndarray:
+    """In the user's units."""
+    unit, units = state["lagrangian.unit"][:, None], state["lagrangian.units"]
+    scaled = np.where(state["found"][:, None], state["prices"], state["lagrangian.multipliers"])
+    return scaled * unit / np.where(units > 0, units, 1)
 
 
 def _minima(state: Arrays) -> Arrays:

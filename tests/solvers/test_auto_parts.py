@@ -1,5 +1,7 @@
 """The parts of the default solver, each against a plain statement of what it computes."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 
 import esta_jax as ej
 from esta_jax.core import lattice
-from esta_jax.solvers.auto.descents import curvature, differences, lanes
+from esta_jax.solvers.auto.descents import curvature, differences, lanes, quasi_newton
 from esta_jax.solvers.auto.samplers import cma_es, line_search, plateau, probe
 from esta_jax.solvers.auto.sizes import BLOCK
 
@@ -56,21 +58,22 @@ def test_differences_stay_in_the_box_and_a_rejected_point_costs_one_value():
     start = lanes.init(x[:, None], scale[:, None], jnp.ones(1), None)
 
     def told(descents):
-        table, cost, is_complete = differences.init(descents), 0, False
-        shared = descents, jnp.float64(2e-16), lanes.as_column(box)
+        table, cost, is_complete = differences.init(descents, ()), 0, False
+        places = differences.stencil(descents, jnp.float64(2e-16), False, lanes.as_column(box))
+        accepts = functools.partial(quasi_newton.satisfies_armijo, descents)
         while not is_complete:
-            points, wanted = (part[..., 0] for part in differences.ask(table, *shared))
+            points, wanted = (part[..., 0] for part in differences.ask(table, descents, places))
             assert np.all((points >= box.lower) & (points <= box.upper))
             values = jnp.where(wanted, jnp.exp(points).sum(1), jnp.inf)
             table, _, gradient, (is_complete,) = differences.tell(
-                table, descents, values, *shared[1:]
+                table, descents, values, places, accepts
             )
             cost += wanted.sum()
         return cost, gradient[:, 0]
 
     cost, gradient = told(start)
     assert cost == 5  # The point, and one difference for each coordinate that can move.
-    np.testing.assert_allclose(gradient, np.exp(x) * (scale > 0), rtol=1e-4)
+    np.testing.assert_allclose(gradient, np.where(scale > 0, np.exp(x), np.nan), rtol=1e-4)
     assert told(start.replace(f=jnp.zeros(1), is_first=jnp.zeros(1, bool)))[0] == 1
 
 

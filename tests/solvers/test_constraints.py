@@ -83,9 +83,9 @@ def test_only_a_feasible_point_reaches_the_target_or_enters_the_history():
 
 
 def test_a_spent_budget_with_no_feasible_point_says_so():
-    result = solve([1, 0], [1, 0], max_evals=30)
+    result = solve([1, 0], [1, 0], max_evals=8)
     assert np.all(result.status == ej.Status.INFEASIBLE)
-    assert np.all(result.nfev + result.ngev <= 30)
+    assert np.all(result.nfev + result.ngev <= 8)
 
 
 def test_the_best_trial_is_a_feasible_one():

@@ -69,9 +69,13 @@ class Answers:
         def from_program(program: Future[Any]) -> np.ndarray:
             try:
                 table = np.asarray(self.table(program.result(), *arrays, data))
-                return table[:, 0, 1 + outline.levels :][:, : outline.size]
             except callbacks.ObjectiveError:
                 return np.full_like(x, np.nan)
+            slopes = table[:, 0, 1 + outline.levels :].reshape(len(x), -1, outline.size)
+            if not self._solver._takes_jacobian:
+                return slopes[:, 0]
+            weights = prices[..., None]  # The multipliers.
+            return slopes[:, 0] + np.sum(weights * np.where(weights != 0, slopes[:, 1:], 0), 1)
 
         gradients = from_program(self.programs[1])
         if np.isnan(gradients[wanted]).any() and (forward := inherit(self._mending)()):
@@ -80,7 +84,7 @@ class Answers:
 
     def _mending(self) -> Future[Any] | None:
         objective = self._objective
-        is_reverse = objective.mode == "reverse" and not self._solver._takes_matrix
+        is_reverse = objective.mode == "reverse" and self._outline.slopes == self._outline.size
         if not self._forward and is_reverse and objective.has_forward_mode:
             self._forward = self._started(
                 answering.forward_gradients(objective, self._outline, self._solver)

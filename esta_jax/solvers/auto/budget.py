@@ -97,6 +97,8 @@ def wants_more(
     n, doubt, dtype = task.box.size, budget.doubt, task.box.dtype
     sweeps = Sizes.of(task, None).copies  # The tries of one block.
     always = np.array([9, 0.9, 0, 0], dtype)
+    if task.limits is not None and task.has_gradient:  # Constraints cut the box into many parts.
+        always[DESCENTS] = 24
     in_doubt: Any = np.array([25 * sizes.starts, 8 * sweeps, 0, 0], dtype)
     alone: Any = np.array([n**2 / 5, 12 * sweeps, 50, 50], dtype)
     if task.is_costly:

@@ -11,7 +11,7 @@ from esta_jax.core import random
 from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Task
 from esta_jax.core.units import box_scale, epsilon
-from esta_jax.solvers.auto import basin_hopping, budget, minima, starts
+from esta_jax.solvers.auto import basin_hopping, budget, feasibility, minima, starts
 from esta_jax.solvers.auto.budget import CMA_ES, DESCENTS, EVOLUTION
 from esta_jax.solvers.auto.descents import decades, lanes
 from esta_jax.solvers.auto.descents.marquardt import GaussNewton
@@ -26,6 +26,7 @@ from esta_jax.solvers.auto.state import (
     FRESH,
     HOP,
     IDLE,
+    LEAD,
     NARROW,
     POLISH,
     REMOTE,
@@ -67,6 +68,8 @@ def go_on(
     if state.catalogue is not None:
         descends |= minima.wants_more(state.catalogue, patience)
         is_busy |= jnp.any(state.catalogue.unchecked)
+    if state.feasibility is not None:
+        is_busy |= _has_lead(state) | jnp.any(state.origins == LEAD)
     needs = jnp.stack(
         [descends | is_busy | must_finish, ~best.is_probed, must_polish & best.is_probed, False]
     )
@@ -119,7 +122,8 @@ def _with_descents(
 ) -> tuple[AutoState, Array]:
     """With new descents in the idle lanes if it `begins` any; and how many those are.
 
-    The first lane is also that of the descents from the best point, and the last that of checks.
+    The first lane is also that of the descents from the best point, and the last that of checks
+    and of leads.
     """
     best, box, (x, scale, is_remote) = state.incumbent, task.box, fresh
     lane, whole = lax.iota(jnp.int32, sizes.lanes), box_scale(box, best.best)
@@ -137,6 +141,8 @@ def _with_descents(
     # One descent at each coordinate's own magnitude, and then one at the scale of the box.
     finishes = must_finish & (lane == 0)
     own = jnp.where(best.best == 0, best.scale, jnp.minimum(jnp.abs(best.best), whole))
+    if state.feasibility is not None:  # A bound or a limit may hold a coordinate at almost 0.
+        own = best.size
     finishing: Any = (
         best.best[:, None],
         choose(best.finishes_due == 2, own, whole)[:, None],
@@ -152,10 +158,19 @@ def _with_descents(
         checking: Any = beside[:, None], reach[:, None], 1, CHECK
         x, scale, length, origins = choose(checks, checking, (x, scale, length, origins))
         begun |= checks
+    known = state.feasibility
+    if known is not None:
+        is_free = (state.origins[-1] == IDLE) & _has_lead(state)
+        follows = is_free & (lane == lane[-1])
+        following: Any = known.lead[:, None], best.scale[:, None], 1e-2, LEAD
+        x, scale, length, origins = choose(follows, following, (x, scale, length, origins))
+        known, begun = choose(is_free, feasibility.handed_over(known), known), begun | follows
 
     column = lanes.as_column(box)
     x, is_linear = once(column.clip(x)), (origins == CHECK) | (finishes & (best.finishes_due < 2))
     marks = decades.is_small(x, column) & decades.matter(best.best, box)
+    if known is not None:  # Logarithms would bend the constraints that are linear.
+        marks &= origins == REMOTE
     marks |= decades.is_wide(column) & (x > 0) & (origins == REMOTE)
     marks = jnp.where(begun, marks & ~is_linear, state.decades.marks)
     logarithms = state.decades.replace(marks=once(marks))
@@ -170,8 +185,15 @@ def _with_descents(
         origins=jnp.where(begun, origins.astype(jnp.int32), state.origins),
         walk=state.walk.replace(has_strode=jnp.where(begun, strides, state.walk.has_strode)),
         catalogue=catalogue,
+        feasibility=known,
     )
     return state, jnp.sum(begins & ~finishes, dtype=box.dtype)
+
+
+def _has_lead(state: AutoState) -> Array:
+    assert state.feasibility is not None
+    best = state.incumbent
+    return state.feasibility.flead < best.fbest - best.margin(epsilon(best.best) ** 0.5)
 
 
 def _with_strategy(

@@ -10,7 +10,7 @@ from esta_jax.core.box import Box
 from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Task
 from esta_jax.core.units import epsilon, reflect
-from esta_jax.solvers.auto import basin_hopping, incumbent, minima
+from esta_jax.solvers.auto import basin_hopping, feasibility, incumbent, minima
 from esta_jax.solvers.auto.basin_hopping import Walk
 from esta_jax.solvers.auto.budget import CMA_ES, DESCENTS, SWEEP, Budget
 from esta_jax.solvers.auto.incumbent import Incumbent
@@ -69,6 +69,8 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
     # The best point, and who found it.
     lane = jnp.argmin(lanes.f)
     lows = jnp.stack([jnp.min(lanes.f), state.sweep.lowest, run.lowest, members[1]])
+    if state.feasibility is not None:  # A sampler's low below the best value is only a lead.
+        lows = jnp.where(lows < state.fbest, jnp.inf, lows)
     is_lowest = once((lows == jnp.min(lows)) & took_part)
     has_own_scale = is_lowest[DESCENTS] & (origins[lane] <= REMOTE)
     scale = jnp.where(has_own_scale & (lanes.scale[:, lane] > 0), lanes.scale[:, lane], old.scale)
@@ -77,8 +79,9 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
 
     # Where the searchers stand: a column for each lane, then CMA-ES and differential evolution.
     x = jnp.column_stack([lanes.x, reflect(run.mean, box), members[0]])
-    f = jnp.concatenate([lanes.f, lows[CMA_ES:]])
-    same_value = once(f - best.fbest <= margin)
+    run_lows = jnp.stack([run.lowest, members[1]])
+    f = jnp.concatenate([lanes.f, run_lows])
+    same_value = once(jnp.abs(f - best.fbest) <= margin)
     # Around a rough minimum there may be others at any distance.
     same_point = once(best.is_near(x, best.best) & (f < jnp.inf) & (best.is_smooth | same_value))
     agrees = same_point | same_value
@@ -88,7 +91,7 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
     lanes_end = _descents_end(state, best, has_arrived, task)
     spreads = jnp.stack([run.spread, members[2]])
     runs_end = jnp.stack([has_converged, members[3] | (members[2] <= margin)])
-    runs_end |= _HOPELESS * spreads < lows[CMA_ES:] - best.fbest
+    runs_end |= _HOPELESS * spreads < run_lows - best.fbest
     runs_end |= same_point[-2:] & best.is_local_minimum & best.is_smooth
     runs_end = once(runs_end & took_part[CMA_ES:])
     ended = jnp.concatenate([lanes_end, runs_end])
@@ -131,6 +134,10 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
     if not task.has_gradient:  # A lane's differences, or its next point, are lower than it is.
         is_own = best.is_near(lanes.x, best.best) | best.is_near(lanes.trial, best.best)
         holds_best |= jnp.pad(is_own & (lanes.f - best.fbest < jnp.inf), (0, 2))
+    known = state.feasibility
+    if known is not None:  # A descent comes from outside, and is feasible only at its end.
+        holds_best |= jnp.pad(lanes.model.outlook < best.fbest, (0, 2))
+        known = feasibility.reviewed(known, lanes, lane, is_new)
     is_under_way = ~ended & jnp.pad(origins != IDLE, (0, 2), constant_values=True) & holds_best
     leads = jnp.stack([jnp.any(is_under_way[:-2]), jnp.asarray(False), *is_under_way[-2:]])
     origins = jnp.where((origins == HOP) & starts_anew, STRAY, origins)
@@ -143,6 +150,7 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
         walk=walk,
         strategy=run,
         catalogue=catalogue,
+        feasibility=known,
     )
     is_iteration = jnp.any(ended) | took_part[SWEEP]
     return state, Outcome(jnp.pad(runs_end, (CMA_ES, 0)), leads, is_iteration)
@@ -151,7 +159,8 @@ def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoS
 def _measured(state: AutoState, task: Task) -> Incumbent:
     """The incumbent, with what the epoch's sweep and probe have shown of it."""
     old, has_swept = state.incumbent, state.takes_part[SWEEP]
-    new = incumbent.probed(old, probe.readings(state.probe))
+    lagrangians = None if state.feasibility is None else state.feasibility.lagrangians
+    new = incumbent.probed(old, probe.readings(state.probe, lagrangians))
     new, eps = choose(has_swept & ~old.is_probed, new, old), epsilon(old.best)
     rounding = 4 * eps * jnp.abs(old.fbest)
     inert = sweep.inert_axes(state.sweep, eps**0.2 * old.size, rounding) & task.box.continuous
@@ -191,9 +200,11 @@ def _descents_end(state: AutoState, best: Incumbent, has_arrived: Array, task: T
     factor: Any = _HOPELESS
     if task.has_gradient and n <= _FEW and not task.limits:
         factor = jnp.where(state.budget.evidence < 3, _HOPELESS_IN_FEW, _HOPELESS)
-    is_hopeless = (lanes.steps > 5) & (factor * lanes.pace < lanes.f - rival)
+    outlook = lanes.f if state.feasibility is None else lanes.model.outlook
+    is_hopeless = (lanes.steps > 5) & (factor * lanes.pace < outlook - rival)
     is_remote = (origins == REMOTE) & (lanes.f > best.fbest)
-    is_overdue = lanes.steps >= jnp.where(is_remote, _REMOTE_STEPS, 2000 + 100 * n)
+    remote_steps = _REMOTE_STEPS if state.feasibility is None else _REMOTE_STEPS / 5
+    is_overdue = lanes.steps >= jnp.where(is_remote, remote_steps, 2000 + 100 * n)
     # The first to arrive goes on until it is stuck, since noise may hide its progress.
     has_arrived &= (origins != FINISH) & (state.budget.hits > 0)
     return once((origins != IDLE) & (~lanes.is_running | is_hopeless | is_overdue | has_arrived))
@@ -214,7 +225,9 @@ def _counted(
     # Whatever falls onto a plateau ends at its value, and long steps all end in the same corner.
     agrees = same_point | (agrees & best.is_probed & ~jnp.any(best.inert))
     on_bounds = ((best.best <= box.lower) | (best.best >= box.upper)) & box.continuous
-    worth = jnp.where(2 * jnp.sum(on_bounds) > box.size, 0.5, 1).astype(dtype)
+    # Under constraints, a vertex is the usual kind of minimum.
+    is_corner = (2 * jnp.sum(on_bounds) > box.size) & (task.limits is None)
+    worth = jnp.where(is_corner, 0.5, 1).astype(dtype)
     weights = jnp.where(same_point, 1, jnp.maximum(1 - budget.doubt, _LEAST_WEIGHT))
     hits = independent & agrees
     # Before the probe, it is not known how near two values must be.

@@ -12,52 +12,91 @@ from esta_jax.core.lanes import choose
 from esta_jax.core.logarithms import chained
 from esta_jax.core.protocol import Ask, Batch, Task
 from esta_jax.core.units import reflect
+from esta_jax.solvers.auto import feasibility
 from esta_jax.solvers.auto.budget import CMA_ES, EVOLUTION, SWEEP
-from esta_jax.solvers.auto.descents import differences, marquardt, quasi_newton
+from esta_jax.solvers.auto.descents import differences, marquardt, quasi_newton, sqp
 from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, plateau, probe, sweep
 from esta_jax.solvers.auto.sizes import BLOCK, Sizes, filled
-from esta_jax.solvers.auto.state import REVIEW, SAMPLE, AutoState
+from esta_jax.solvers.auto.state import DESCEND, REVIEW, SAMPLE, AutoState
 
 
 def ask_descents(sizes: Sizes, key: Array, state: AutoState, task: Task) -> Ask:
-    lanes, relative_noise = state.descents, state.incumbent.relative_noise
-    outward = functools.partial(state.decades.outward, box=task.box)
+    lanes, outward = state.descents, functools.partial(state.decades.outward, box=task.box)
     if state.differences is None:
         ask = Ask(outward(lanes.trial).T, lanes.is_running)
     else:
-        box = state.decades.box(task.box)
-        points, wanted = differences.ask(state.differences, lanes, relative_noise, box)
-        ask = Ask(
-            outward(points).transpose(2, 0, 1).reshape(-1, box.lower.shape[0]), wanted.T.ravel()
-        )
+        points, wanted = differences.ask(state.differences, lanes, _stencil(state, task))
+        ask = Ask(outward(points).transpose(2, 0, 1).reshape(-1, task.box.size), wanted.T.ravel())
     return _widened(key, ask, state, task, sizes.width)
 
 
 def tell_descents(
     sizes: Sizes, key: Array, state: AutoState, batch: Batch, task: Task
 ) -> AutoState:
-    batch = _without_fillers(batch, sizes)
-    old, best, box, table = (
-        state.descents,
-        state.incumbent,
-        state.decades.box(task.box),
-        state.differences,
-    )
-    if table is not None:
-        table, f, gradient, told = differences.tell(
-            table, old, batch.values, best.relative_noise, box
-        )
+    if state.feasibility is None:
+        state = _stepped(state, _without_fillers(batch, sizes), task)
     else:
-        assert batch.gradients is not None
-        stretch = jnp.where(state.decades.marks.T, batch.points, 1)
-        f, gradient, told = batch.values, chained(batch.gradients, stretch).T, old.is_running
-    if isinstance(old.model, marquardt.GaussNewton):
+        state, batch = _stepped_under_constraints(state, batch, task, sizes)
+    is_over = (state.turn + 1 >= sizes.descent_rounds) | ~jnp.any(state.descents.is_running)
+    return _after(state, batch, is_over, after_descents(state))
+
+
+def _stepped(state: AutoState, batch: Batch, task: Task) -> AutoState:
+    old, box, table = state.descents, state.decades.box(task.box), state.differences
+    is_fit = isinstance(old.model, marquardt.GaussNewton)
+    if table is None:
+        f, gradient, told = batch.values, _slopes(state, batch, is_fit), old.is_running
+    else:
+        accepts = functools.partial(quasi_newton.satisfies_armijo, old)
+        places = _stencil(state, task)
+        table, f, gradient, told = differences.tell(table, old, batch.values, places, accepts)
+        gradient = jnp.where(jnp.isnan(gradient), 0, gradient)
+    if is_fit:
         new = marquardt.tell(old, f, gradient, box)
     else:
-        new = quasi_newton.tell(old, f, gradient, told, best.noise, box, is_exact=table is None)
-    is_over = (state.turn + 1 >= sizes.descent_rounds) | ~jnp.any(new.is_running)
-    state = state.replace(descents=new, differences=table)
-    return _after(state, batch, is_over, after_descents(state))
+        noise = state.incumbent.noise
+        new = quasi_newton.tell(old, f, gradient, told, noise, box, is_exact=table is None)
+    return state.replace(descents=new, differences=table)
+
+
+def _stepped_under_constraints(
+    state: AutoState, batch: Batch, task: Task, sizes: Sizes
+) -> tuple[AutoState, Batch]:
+    """The batch's best point is then the lowest in standing, of its own and of the lanes'."""
+    assert state.feasibility is not None and task.limits is not None
+    old, table, limits = state.descents, state.differences, task.limits
+    known = feasibility.with_walls(state.feasibility, batch, limits)
+    batch = feasibility.judged(known, batch, limits)
+    measured = jnp.column_stack(batch.measured).T
+    if sizes.width > 1:
+        measured = jnp.where(batch.memo[1], jnp.nan, measured)
+    if table is None:
+        slopes, told = _slopes(state, batch, False).reshape(-1, *old.x.shape), old.is_running
+    else:
+        accepts = functools.partial(sqp.accepts, old, limits=limits)
+        places = _stencil(state, task)
+        table, measured, slopes, told = differences.tell(table, old, measured, places, accepts)
+    box, noise = state.decades.box(task.box), state.incumbent.noise
+    new = sqp.tell(old, measured, slopes, told, noise, box, known, limits, is_exact=table is None)
+    if table is None:  # Without gradients there is no `grad_norm` to use them.
+        known = feasibility.with_answer(known, batch, new.model.multipliers, limits)
+    lane = jnp.argmin(new.f)
+    lowest = batch._replace(best=state.decades.outward(new.x, task.box)[:, lane], fbest=new.f[lane])
+    batch = choose(lowest.fbest <= batch.fbest, lowest, batch)
+    return state.replace(descents=new, differences=table, feasibility=known), batch
+
+
+def _slopes(state: AutoState, batch: Batch, has_matrix: bool) -> Array:
+    """In the lanes' own coordinates, with a column for each lane."""
+    assert batch.gradients is not None
+    stretch = jnp.where(state.decades.marks.T, batch.points, 1)
+    return chained(batch.gradients, stretch, has_matrix).T
+
+
+def _stencil(state: AutoState, task: Task) -> differences.Stencil:
+    has_walls = state.feasibility is not None and jnp.any(state.feasibility.walls)
+    box = state.decades.box(task.box)
+    return differences.stencil(state.descents, state.incumbent.relative_noise, has_walls, box)
 
 
 def after_descents(state: AutoState) -> Array:
@@ -89,8 +128,15 @@ def ask_samplers(sizes: Sizes, key: Array, state: AutoState, task: Task) -> Ask:
 def tell_samplers(
     sizes: Sizes, key: Array, state: AutoState, batch: Batch, task: Task
 ) -> AutoState:
-    batch = _without_fillers(batch, sizes)
     ends = np.cumsum([state.sweep.basin.size, 1, sizes.population, sizes.trials])
+    following = jnp.int32(REVIEW)
+    if state.feasibility is not None:
+        # A search under constraints opens with one batch of CMA-ES, which shows their units.
+        is_opening = state.feasibility.unit == 0
+        following = jnp.where(is_opening, DESCEND, following)
+        state, batch = _judged(state, batch, int(ends[0]), task)
+        state = state.replace(takes_part=state.takes_part & ~(is_opening & (np.arange(4) >= SWEEP)))
+    batch = _without_fillers(batch, sizes)
     values, memos, takes_part = jnp.split(batch.values, ends), batch.memo, state.takes_part
     # A sweep and a probe without a share are begun anew by the review, and need no mask.
     strategy, population = cma_es.tell(state.strategy, values[2], memos[2]), state.population
@@ -104,7 +150,23 @@ def tell_samplers(
         strategy=choose(takes_part[CMA_ES], strategy, state.strategy),
         population=population,
     )
-    return _after(state, batch, state.turn + 1 >= BLOCK, jnp.int32(REVIEW))
+    return _after(state, batch, state.turn + 1 >= BLOCK, following)
+
+
+def _judged(state: AutoState, batch: Batch, probed: int, task: Task) -> tuple[AutoState, Batch]:
+    """With the values that the samplers see under constraints. Row `probed` sees f itself."""
+    assert state.feasibility is not None and task.limits is not None
+    limits, (f, levels) = task.limits, batch.measured
+    known = feasibility.with_walls(feasibility.with_units(state.feasibility, batch), batch, limits)
+    batch = feasibility.judged(known, batch, limits)
+    if task.has_gradient:
+        known = feasibility.with_answer(known, batch, known.multipliers[:, None], limits)
+    known, values = feasibility.penalized(known, batch, state.fbest, limits)
+    is_feasible = state.probe.fbase < feasibility.huge(f)
+    own = jnp.where(is_feasible, f[probed], values[probed])
+    known = feasibility.probed(known, state.turn, own, levels[probed])
+    values = jnp.where(np.arange(len(values)) == probed, own, values)
+    return state.replace(feasibility=known), batch._replace(values=values)
 
 
 def _after(state: AutoState, batch: Batch, is_over: Array, following: Array) -> AutoState:

@@ -106,7 +106,7 @@ class Auto(Solver):
             takes_part=jnp.asarray(np.array(budget.SEARCHES) == budget.DESCENTS),
             descents=descents,
             decades=decades.init(box, sizes.lanes),
-            differences=None if task.has_gradient else differences.init(descents),
+            differences=None if task.has_gradient else differences.init(descents, ()),
             origins=jnp.asarray(FRESH * is_first, jnp.int32),
             has_effect=jnp.zeros(x.shape, bool),
             walk=basin_hopping.Walk(x, fx, zero + 0.1, zero, jnp.asarray(False), ones == 0),
@@ -121,6 +121,7 @@ class Auto(Solver):
             else None,
             evolutions=zero,
             catalogue=minima.init(x, self._minima, box) if self._minima else None,
+            feasibility=None,
         )
 
     def phases(self, task: Task) -> Sequence[Phase]:

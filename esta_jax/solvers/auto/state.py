@@ -8,6 +8,7 @@ from esta_jax.solvers.auto.budget import Budget
 from esta_jax.solvers.auto.descents.decades import Decades
 from esta_jax.solvers.auto.descents.differences import Differences
 from esta_jax.solvers.auto.descents.lanes import Descents
+from esta_jax.solvers.auto.feasibility import Feasibility
 from esta_jax.solvers.auto.incumbent import Incumbent
 from esta_jax.solvers.auto.minima import Catalogue
 from esta_jax.solvers.auto.samplers.cma_es import Strategy
@@ -19,8 +20,9 @@ from esta_jax.solvers.auto.samplers.sweep import Sweep
 DESCEND, SAMPLE, REVIEW = range(3)
 
 # Where a lane's descent began: it has none; at a fresh point; at one of very uneven scales; a hop
-# away from the walk; a hop of an earlier walk; at the best point; beside a minimum to be listed.
-IDLE, FRESH, REMOTE, HOP, STRAY, FINISH, CHECK = range(7)
+# away from the walk; a hop of an earlier walk; at the best point; beside a minimum to be listed;
+# at a low sample that is not feasible.
+IDLE, FRESH, REMOTE, HOP, STRAY, FINISH, CHECK, LEAD = range(8)
 
 # The runs of CMA-ES: over the whole box with a growing population, small, and at the best point.
 WIDE, NARROW, POLISH = range(3)
@@ -66,3 +68,4 @@ class AutoState(Record):
     population: Population | None
     evolutions: Array
     catalogue: Catalogue | None
+    feasibility: Feasibility | None

@@ -22,7 +22,7 @@ _BOLDNESS = 1e3
 def satisfies_armijo(old: Descents, f: Array) -> Array:
     """Whether `trial` has lowered f by enough. It needs no new gradient."""
     slope = dot(old.gradient, in_units(old.trial - old.x, old.scale))
-    return old.is_first | ((f < old.f) & (f <= old.f + _DECREASE_RTOL * slope))
+    return jnp.isfinite(f) & (old.is_first | ((f < old.f) & (f <= old.f + _DECREASE_RTOL * slope)))
 
 
 def tell(

@@ -23,6 +23,8 @@ _SHORT = 8
 _COARSEST = 1e-5
 # The rounding of a sum spans this many of its smallest changes.
 _GRAINS = 3
+# The share of the slope of f that the multipliers may leave at a smooth minimum.
+_KKT_RTOL = 1e-3
 
 
 class Probe(Record):
@@ -61,7 +63,8 @@ def tell(probe: Probe, turn: Array, values: Array) -> Probe:
     return probe.replace(changes=jnp.where(np.arange(BLOCK) == turn, change, probe.changes))
 
 
-def readings(probe: Probe) -> Readings:
+def readings(probe: Probe, lagrangians: Array | None = None) -> Readings:
+    """Under constraints it is the Lagrangian, at the same points, that is flat at a minimum."""
     changes, eps = probe.changes, epsilon(probe.changes)
     long = jnp.minimum(changes[-1], changes[-2])
     depth = long / eps ** _POWERS[-1]
@@ -70,4 +73,9 @@ def readings(probe: Probe) -> Readings:
     noise = jnp.maximum(jnp.maximum(changes[0], changes[1]), _GRAINS * grain)
     # The change grows with the step on a kink, and with its square at a smooth minimum.
     ratio = eps ** (_POWERS[_SHORT] - _POWERS[-1])
-    return Readings(noise, depth, changes[_SHORT] <= ratio**1.4 * long + noise)
+    short, allowed = changes[_SHORT], noise
+    if lagrangians is not None:
+        allowed += _KKT_RTOL * short
+        changes = jnp.nan_to_num(jnp.abs(lagrangians - lagrangians[0]), posinf=0)
+        short, long = changes[_SHORT], jnp.maximum(changes[-1], changes[-2])
+    return Readings(noise, depth, short <= ratio**1.4 * long + allowed)

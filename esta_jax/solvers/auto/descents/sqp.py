@@ -1,0 +1,332 @@
+"""Sequential quadratic programming (Powell, 1978): descents under constraints, a point to a round.
+
+Each step minimizes a damped BFGS model of the Lagrangian under the linearized constraints, and must
+lower f plus the violations, weighed by their multipliers. A rejected point shows how the
+constraints bend, and the next follows that arc (a second-order correction). Where the linearized
+constraints cannot be met, or f has no value, the step only lowers the violation (a restoration).
+
+The functions that take one `lane` are mapped over the last axis.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from esta_jax.core.box import Box
+from esta_jax.core.lanes import choose
+from esta_jax.core.limits import Limits
+from esta_jax.core.pytree import Record
+from esta_jax.core.units import epsilon, in_units, resolution
+from esta_jax.solvers.auto.descents.lanes import Descents
+from esta_jax.solvers.auto.descents.projection import project
+from esta_jax.solvers.auto.feasibility import Feasibility
+
+# A step holds n^2 numbers for each of about n pivots. Beyond this, that outweighs most objectives.
+MOST_COORDINATES = 100
+
+# Of Armijo's condition, and Powell's least curvature as a share of the model's.
+_DECREASE_RTOL, _DAMPING = 1e-4, 0.2
+# The weights of the violations exceed the multipliers by this factor, which makes the merit exact.
+_EXACT = 1.5
+# A step goes at most this many times as far as a shortened one before it, or along an open side.
+_GROWTH = 10
+# A step restores if it must leave this share of the violation.
+_RESTORING = 1e-2
+# Steps keep this share of the last one's length away from a wall, so that differences fit in.
+_CLEARANCE = 1e-2
+# A descent ends after so many points without progress.
+_MOST_FAILURES = 12
+
+
+class Subproblem(Record):
+    """A lane's quadratic program at its point, in units of its scale.
+
+    Attributes:
+        value: That of f.
+        grain: The rounding of each level.
+        root: The model's inverse Hessian is `root @ root.T`.
+        step: The step to the trial point is `root @ step`.
+        weights: Of the violations in the merit.
+        gain: The fall of the merit that a whole step promises.
+        rounding: That of the merit.
+        outlook: What f should come to once the point is feasible, as far as is known.
+        clearance: The distance to keep from walls.
+        has_slopes: Whether all have been measured at some point, and so the multipliers.
+        is_blank: Whether the model has yet to learn its scale.
+        is_bent: Whether the step is a second try from this point.
+    """
+
+    value: Array
+    levels: Array
+    grain: Array
+    jacobian: Array
+    root: Array
+    step: Array
+    multipliers: Array
+    weights: Array
+    gain: Array
+    rounding: Array
+    outlook: Array
+    clearance: Array
+    has_slopes: Array
+    is_restoring: Array
+    is_blank: Array
+    is_bent: Array
+
+    def merit(self, f: Array, levels: Array, limits: Limits) -> Array:
+        return jnp.where(self.is_restoring, 0, f) + jnp.sum(self.weights * limits.excess(levels))
+
+
+class _Solution(NamedTuple):
+    """`relaxation` is the share of the violation that the step leaves."""
+
+    step: Array
+    multipliers: Array
+    on_bounds: Array
+    relaxation: Array
+
+
+def init(n: int, m: int, lanes: int, dtype: DTypeLike) -> Subproblem:
+    shapes: Any = [(), (m,), (m,), (m, n), (n, n), (n,), (m,), (m,), (), (), (), ()]
+    numbers = [jnp.zeros((*shape, lanes), dtype) for shape in shapes]
+    return Subproblem(*numbers, *[jnp.zeros(lanes, bool)] * 4)
+
+
+def accepts(lanes: Descents, measured: Array, limits: Limits) -> Array:
+    """Whether each trial point is taken. `measured` has f, and below it the levels."""
+    return jax.vmap(functools.partial(_accepts, limits=limits), -1)(lanes, measured)
+
+
+def tell(
+    lanes: Descents,
+    measured: Array,
+    slopes: Array,
+    told: Array,
+    noise: Array,
+    box: Box,
+    known: Feasibility,
+    limits: Limits,
+    is_exact: bool,
+) -> Descents:
+    """`slopes` has the gradient of each row of `measured`. It is only read where it `accepts`."""
+    step = functools.partial(_tell, noise=noise, known=known, limits=limits, is_exact=is_exact)
+    sides = [jnp.broadcast_to(side, lanes.x.shape) for side in (box.lower, box.upper, box.closed)]
+    return choose(told, jax.vmap(step, -1, -1)(lanes, measured, slopes, sides), lanes)
+
+
+def _accepts(lane: Descents, measured: Array, limits: Limits) -> Array:
+    model, f, levels = lane.model, measured[0], measured[1:]
+    bar = model.merit(model.value, model.levels, limits) - _DECREASE_RTOL * lane.length * model.gain
+    had_value, has_value = jnp.isfinite(model.value), jnp.isfinite(f)
+    is_lower = model.merit(f, levels, limits) <= bar + model.rounding
+    is_taken = lane.is_first | jnp.where(had_value == has_value, is_lower, has_value)
+    return is_taken & jnp.all(jnp.isfinite(limits.excess(levels)))
+
+
+def _tell(
+    lane: Descents,
+    measured: Array,
+    slopes: Array,
+    sides: list[Array],
+    noise: Array,
+    known: Feasibility,
+    limits: Limits,
+    is_exact: bool,
+) -> Descents:
+    old, f, levels, scale = lane.model, measured[0], measured[1:], lane.scale
+    eps, accepted = epsilon(f), _accepts(lane, measured, limits)
+    s = in_units(lane.trial - lane.x, scale)
+    is_first = lane.is_first | ~jnp.isfinite(old.value)
+    before = old.merit(old.value, old.levels, limits)
+    fall = before - old.merit(f, levels, limits)
+
+    # A slope that is not known, as across a wall, stays as it was.
+    slopes = jnp.where(scale > 0, slopes * scale, 0)
+    is_known, earlier = jnp.isfinite(slopes), jnp.vstack([lane.gradient, old.jacobian])
+    slopes = jnp.where(is_known, slopes, jnp.where(is_first, 0, earlier))
+    y = jnp.sum(jnp.append(1, old.multipliers)[:, None] * (slopes - earlier), 0)
+    is_complete = jnp.all(is_known)
+    # Without them it is as near to its walls as differences allow, and closes in on them.
+    stride = jnp.where(is_complete, jnp.max(jnp.abs(s)), old.clearance)
+    learns = is_complete & ~old.is_restoring & jnp.any(s != 0)
+    root = choose(learns, _updated(old, y), old.root)
+    # The first step is `length` long, whatever the units of f.
+    length = jnp.where(lane.is_first, lane.length, 0.1)
+    steepest = jnp.max(jnp.abs(slopes[0]))
+    unit = jnp.where(steepest > 0, steepest, known.unit) / length
+    root = choose(is_first, jnp.eye(len(s), dtype=f.dtype) * jax.lax.rsqrt(unit), root)
+    moved = old.replace(
+        value=f,
+        levels=levels,
+        jacobian=slopes[1:],
+        root=root,
+        multipliers=jnp.where(is_first, 0, old.multipliers),
+        weights=jnp.where(is_first | old.is_restoring, 0, old.weights),
+        clearance=_CLEARANCE * jnp.where(lane.is_first, length, stride),
+        has_slopes=is_complete | (old.has_slopes & ~is_first),
+        is_blank=is_first | (old.is_blank & ~learns),
+    )
+    model, x, gradient = choose(
+        accepted, (moved, lane.trial, slopes[0]), (old, lane.x, lane.gradient)
+    )
+
+    # After a rejected point: along the arc if the bend was to blame, or else a shorter way.
+    straight = old.levels + jnp.sum(old.jacobian * s, 1)
+    promised = lane.length * old.gain
+    has_hit_wall = jnp.any(known.walls & (limits.excess(levels) > 0))
+    bent = old.merit(f, straight, limits) < before - _DECREASE_RTOL * promised
+    is_retried = ~old.is_bent & (bent | has_hit_wall) & ~old.is_restoring
+    vertex = promised / (2 * (promised - fall))
+    shorter = jnp.where(vertex > 0.1, jnp.minimum(vertex, 0.5), 0.1)
+    length = jnp.where(accepted, 1, lane.length * jnp.where(is_retried, 1, shorter))
+    bend = (levels - straight) * length / lane.length**2
+    bend = jnp.where(accepted | old.is_restoring | ~jnp.isfinite(bend), 0, bend)
+
+    lower, upper, closed = sides
+    reach = jnp.where(closed, jnp.inf, _GROWTH * jnp.maximum(1, jnp.abs(in_units(x, scale))))
+    least = jnp.maximum(in_units(lower - x, scale), -reach)
+    most = jnp.minimum(in_units(upper - x, scale), reach)
+    # Rounding moves each coordinate, and so each level.
+    grain = jnp.sum(jnp.abs(model.jacobian * in_units(x, scale)), 1)
+    grain = 4 * eps * (grain + jnp.where(jnp.isfinite(model.levels), jnp.abs(model.levels), 0))
+    model = model.replace(grain=grain)
+    aims = _off_the_walls(model, limits, known.walls, bend)
+    precision = 100 * eps if is_exact else 10 * eps**0.5
+    solution = _solved(model, gradient, model.levels + bend, aims, least, most, precision)
+    direction = jnp.sum(model.root * solution.step, 1)
+    weighed = _weighed(model, solution, jnp.sum(gradient * direction), noise, limits)
+    model = choose(accepted, weighed, model)
+    was_shortened = accepted & ~is_first & (lane.length < 1)
+    longest = _GROWTH * jnp.max(jnp.abs(s)) / jnp.max(jnp.abs(direction))
+    length = jnp.where(was_shortened, jnp.minimum(longest, 1), length)
+
+    move = scale * length * direction
+    trial = jnp.clip(x + move, lower, upper)
+    lands = (length == 1) & (solution.on_bounds != 0) & (scale > 0)
+    trial = jnp.where(lands & (solution.on_bounds < 0) & (least > -reach), lower, trial)
+    trial = jnp.where(lands & (solution.on_bounds > 0) & (most < reach), upper, trial)
+
+    # A restoration that crawls is near a minimum of the violation.
+    has_fallen = accepted & (fall > jnp.where(old.is_restoring, 0.05 * before, old.rounding))
+    failures = jnp.where(has_fallen | (accepted & is_first), 0, lane.failures + 1)
+    is_feasible = (limits.shortfall(model.levels, known.units, grain) == 0) & jnp.isfinite(
+        model.value
+    )
+    can_gain = length * model.gain > model.rounding * (1 if is_exact else 10)
+    can_move = jnp.any(jnp.abs(move) > resolution(x, scale)) & jnp.all(jnp.isfinite(move))
+    goes_on = (can_gain | ~is_feasible) & can_move & (failures < _MOST_FAILURES)
+    goes_on &= (accepted | ~lane.is_first) & (is_feasible | (lane.steps < 200 + 20 * len(x)))
+    # A point gains nothing by using up the tolerance.
+    excess, prices = limits.excess(model.levels), jnp.max(jnp.abs(gradient)) * _distances(model)
+    outlook = model.value + jnp.sum(jnp.abs(model.multipliers) * excess)
+    standing = jnp.maximum(outlook, model.value + jnp.sum(prices * excess))
+    standing = jnp.where(is_feasible, standing, known.rank(model.value, model.levels, limits))
+    outlook = jnp.where(model.is_restoring, standing, outlook)
+    pace = jnp.where(is_first | old.is_restoring, 0, 0.35 * lane.pace + jnp.abs(fall))
+    pace = jnp.where(model.is_restoring, jnp.inf, pace + model.gain)
+    return lane.replace(
+        x=x,
+        f=jnp.where(accepted, standing, lane.f),
+        gradient=gradient,
+        trial=jnp.where(goes_on, trial, x),
+        length=length,
+        model=model.replace(step=length * solution.step, is_bent=~accepted, outlook=outlook),
+        pace=jnp.where(accepted, pace, lane.pace),
+        steps=lane.steps + 1,
+        failures=failures,
+        is_first=jnp.asarray(False),
+        is_running=goes_on,
+    )
+
+
+def _distances(model: Subproblem) -> Array:
+    """How far to go for one unit of each level."""
+    steepest = jnp.max(jnp.abs(model.jacobian), 1)
+    return jnp.where(steepest > 0, 1 / steepest, 0)
+
+
+def _updated(model: Subproblem, y: Array) -> Array:
+    """BFGS on the root (Brodlie, Gourlay and Greenstadt, 1973), with Powell's damping."""
+    root, u = model.root, model.step
+    y, s = jnp.sum(root * y[:, None], 0), jnp.sum(root * u, 1)
+    sy, square = jnp.sum(u * y), jnp.sum(u * u)
+    # BFGS soon mends steps that are too long, but not those too short (Al-Baali, 1998).
+    ratio = square / jnp.abs(sy)
+    first, later = jnp.minimum(ratio, _GROWTH**2), jnp.clip(ratio / 2, 1, _GROWTH)
+    stretch = jnp.sqrt(jnp.where(model.is_blank, first, later))
+    root, u, y, square = root * stretch, u / stretch, y * stretch, square / stretch**2
+    theta = jnp.where(sy < _DAMPING * square, (1 - _DAMPING) * square / (square - sy), 1)
+    y, sy = theta * y + (1 - theta) * u, jnp.maximum(sy, _DAMPING * square)
+    new = root + s[:, None] * (u / (jnp.sqrt(sy) * jnp.sqrt(square)) - y / sy)
+    return choose(jnp.all(jnp.isfinite(new)), new, model.root)
+
+
+def _off_the_walls(model: Subproblem, limits: Limits, walls: Array, bend: Array) -> Limits:
+    """The limits to aim at: a little inside those beyond which f has no value."""
+    room = jnp.minimum(model.levels - limits.lower, limits.upper - model.levels)
+    margin = model.clearance * jnp.max(jnp.abs(model.jacobian), 1)
+    margin = jnp.where(room >= 0, jnp.minimum(margin, 0.9 * room), margin) + jnp.abs(bend) / 2
+    margin = jnp.minimum(margin + 2 * model.grain, (limits.upper - limits.lower) / 4)
+    margin = jnp.where(walls, margin, 0)
+    return limits.replace(lower=limits.lower + margin, upper=limits.upper - margin)
+
+
+def _solved(
+    model: Subproblem,
+    gradient: Array,
+    levels: Array,
+    limits: Limits,
+    least: Array,
+    most: Array,
+    precision: float,
+) -> _Solution:
+    """In the coordinates of `root` the step is a projection.
+
+    One more coordinate, which is dear, relaxes all violated constraints by the same share. So the
+    program always has a solution.
+    """
+    m, zeros = len(levels), jnp.zeros_like(gradient)
+    start = -jnp.sum(model.root * gradient[:, None], 0)
+    normals = jnp.vstack([jnp.sum(model.jacobian[..., None] * model.root, 1), model.root])
+    is_finite = jnp.isfinite(levels)  # An infinite level that is accepted lies on an open side.
+    lower = jnp.append(jnp.where(is_finite, limits.lower - levels, -jnp.inf), least)
+    upper = jnp.append(jnp.where(is_finite, limits.upper - levels, jnp.inf), most)
+    # What rounding leaves of a violation is let be: mending it could contradict another limit.
+    slack, needed = jnp.append(model.grain, zeros), jnp.clip(0, lower, upper)
+    left = jnp.where(jnp.abs(needed) <= slack, needed, 0)
+    lower, upper, needed = lower - left, upper - left, needed - left
+    sizes = jnp.max(jnp.abs(normals), 1)
+    distance = jnp.max(jnp.where(sizes > 0, jnp.abs(needed) / sizes, 0))
+    price = (jnp.max(jnp.abs(start)) + distance) * epsilon(start) ** -0.25
+    price = jnp.where(price > 0, price, 1)
+    normals = jnp.column_stack([normals, needed / price])
+    sizes = jnp.max(jnp.abs(normals), 1)
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    rows = normals / sizes[:, None], lower / sizes, upper / sizes, slack / sizes
+    point, multipliers = project(jnp.append(start, 0), *rows, precision)
+    multipliers /= sizes
+    return _Solution(point[:-1], multipliers[:m], multipliers[m:], point[-1] / price)
+
+
+def _weighed(
+    model: Subproblem, solution: _Solution, slope: Array, noise: Array, limits: Limits
+) -> Subproblem:
+    """With the merit for the step from a new point. `slope` is that of f along it."""
+    is_restoring = (solution.relaxation > _RESTORING) | ~jnp.isfinite(model.value)
+    multipliers = jnp.where(is_restoring, model.multipliers, solution.multipliers)
+    exact = _EXACT * jnp.abs(multipliers)
+    weights = jnp.maximum(exact, (model.weights + exact) / 2)
+    weights = jnp.where(is_restoring, _distances(model), weights)
+    mended = (1 - solution.relaxation) * jnp.sum(weights * limits.excess(model.levels))
+    own = 4 * epsilon(slope) * jnp.abs(model.value) + noise
+    return model.replace(
+        multipliers=multipliers,
+        weights=weights,
+        gain=mended - jnp.where(is_restoring, 0, slope),
+        rounding=jnp.where(is_restoring, 0, own + jnp.sum(weights * model.grain)),
+        is_restoring=is_restoring,
+    )
