@@ -74,3 +74,26 @@ def differential_evolution(design: Design, trials: int) -> tuple[list[np.ndarray
 
     with warnings.catch_warnings(action="ignore"):
         return timed(lambda: [trial(seed) for seed in range(trials)])
+
+
+def slsqp_calls(design: Design, has_derivatives: bool, starts: int = 20) -> int:
+    """`nfev + njev` from `x0` and uniform starts. An open side lies `1 + |x0|` away for those."""
+    lower, upper, x0 = map(np.array, (design.lower, design.upper, design.x0))
+    low = np.where(np.isfinite(lower), lower, x0 - 1 - np.abs(x0))
+    high = np.where(np.isfinite(upper), upper, x0 + 1 + np.abs(x0))
+    points = [x0, *np.random.default_rng(0).uniform(low, high, (starts - 1, len(x0)))]
+
+    def compiled(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        program = jax.jit(function)
+        return lambda x: np.array(program(x))
+
+    levels, jacobian = compiled(design.levels), compiled(jax.jacfwd(design.levels))
+    limits = scipy.optimize.NonlinearConstraint(
+        levels, design.floor, design.ceiling, jac=jacobian if has_derivatives else "2-point"
+    )
+    fun, jac = compiled(design.fun), compiled(jax.grad(design.fun)) if has_derivatives else None
+    options = {"jac": jac, "bounds": scipy.optimize.Bounds(lower, upper), "constraints": limits}
+    with warnings.catch_warnings(action="ignore"):
+        runs = [scipy.optimize.minimize(fun, x, method="SLSQP", **options) for x in points]
+    # Without derivatives, `nfev` holds the differences that `njev` counts again.
+    return sum(run.nfev + has_derivatives * run.njev for run in runs)

@@ -20,6 +20,7 @@ class Design(NamedTuple):
     upper: list[float]
     best: float
     whole: list[bool] | None = None
+    x0: list[float] | None = None
 
 
 def _g01(x: Any) -> Any:
