@@ -107,8 +107,11 @@ class Memory:
                 rows.append(row)
         return Plan(np.array(rows, int), np.array(sources), answers, np.array(costs), keys, tested)
 
-    def remember(self, mark: Mark, plan: Plan, table: np.ndarray) -> Mark:
-        """`table` answers the batch of `plan`. Whatever was remembered after `mark` is dropped."""
+    def remember(self, mark: Mark, plan: Plan, table: np.ndarray, base: Mark) -> Mark:
+        """`table` answers the batch of `plan`. What came after `mark` is dropped.
+
+        It never has to go back further than `base`.
+        """
         noise, size = mark.noise, self._entry
         if plan.tested is not None and plan.tested in plan.rows:
             values = table[plan.tested, 0], plan.answers[plan.tested, 0]
@@ -116,10 +119,9 @@ class Memory:
         if len(self._log) > (mark.size - self._first) * size:
             del self._log[(mark.size - self._first) * size :]
             self._places = None
-        if mark.size - self._first > 2 * self._capacity:
-            # Half as many again are kept for a checkpoint, whose mark is some batches back.
-            del self._log[: self._capacity // 2 * size]
-            self._first, self._places = self._first + self._capacity // 2, None
+        if (forgotten := base.size - self._capacity - self._first) > self._capacity // 2:
+            del self._log[: forgotten * size]
+            self._first, self._places = self._first + forgotten, None
         places, count = self._index(), mark.size
         answers, step = table[:, : self._columns].astype(np.float64).tobytes(), size - _KEY_BYTES
         for row in plan.rows.tolist():

@@ -155,7 +155,7 @@ class OpenTrial:
         table, costs = _answered(now)
         spent = now.spent + int(costs[now.plan.rows].sum())
         paused, request = self._programs.swap(now.at.paused, table, costs)
-        at = _Moment(paused, self._memory.remember(now.at.mark, now.plan, table))
+        at = _Moment(paused, self._memory.remember(now.at.mark, now.plan, table, now.base.mark))
         if spent > self._budget - self._programs.reserve:
             return self._opening(at, request, spent, (), now.base, journal)
         return self._opening(at, request, spent, (), at, ())
