@@ -62,8 +62,8 @@ class Blueprint:
         given: The user's solver with its values, unless they are traced. No program reads it.
         is_wide: Whether the search has JAX's 64-bit mode, whatever the caller's code has.
         is_costly: Whether the solver is to be sparing with points.
-        spares: For values from Python, whose driver says what each point cost: the rows at the end
-            of each batch that it may take to fill the batch, or leave out.
+        workers: For values from Python, whose driver says what each point cost: it fills each batch
+            to a multiple of this. It is 0 for a compiled objective.
     """
 
     solver: Solver
@@ -72,7 +72,7 @@ class Blueprint:
     history: bool
     is_wide: bool
     is_costly: bool = True
-    spares: int | None = None
+    workers: int = 0
     given: Solver | None = dataclasses.field(default=None, compare=False)
 
     @property
@@ -80,14 +80,18 @@ class Blueprint:
         """The published algorithms, and a user's own, get every evaluation that they ask for."""
         return isinstance(self.solver._as_given(), Auto) and not self.layout.seeds
 
+    @property
+    def spares(self) -> int | None:
+        """The rows that end each batch, only to fill it. Many of them may be known points too."""
+        return 3 * (self.workers - 1) if self.workers else None
+
     def for_python(self, has_gradient: bool) -> "Blueprint":
-        """With twice the spare rows that a batch can need, since some of them will be known too."""
-        solver, spares = self.solver, 0
+        solver, workers = self.solver, 1
         is_ours = type(solver).__module__.startswith("esta_jax.")
         if is_ours and isinstance(solver, Auto) and not has_gradient:
-            spares = 2 * ((solver.width or 1) - 1)
+            workers = solver.width or 1
             solver = modelled(solver, self.layout.size)
-        return dataclasses.replace(self, solver=solver, spares=spares)
+        return dataclasses.replace(self, solver=solver, workers=workers)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -238,4 +238,4 @@ def _stored_name(blueprint: Blueprint, *rest: Any) -> str | None:
 
 
 def _switches(blueprint: Blueprint) -> tuple[Any, ...]:
-    return blueprint.history, blueprint.is_wide, blueprint.is_costly, blueprint.spares
+    return blueprint.history, blueprint.is_wide, blueprint.is_costly, blueprint.workers

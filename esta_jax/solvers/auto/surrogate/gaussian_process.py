@@ -17,14 +17,14 @@ from esta_jax.solvers.auto.samplers.cma_es import Strategy
 
 # The weight of the quadratic kernel, the Matern kernel's length in units of the points' typical
 # distance from the mean, and the variance of the noise.
-_QUADRATIC, _LENGTH, _NUGGET = 1e3, 5.0, 1e-8
+_QUADRATIC, _LENGTH, _NUGGET = 100.0, 3.0, 1e-7
 # The values are modelled as log(1 + rise / knee), for the likeliest of these multiples of their
 # typical rise above the lowest. The first leaves them as they are.
 _KNEES = (1e6, 10, 1, 0.1)
 
 
 class Model(NamedTuple):
-    """Its values rise with f. `slope` and `curvature` are its quadratic part's, at the mean."""
+    """Its values rise with f. `slope` and `curvature` are its derivatives at the mean."""
 
     predict: Callable[[Array], Array]
     slope: Array
@@ -54,10 +54,17 @@ def fitted(x: Array, f: Array, run: Strategy) -> Model:
     nugget = max(1e-12, len(z) * epsilon(f)) * jnp.diag(gram) + _NUGGET
     gram += jnp.diag(jnp.where(is_filled, nugget, 1))
     weights = _weights(lax.linalg.cholesky(gram, symmetrize_input=False), f, count)
+
+    # The kernel's first two derivatives at the mean are multiples of z, z z' and the identity.
+    rate = 5 / _LENGTH**2
+    d = jnp.sqrt(rate * jnp.sum(z * z, 1))
+    decay = weights * rate / 3 * jnp.exp(-d)
+    quadratic = 2 * _QUADRATIC * weights
+    slope = (quadratic + decay * (1 + d)) @ z
+    curvature = z.T @ ((quadratic + decay * rate)[:, None] * z)
+    curvature -= jnp.sum(decay * (1 + d)) * jnp.eye(len(slope), dtype=f.dtype)
     return Model(
-        lambda x: kernel(whitened(x) / radius) @ weights,
-        radius * (weights @ z),
-        (z.T * weights) @ z,
+        lambda x: kernel(whitened(x) / radius) @ weights, slope / radius, curvature / radius**2
     )
 
 

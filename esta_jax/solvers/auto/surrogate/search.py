@@ -3,8 +3,9 @@
 The model ranks each generation, of which only the most promising few are evaluated.
 """
 
+import math
+
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from esta_jax.core import random
@@ -14,7 +15,7 @@ from esta_jax.core.protocol import Ask
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import box_scale, epsilon, in_units
 from esta_jax.solvers.auto.samplers import cma_es
-from esta_jax.solvers.auto.surrogate.gaussian_process import fitted
+from esta_jax.solvers.auto.surrogate.gaussian_process import Model, fitted
 
 # The most points that the model is fitted to. A round costs their cube.
 _MEMORY = 256
@@ -23,8 +24,9 @@ _MEMORY = 256
 _RESHAPING, _CONCAVE = 0.1, 0.1
 # For a sample one deviation outside the box, in deviations of the predicted values.
 _PENALTY = 0.3
-# The least deviation along a whole coordinate. About one sample in a hundred then takes a step.
-_MARGIN = 0.2
+# The least deviation along a whole coordinate. About one sample in a hundred then takes a step, or
+# where only such steps make a new point, two in five.
+_MARGINS = 0.2, 0.6
 # The evaluations for each coordinate after which it ends: without a gain, and in all.
 _PATIENCE, _LONGEST = 10, 150
 
@@ -98,59 +100,39 @@ def _remembered(old: Surrogate, points: Array, values: Array) -> Surrogate:
 
 def ask(key: Array, old: Surrogate, rows: int, box: Box) -> Ask:
     """The most promising samples first. The memo is the next generation."""
-    run, (samples, n) = old.strategy, old.z.shape
+    run, n = old.strategy, old.x.shape[1]
     model = fitted(old.x, old.f, run)
-    is_informed = (jnp.sum(old.f < jnp.inf) > n) & jnp.all(jnp.isfinite(model.slope))
-
-    def rated(run: cma_es.Strategy, y: Array) -> tuple[Array, Array, Array]:
-        """Samples in the box, their predictions with a penalty for leaving it, and the new ones."""
-        x = run.mean + run.scale * (run.sigma * y)
-        points = box.clip(x)
-        values = model.predict(points)
-        is_new = ~jnp.any(jnp.all(points[:, None] == old.x, 2) & ~jnp.isnan(old.f), 1)
-        outside = in_units(
-            x - jnp.clip(x, box.lower - 0.5 * ~box.continuous, box.upper + 0.5 * ~box.continuous),
-            _deviations(run),
-        )
-        return (
-            points,
-            values + _PENALTY * jnp.std(values[:samples]) * jnp.sum(outside**2, 1),
-            is_new,
-        )
-
-    # The Newton step, and a distribution that is a little more like the inverse of the Hessian.
-    curvatures, axes = jnp.linalg.eigh(model.curvature)
-    is_convex = is_informed & (curvatures[0] > -_CONCAVE * curvatures[-1])
-    curvatures = jnp.abs(curvatures) + epsilon(axes) * jnp.max(jnp.abs(curvatures))
-    step = -axes @ (model.slope @ axes / curvatures)
-    step *= jnp.minimum(1, 2 * np.sqrt(n) / jnp.linalg.norm(step))
-    newton = run.mean + run.scale * (run.sigma * (run.root @ step))
-    logarithms = jnp.log(curvatures + 1e-3 * jnp.mean(curvatures))
-    reshaping = axes * jnp.exp(-_RESHAPING / 2 * (logarithms - jnp.mean(logarithms))) @ axes.T
+    newton, reshaping, is_convex = _second_order(model, run)
+    is_informed = (jnp.sum(old.f < jnp.inf) > n) & jnp.all(jnp.isfinite(newton))
 
     y = old.z @ run.root.T
-    told = cma_es.tell(run, rated(run, y)[1], (old.z, y))
+    told = cma_es.tell(run, _rated(model, run, y, box)[1], (old.z, y))
     told = told.replace(root=choose(is_convex, told.root @ reshaping, told.root))
     run = _confined(choose(is_informed & (old.rounds > 0), told, run), box)
 
-    z = random.normal(key, (samples, n), box.dtype)
-    y = jnp.vstack([z @ run.root.T, in_units(newton - run.mean, run.scale * run.sigma)])
-    points, values, is_new = rated(run, y)
-    values = jnp.where(is_informed, values, 0).at[-1].add(jnp.where(is_convex, 0, jnp.inf))
-    order = jnp.argsort(jnp.where(is_new, values, jnp.inf), stable=True)
+    z = random.normal(key, old.z.shape, box.dtype)
+    newton = jnp.where(is_informed, in_units(newton - run.mean, run.scale * run.sigma), 0)
+    points, values = _rated(model, run, jnp.vstack([z @ run.root.T, newton]), box)
+    is_known = jnp.any(jnp.all(points[:, None] == old.x[None], 2) & ~jnp.isnan(old.f)[None], 1)
+    if box.whole is not None:
+        is_known |= jnp.any(jnp.tril(jnp.all(points[:, None] == points[None], 2), -1), 1)
+    order = jnp.argsort(jnp.where(is_known, jnp.inf, jnp.where(is_informed, values, 0)))
     return Ask(points[order[:rows]], memo=(run, z))
 
 
 def tell(
-    old: Surrogate, points: Array, values: Array, memo: tuple[cma_es.Strategy, Array]
+    old: Surrogate, points: Array, values: Array, memo: tuple[cma_es.Strategy, Array], box: Box
 ) -> Surrogate:
     """A value of NaN marks a point that was not evaluated."""
     (run, z), n, eps = memo, points.shape[1], epsilon(values)
     count, lowest = jnp.sum(~jnp.isnan(values), dtype=values.dtype), jnp.nanmin(values)
     margin = 1e3 * eps * jnp.abs(lowest)
     is_level = jnp.nanmax(jnp.abs(values - old.lowest)) <= margin
-    stalled = jnp.where(lowest + margin < old.lowest, 0, old.stalled + count * (1 + 4 * is_level))
-    moves = jnp.any(_deviations(run) > eps**0.5 * (jnp.abs(run.mean) + run.scale / 100))
+    # A wide batch counts for no more than a tenth of its patience, and a level one for more.
+    spent = jnp.minimum(count, n + 2) * jnp.where(is_level, 5, 1)
+    stalled = jnp.where(lowest + margin < old.lowest, 0, old.stalled + spent)
+    is_wide = _deviations(run) > eps**0.5 * (jnp.abs(run.mean) + run.scale / 100)
+    moves = jnp.any(is_wide & (box.continuous | ~jnp.any(box.continuous)))
     rounds = old.rounds + 1
     is_over = ~moves | (stalled > _PATIENCE * (n + 2)) | (rounds * usual_rows(n) >= _LONGEST * n)
     return _remembered(old, points, values).replace(
@@ -163,6 +145,29 @@ def tell(
     )
 
 
+def _second_order(model: Model, run: cma_es.Strategy) -> tuple[Array, Array, Array]:
+    """Where Newton's step ends, a factor for the covariance's root, and whether f is convex."""
+    curvatures, axes = jnp.linalg.eigh(model.curvature)
+    is_convex = curvatures[0] > -_CONCAVE * curvatures[-1]
+    curvatures = jnp.abs(curvatures) + epsilon(axes) * jnp.max(jnp.abs(curvatures))
+    step = -axes @ (model.slope @ axes / curvatures)
+    # No longer than twice a typical sample's.
+    step *= jnp.minimum(1, 2 * math.sqrt(len(step)) / jnp.linalg.norm(step))
+    logarithms = jnp.log(curvatures + 1e-3 * jnp.mean(curvatures))
+    factors = jnp.exp(-_RESHAPING / 2 * (logarithms - jnp.mean(logarithms)))
+    newton = run.mean + run.scale * (run.sigma * (run.root @ step))
+    return newton, axes * factors[None] @ axes.T, is_convex
+
+
+def _rated(model: Model, run: cma_es.Strategy, y: Array, box: Box) -> tuple[Array, Array]:
+    """The samples in the box, and their predicted values with a penalty for having left it."""
+    x = run.mean + run.scale * (run.sigma * y)
+    points, rounding = box.clip(x), jnp.where(box.continuous, 0, 0.5)
+    outside = in_units(jnp.maximum(jnp.abs(x - points) - rounding, 0), _deviations(run))
+    values = model.predict(points)
+    return points, values + _PENALTY * jnp.std(values) * jnp.sum(outside**2, 1)
+
+
 def _deviations(run: cma_es.Strategy) -> Array:
     return run.scale * (run.sigma * jnp.linalg.norm(run.root, axis=1))
 
@@ -172,7 +177,8 @@ def _confined(run: cma_es.Strategy, box: Box) -> cma_es.Strategy:
     deviations = _deviations(run)
     wanted = jnp.minimum(deviations, box.upper / 2 - box.lower / 2)
     if box.whole is not None:
-        wanted = jnp.where(box.whole, jnp.maximum(wanted, _MARGIN), wanted)
+        margin = jnp.where(jnp.any(box.continuous), *_MARGINS)
+        wanted = jnp.where(box.whole, jnp.maximum(wanted, margin), wanted)
     factors = jnp.where(deviations > 0, wanted / deviations, 1)
     mean = jnp.clip(run.mean, box.lower, box.upper)
     return run.replace(mean=mean, root=run.root * factors[:, None])

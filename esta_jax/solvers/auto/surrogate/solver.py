@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esta_jax.core import random
 from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Ask, Batch, Phase, Solver, Task
 from esta_jax.core.units import in_units
+from esta_jax.solvers.auto.samplers import fillers
 from esta_jax.solvers.auto.sizes import filled
 from esta_jax.solvers.auto.solver import Auto
 from esta_jax.solvers.auto.state import REVIEW, AutoState
@@ -26,12 +28,20 @@ MODEL = REVIEW + 1
 
 # With more coordinates, the points that the model can hold are too few to teach it anything.
 _MOST_COORDINATES = 24
-# A descent whose steps are shorter than this share of the scale is left to finish.
-_SHORT_STEP = 1e-3
+# A wider batch is more than the model can hold, and a whole population by itself.
+_MOST_WORKERS = 128
+# The first descent has about this many evaluations to itself. That ends most in few coordinates.
+_HEAD_START = 60
+# It goes on while its last few steps made this share of its whole decrease. It is left to finish
+# once its steps are shorter than this share of the scale.
+_SLOWED, _SHORT_STEP = 0.3, 1e-3
 
 
 class ModelledState(AutoState):
+    """`fstart` is the value at which the first descent began."""
+
     surrogate: surrogate.Surrogate
+    fstart: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +50,7 @@ class Modelled(Auto):
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> ModelledState:
         search = surrogate.init(x, self._rows(task), task.box)
-        state = ModelledState(**vars(super().start(key, x, fx, task)), surrogate=search)
+        state = ModelledState(**vars(super().start(key, x, fx, task)), surrogate=search, fstart=fx)
         return state.replace(phase=jnp.int32(MODEL)) if task._spares else state
 
     def phases(self, task: Task) -> Sequence[Phase]:
@@ -63,14 +73,22 @@ class Modelled(Auto):
 
     def _ask(self, key: Array, state: ModelledState, task: Task) -> Ask:
         search = surrogate.begun(state.surrogate, state.best, state.fbest)
-        return surrogate.ask(key, search, self._rows(task) + task._spares, task.box)
+        rows = self._rows(task) + task._spares
+        # On a lattice, the model's candidates may all be known.
+        others = 0 if task.box.whole is None else 2 * task._spares // 3
+        ask = surrogate.ask(key, search, rows - others, task.box)
+        if not others:
+            return ask
+        best = state.incumbent.replace(best=state.best)
+        around = fillers.points(random.fold(key, 1), best, best.scale, others, task.box)
+        return ask._replace(points=jnp.vstack([ask.points, around]))
 
     def _tell(self, _key: Array, state: ModelledState, batch: Batch, task: Task) -> ModelledState:
         # A spare point without a value was most likely never evaluated.
         is_unseen = (np.arange(len(batch.values)) >= self._rows(task)) & (batch.values == jnp.inf)
         values = jnp.where(is_unseen, jnp.nan, batch.values)
         search = surrogate.begun(state.surrogate, state.best, state.fbest)
-        search = surrogate.tell(search, batch.points, values, batch.memo)
+        search = surrogate.tell(search, batch.points, values, batch.memo, task.box)
         lower = state.replace(best=batch.best, fbest=batch.fbest)
         phase = jnp.where(search.is_over, REVIEW, state.phase)
         return choose(batch.fbest < state.fbest, lower, state).replace(
@@ -80,7 +98,7 @@ class Modelled(Auto):
 
 def modelled(solver: Solver, n: int) -> Solver:
     """`solver` with the model, if it is the plain default and the problem is small enough."""
-    if type(solver) is not Auto or n > _MOST_COORDINATES:
+    if type(solver) is not Auto or n > _MOST_COORDINATES or (solver.width or 1) > _MOST_WORKERS:
         return solver
     return Modelled(solver.tol, solver.patience, solver.width)
 
@@ -89,6 +107,10 @@ def _then_model(tell: Callable[..., Any], *arguments: Any) -> ModelledState:
     state = tell(*arguments)
     lanes, budget = state.descents, state.budget
     is_far = jnp.abs(in_units(lanes.trial - lanes.x, lanes.scale)) > _SHORT_STEP
-    is_slow = (budget.starts == 0) & jnp.any(is_far & lanes.is_running)
-    is_due = (is_slow | (budget.agreeing < budget.starts / 2)) & ~state.surrogate.is_over
+    is_late = lanes.steps * (len(lanes.x) + 1) >= _HEAD_START
+    has_slowed = lanes.pace < _SLOWED * (state.fstart - lanes.f)
+    is_slow = jnp.any(is_far, 0) & is_late & has_slowed & lanes.is_running
+    is_due = (
+        (jnp.any(is_slow) & (budget.starts == 0)) | (budget.agreeing < budget.starts / 2)
+    ) & ~state.surrogate.is_over
     return state.replace(phase=jnp.where(is_due & (state.phase == REVIEW), MODEL, state.phase))

@@ -1,0 +1,71 @@
+"""The model of the points already paid for, and the search on it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import esta_jax as ej
+from esta_jax.solvers.auto.samplers import cma_es
+from esta_jax.solvers.auto.surrogate import gaussian_process
+from esta_jax.xla.settings import library_settings
+
+RNG = np.random.default_rng(0)
+POINTS, FRESH = RNG.normal(size=(2, 30, 3))
+OUTSIDE = {"jit": False, "history": False}
+
+
+@jax.jit
+@library_settings()
+def model_of(values):
+    """Its predictions at the fresh points, and its derivatives: as it has them, and by JAX."""
+    run = cma_es.init(jnp.zeros(3), jnp.ones(3), jnp.float64(1), jnp.float64(1), 8)
+    model = gaussian_process.fitted(jnp.asarray(POINTS), values, run)
+
+    def predicted(x):
+        return model.predict(x[None])[0]
+
+    derived = jax.grad(predicted)(run.mean), jax.hessian(predicted)(run.mean)
+    return model.predict(FRESH), (model.slope, model.curvature), derived
+
+
+def quadratic(x):
+    return np.sum(((x - 0.3) @ np.array([[3, 1, 0], [0, 1, 2], [1, 0, 0.5]])) ** 2, -1)
+
+
+def test_it_predicts_a_quadratic_in_any_units_without_its_empty_rows():
+    for unit, offset in ((1, 0), (1e-200, 0), (1e200, 0), (1, 1e6)):
+        values = np.where(np.arange(30) < 5, np.nan, unit * quadratic(POINTS) + offset)
+        assert np.corrcoef(model_of(values)[0], quadratic(FRESH))[0, 1] > 1 - 1e-6
+
+
+def test_a_warping_ranks_values_that_span_decades():
+    predicted = model_of(np.exp(quadratic(POINTS) / 4))[0]
+    assert np.corrcoef(predicted, quadratic(FRESH))[0, 1] > 0.95
+
+
+def test_its_derivatives_are_those_of_its_predictions():
+    _, own, derived = model_of(np.sin(2 * POINTS).sum(1))
+    for one, other in zip(own, derived, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-8)
+
+
+def test_ripples_on_a_bowl_do_not_trap_a_short_search():
+    def fun(x):
+        return np.sum((x - 1) ** 2 + 0.3 * (1 - np.cos(20 * (x - 1))))
+
+    # The bowl has some 1,000 basins, and the lowest but one are at 0.1.
+    result = ej.minimize(fun, [-5.0, -5.0], [5.0, 5.0], trials=5, max_evals=250, **OUTSIDE)
+    assert np.median(result.fun) < 0.25
+
+
+@pytest.mark.thorough
+def test_an_ill_conditioned_problem_takes_a_hundred_calls_for_each_coordinate():
+    turn = np.linalg.qr(np.random.default_rng(1).normal(size=(8, 8)))[0]
+
+    def ridge(x):
+        z = turn @ (x - 1)
+        return z[0] ** 2 + 100 * np.linalg.norm(z[1:] * np.geomspace(1, 3, 7))
+
+    result = ej.minimize(ridge, np.full(8, -5.0), 5, trials=3, max_evals=800, **OUTSIDE)
+    assert np.median(result.fun) < 1e-4
