@@ -61,8 +61,8 @@ class Stepper:
         size, dtype = setting.box.size, setting.box.dtype
         key, x, scalar = like((2,), np.uint32), like((size,), dtype), like((), dtype)
         task = Task(setting.box, scalar, has_gradient, setting.limits, blueprint.is_costly, scalar)
-        task = task.replace(_tuning=setting.tuning, _spares=blueprint.spares or 0)
-        self.has_costs = blueprint.spares is not None
+        task = task.replace(_tuning=setting.tuning, _spares=blueprint.spares)
+        self.has_costs = blueprint.workers > 0
         self._blank_task, self.blank_setting = task, setting
         self.blank_state = jax.eval_shape(self._start, key, x, scalar, task)
         self.blank_trial = jax.eval_shape(self._fresh, key, True, setting)

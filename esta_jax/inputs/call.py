@@ -81,9 +81,9 @@ class Blueprint:
         return isinstance(self.solver._as_given(), Auto) and not self.layout.seeds
 
     @property
-    def spares(self) -> int | None:
+    def spares(self) -> int:
         """The rows that end each batch, only to fill it. Many of them may be known points too."""
-        return 3 * (self.workers - 1) if self.workers else None
+        return 3 * max(self.workers - 1, 0)
 
     def for_python(self, has_gradient: bool) -> "Blueprint":
         solver, workers = self.solver, 1

@@ -44,7 +44,7 @@ class BatchPrograms:
 
     def __init__(self, call: Call[Any], has_gradient: bool) -> None:
         blueprint, placement = call.blueprint.for_python(has_gradient), Placement.beside_python()
-        self._spares, self.needs_residuals = blueprint.spares or 0, blueprint.solver._takes_matrix
+        self._spares, self.needs_residuals = blueprint.spares, blueprint.solver._takes_matrix
         self.workers = blueprint.workers
         self._steps = steps_for(blueprint, call.inputs, has_gradient, Grouping(1), placement.device)
         self.layout, outline = blueprint.layout, self._steps.outline

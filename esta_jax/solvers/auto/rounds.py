@@ -6,16 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esta_jax import operators
 from esta_jax.core import random
 from esta_jax.core.lanes import choose
 from esta_jax.core.logarithms import chained
 from esta_jax.core.protocol import Ask, Batch, Task
-from esta_jax.core.units import reflect
 from esta_jax.solvers.auto import feasibility
 from esta_jax.solvers.auto.budget import CMA_ES, EVOLUTION, SWEEP
 from esta_jax.solvers.auto.descents import differences, marquardt, quasi_newton, sqp
-from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, plateau, probe, sweep
+from esta_jax.solvers.auto.samplers import (
+    cma_es,
+    differential_evolution,
+    fillers,
+    plateau,
+    probe,
+    sweep,
+)
 from esta_jax.solvers.auto.sizes import BLOCK, Sizes, filled
 from esta_jax.solvers.auto.state import DESCEND, REVIEW, SAMPLE, AutoState
 
@@ -185,12 +190,9 @@ def _widened(key: Array, ask: Ask, state: AutoState, task: Task, width: int) -> 
     """
     if width == 1:
         return ask
-    sizing, expanding = random.split(key)
     rows = len(ask.points) + task._spares if task._spares else filled(len(ask.points), width)
     wanted = jnp.pad(ask.wanted, (0, rows - len(ask.points)))
-    gamma = state.incumbent.scale * 1e-4 ** random.uniform(sizing, (rows, 1), task.box.dtype)
-    around = state.incumbent.replace(best=state.best, gamma=gamma)
-    spare = reflect(operators.expansion(expanding, around, rows, additive=True), task.box)
+    spare = fillers.points(key, state.incumbent.replace(best=state.best), rows, task.box)
     points = jnp.where(
         wanted[:, None], jnp.pad(ask.points, ((0, rows - len(ask.points)), (0, 0))), spare
     )

@@ -80,7 +80,7 @@ class Modelled(Auto):
         if not others:
             return ask
         best = state.incumbent.replace(best=state.best)
-        around = fillers.points(random.fold(key, 1), best, best.scale, others, task.box)
+        around = fillers.points(random.fold(key, 1), best, others, task.box)
         return ask._replace(points=jnp.vstack([ask.points, around]))
 
     def _tell(self, _key: Array, state: ModelledState, batch: Batch, task: Task) -> ModelledState:
