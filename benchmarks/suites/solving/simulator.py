@@ -67,7 +67,8 @@ def measured(solver: str, problem: str, seed: int) -> tuple[float, int, int]:
 
     SOLVERS[solver](fun, seed)
     rounds = sum(math.ceil(len(batch) / WORKERS) for batch in batches)
-    return np.nanmin(values), rounds, len(values) - len(np.unique(np.vstack(batches), axis=0))
+    lowest = np.fmin.reduce(values, initial=np.inf)
+    return lowest, rounds, len(values) - len(np.unique(np.vstack(batches), axis=0))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
