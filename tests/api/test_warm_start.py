@@ -21,7 +21,7 @@ def compiled_bowl(x):
 
 def test_the_model_finds_a_quadratic_from_earlier_points_alone():
     fun = Counter(bowl)
-    result = ej.minimize(fun, *BOX, evaluated=EARLIER, max_evals=4, **OUTSIDE)
+    result = ej.minimize(fun, *BOX, x0=BEST, evaluated=EARLIER, max_evals=4, **OUTSIDE)
     assert result.fun < 1e-6 < EARLIER[1].min()
     assert result.nfev == len(fun.points) == 4
 

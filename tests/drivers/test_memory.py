@@ -60,7 +60,7 @@ def test_a_checkpoint_goes_on_exactly_with_a_larger_budget(tmp_path, monkeypatch
     ("tol", "fun", "status"),
     [
         (1e-10, bowl, ej.Status.CONVERGED),
-        (1e-10, lambda x: 1.0, ej.Status.STALLED),
+        pytest.param(1e-10, lambda x: 1.0, ej.Status.STALLED, marks=pytest.mark.thorough),
         (1e-10, lambda x: np.nan, ej.Status.NO_FINITE_VALUE),
         pytest.param(None, bowl, ej.Status.STALLED, marks=pytest.mark.thorough),
     ],
@@ -79,6 +79,17 @@ def test_a_known_value_costs_only_its_gradient():
     result = ej.minimize(fun, *BOX, jac=jac, **OUTSIDE)
     assert result.success and repeats(fun.points) <= TESTS_OF_NOISE
     assert (result.nfev, result.ngev + 1) == (len(fun.points), len(jac.points))
+
+
+@pytest.mark.thorough
+def test_under_constraints_batches_are_full_of_new_points_too():
+    fun, limit = Counter(bowl), ej.Constraint(lambda x: x[0] + x[1], upper=0)
+    search, sizes = ej.AskTell(*BOX, constraints=limit, solver=ej.Auto(width=8), **MIXED), []
+    while not search.done:
+        sizes.append(len(points := search.ask()))
+        search.tell(points, fun(points))
+    assert search.result().success and search.result().fun == pytest.approx(2, abs=1e-6)
+    assert repeats(fun.points) <= TESTS_OF_NOISE and not np.any(np.array(sizes[:-2]) % 8)
 
 
 def test_the_repeats_of_a_noisy_function_are_paid_for():
