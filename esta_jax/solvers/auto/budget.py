@@ -106,7 +106,10 @@ def wants_more(
         # In few coordinates a descent costs little.
         alone = np.array([n**2 / 5 + 400 / max(n, 2), 6, 5 * min(n, 10), 10 * min(n, 10)], dtype)
     if task.box.whole is not None:  # A lattice point has n^2 neighbours in two coordinates.
-        in_doubt = in_doubt + np.eye(4, dtype=dtype)[0] * 10 * jnp.sum(task.box.whole) ** 2
+        whole = jnp.sum(task.box.whole)
+        # Under constraints no sweep can judge even the nearest: each needs a descent.
+        neighbours = whole**2 + 10 * whole * (task.limits is not None)
+        in_doubt = in_doubt + np.eye(4, dtype=dtype)[0] * 10 * neighbours
     # A fit's starts mostly fail by switching a term off, which is no sign of many basins.
     in_doubt = choose(is_free_fit, in_doubt / jnp.maximum(budget.evidence / 2, 1), in_doubt)
     alone = jnp.maximum(alone, 1.5 * budget.tries_at_own_gain)

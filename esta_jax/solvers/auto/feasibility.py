@@ -126,7 +126,7 @@ def penalized(
 ) -> tuple[Feasibility, Array]:
     """With any new lead; and the samplers' values for a batch that has been `judged`."""
     f, levels = batch.measured
-    weights = 2 * jnp.abs(known.multipliers) + known.penalty * known.unit / known.units
+    weights = jnp.abs(known.multipliers) + known.penalty * known.unit / known.units
     merits = f + jnp.sum(weights * limits.excess(levels), 1)
     has_merit = jnp.isfinite(merits) & (
         (fbest < huge(f)) | (known.shortfall(f, levels, limits) == 0)
