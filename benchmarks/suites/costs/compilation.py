@@ -31,9 +31,11 @@ began = time.perf_counter()
 CALLS = {
     "jit": "jax.jit(lambda key: search(key, trials=30)).lower(key).compile()",
     "jit-fits": "jax.jit(jax.vmap(fit)).lower(curves).compile()",
+    "jit-1": "jax.jit(search).lower(key).compile()",
     "jit-constraints": "jax.jit(lambda key: search(key, constraints=limit)).lower(key).compile()",
     "minimize": "search(0).fun.block_until_ready()",
     "minimize-30": "search(0, trials=30).fun.block_until_ready()",
+    "constraints": "search(0, constraints=limit).fun.block_until_ready()",
     "curve_fit": "fit(curves[0]).fun.block_until_ready()",
     "scipy": "ej.scipy.state_transition(scipy.optimize.rosen, [(-5, 5)] * 4)",
 }

@@ -15,7 +15,7 @@ from esta_jax.core.units import resolution
 # accept counts as a quarter, since noise may hide its gain.
 _MOST_FAILURES = 20
 # How much of the recent decrease is remembered after a step.
-_MEMORY = 0.35
+MEMORY = 0.35
 
 
 class Descents(Record):
@@ -88,7 +88,7 @@ def stepped(old: Descents, f: Array, gradient: Array, told: Array, accepted: Arr
     fell = accepted & (f < old.f)
     decrease = jnp.where(fell & ~old.is_first, old.f - f, 0)
     return choose(accepted, old.replace(x=old.trial, f=f, gradient=gradient), old).replace(
-        pace=jnp.where(fell, _MEMORY * old.pace + decrease, old.pace),
+        pace=jnp.where(fell, MEMORY * old.pace + decrease, old.pace),
         steps=old.steps + told,
         failures=jnp.where(
             fell | old.is_first, 0, old.failures + told - 0.75 * accepted.astype(f.dtype)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from esta_jax.core.box import Box
@@ -21,7 +21,7 @@ from esta_jax.core.lanes import choose
 from esta_jax.core.limits import Limits
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import epsilon, in_units, resolution
-from esta_jax.solvers.auto.descents.lanes import Descents
+from esta_jax.solvers.auto.descents.lanes import MEMORY, Descents
 from esta_jax.solvers.auto.descents.projection import project
 from esta_jax.solvers.auto.feasibility import Feasibility
 
@@ -38,8 +38,10 @@ _GROWTH = 10
 _RESTORING = 1e-2
 # Steps keep this share of the last one's length away from a wall, so that differences fit in.
 _CLEARANCE = 1e-2
-# A descent ends after so many points without progress.
-_MOST_FAILURES = 12
+# A descent ends after so many points without progress. A restoration's must be this share.
+_MOST_FAILURES, _LEAST_RESTORED = 12, 0.05
+# One that is still not feasible ends after about so many points for each coordinate.
+_MOST_STEPS_OUTSIDE = 20
 
 
 class Subproblem(Record):
@@ -81,12 +83,23 @@ class Subproblem(Record):
         return jnp.where(self.is_restoring, 0, f) + jnp.sum(self.weights * limits.excess(levels))
 
 
+class _Sides(NamedTuple):
+    lower: Array
+    upper: Array
+    closed: Array
+
+
 class _Solution(NamedTuple):
-    """`relaxation` is the share of the violation that the step leaves."""
+    """Of the quadratic program.
+
+    Attributes:
+        bounds: The one that the step lands on in each coordinate, or NaN.
+        relaxation: The share of the violation that the step leaves.
+    """
 
     step: Array
     multipliers: Array
-    on_bounds: Array
+    bounds: Array
     relaxation: Array
 
 
@@ -115,7 +128,7 @@ def tell(
     """`slopes` has the gradient of each row of `measured`. It is only read where it `accepts`."""
     step = functools.partial(_tell, noise=noise, known=known, limits=limits, is_exact=is_exact)
     sides = [jnp.broadcast_to(side, lanes.x.shape) for side in (box.lower, box.upper, box.closed)]
-    return choose(told, jax.vmap(step, -1, -1)(lanes, measured, slopes, sides), lanes)
+    return choose(told, jax.vmap(step, -1, -1)(lanes, measured, slopes, _Sides(*sides)), lanes)
 
 
 def _accepts(lane: Descents, measured: Array, limits: Limits) -> Array:
@@ -128,119 +141,132 @@ def _accepts(lane: Descents, measured: Array, limits: Limits) -> Array:
 
 
 def _tell(
-    lane: Descents,
+    old: Descents,
     measured: Array,
     slopes: Array,
-    sides: list[Array],
+    sides: _Sides,
     noise: Array,
     known: Feasibility,
     limits: Limits,
     is_exact: bool,
 ) -> Descents:
-    old, f, levels, scale = lane.model, measured[0], measured[1:], lane.scale
-    eps, accepted = epsilon(f), _accepts(lane, measured, limits)
-    s = in_units(lane.trial - lane.x, scale)
-    is_first = lane.is_first | ~jnp.isfinite(old.value)
-    before = old.merit(old.value, old.levels, limits)
-    fall = before - old.merit(f, levels, limits)
+    """One round of one lane. It solves one program, whether its point is taken or not."""
+    accepted, eps = _accepts(old, measured, limits), epsilon(measured)
+    before = old.model.merit(old.model.value, old.model.levels, limits)
+    fall = before - old.model.merit(measured[0], measured[1:], limits)
+    lane = choose(accepted, _moved(old, measured, slopes, known.unit), old)
+    length, bend = _backtracked(old, measured, before, fall, known.walls, limits)
+    length, bend = jnp.where(accepted, 1, length), jnp.where(accepted, 0, bend)
 
+    aims = _off_the_walls(lane.model, limits, known.walls, bend)
+    solution = _solved(lane, bend, aims, sides, 100 * eps if is_exact else 10 * eps**0.5)
+    direction = jnp.sum(lane.model.root * solution.step, 1)
+    weighed = _weighed(lane.model, solution, jnp.sum(lane.gradient * direction), noise, limits)
+    model = choose(accepted, weighed, lane.model)
+    longest = _GROWTH * jnp.max(jnp.abs(_last_step(old))) / jnp.max(jnp.abs(direction))
+    was_shortened = accepted & ~_is_first(old) & (old.length < 1)
+    length = jnp.where(was_shortened, jnp.minimum(longest, 1), length)
+    move = lane.scale * length * direction
+    trial = jnp.clip(lane.x + move, sides.lower, sides.upper)
+    trial = jnp.where((length == 1) & ~jnp.isnan(solution.bounds), solution.bounds, trial)
+
+    # A restoration that crawls is near a minimum of the violation.
+    least_fall = jnp.where(old.model.is_restoring, _LEAST_RESTORED * before, old.model.rounding)
+    failures = jnp.where(accepted & ((fall > least_fall) | _is_first(old)), 0, old.failures + 1)
+    is_feasible, standing, outlook = _standing(model, lane.gradient, known, limits)
+    can_gain = length * model.gain > model.rounding * (1 if is_exact else 10)
+    can_move = jnp.any(jnp.abs(move) > resolution(lane.x, lane.scale))
+    goes_on = jnp.where(is_feasible, can_gain, old.steps < _MOST_STEPS_OUTSIDE * (len(move) + 10))
+    goes_on &= can_move & jnp.all(jnp.isfinite(move)) & (failures < _MOST_FAILURES)
+    goes_on &= accepted | ~old.is_first
+    pace = jnp.where(_is_first(old) | old.model.is_restoring, 0, MEMORY * old.pace + jnp.abs(fall))
+    pace = jnp.where(model.is_restoring, jnp.inf, pace + model.gain)
+    return lane.replace(
+        f=jnp.where(accepted, standing, old.f),
+        trial=jnp.where(goes_on, trial, lane.x),
+        length=length,
+        model=model.replace(step=length * solution.step, is_bent=~accepted, outlook=outlook),
+        pace=jnp.where(accepted, pace, old.pace),
+        steps=old.steps + 1,
+        failures=failures,
+        is_first=jnp.asarray(False),
+        is_running=goes_on,
+    )
+
+
+def _is_first(lane: Descents) -> Array:
+    """Whether the model starts anew at the trial point."""
+    return lane.is_first | ~jnp.isfinite(lane.model.value)
+
+
+def _last_step(lane: Descents) -> Array:
+    return in_units(lane.trial - lane.x, lane.scale)
+
+
+def _moved(lane: Descents, measured: Array, slopes: Array, unit: Array) -> Descents:
+    """At its trial point. `unit` is that of f, for a start without a slope."""
+    old, s, is_first, levels = lane.model, _last_step(lane), _is_first(lane), measured[1:]
+    slopes = jnp.where(lane.scale > 0, slopes * lane.scale, 0)
     # A slope that is not known, as across a wall, stays as it was.
-    slopes = jnp.where(scale > 0, slopes * scale, 0)
     is_known, earlier = jnp.isfinite(slopes), jnp.vstack([lane.gradient, old.jacobian])
     slopes = jnp.where(is_known, slopes, jnp.where(is_first, 0, earlier))
-    y = jnp.sum(jnp.append(1, old.multipliers)[:, None] * (slopes - earlier), 0)
     is_complete = jnp.all(is_known)
-    # Without them it is as near to its walls as differences allow, and closes in on them.
-    stride = jnp.where(is_complete, jnp.max(jnp.abs(s)), old.clearance)
+    y = jnp.sum(jnp.append(1, old.multipliers)[:, None] * (slopes - earlier), 0)
     learns = is_complete & ~old.is_restoring & jnp.any(s != 0)
-    root = choose(learns, _updated(old, y), old.root)
+
     # The first step is `length` long, whatever the units of f.
-    length = jnp.where(lane.is_first, lane.length, 0.1)
-    steepest = jnp.max(jnp.abs(slopes[0]))
-    unit = jnp.where(steepest > 0, steepest, known.unit) / length
-    root = choose(is_first, jnp.eye(len(s), dtype=f.dtype) * jax.lax.rsqrt(unit), root)
-    moved = old.replace(
-        value=f,
+    length, steepest = jnp.where(lane.is_first, lane.length, 0.1), jnp.max(jnp.abs(slopes[0]))
+    curvature = jnp.where(steepest > 0, steepest, unit) / length
+    blank = jnp.eye(len(s), dtype=s.dtype) * lax.rsqrt(curvature)
+    # Without its slopes it is as near to its walls as differences allow, and closes in on them.
+    stride = jnp.where(is_complete, jnp.max(jnp.abs(s)), old.clearance)
+    # Rounding moves each coordinate, and so each level.
+    size = jnp.sum(jnp.abs(slopes[1:] * in_units(lane.trial, lane.scale)), 1)
+    model = old.replace(
+        value=measured[0],
         levels=levels,
+        grain=4 * epsilon(s) * (size + jnp.where(jnp.isfinite(levels), jnp.abs(levels), 0)),
         jacobian=slopes[1:],
-        root=root,
+        root=choose(is_first, blank, choose(learns, _updated(old, y), old.root)),
         multipliers=jnp.where(is_first, 0, old.multipliers),
         weights=jnp.where(is_first | old.is_restoring, 0, old.weights),
         clearance=_CLEARANCE * jnp.where(lane.is_first, length, stride),
         has_slopes=is_complete | (old.has_slopes & ~is_first),
         is_blank=is_first | (old.is_blank & ~learns),
     )
-    model, x, gradient = choose(
-        accepted, (moved, lane.trial, slopes[0]), (old, lane.x, lane.gradient)
-    )
+    return lane.replace(x=lane.trial, gradient=slopes[0], model=model)
 
-    # After a rejected point: along the arc if the bend was to blame, or else a shorter way.
-    straight = old.levels + jnp.sum(old.jacobian * s, 1)
-    promised = lane.length * old.gain
-    has_hit_wall = jnp.any(known.walls & (limits.excess(levels) > 0))
-    bent = old.merit(f, straight, limits) < before - _DECREASE_RTOL * promised
-    is_retried = ~old.is_bent & (bent | has_hit_wall) & ~old.is_restoring
-    vertex = promised / (2 * (promised - fall))
+
+def _backtracked(
+    lane: Descents, measured: Array, before: Array, fall: Array, walls: Array, limits: Limits
+) -> tuple[Array, Array]:
+    """After a rejected point: the next length, and what to add to the levels to follow their bend.
+
+    The length stays, once, if the bend was to blame.
+    """
+    model, f, levels = lane.model, measured[0], measured[1:]
+    straight = model.levels + jnp.sum(model.jacobian * _last_step(lane), 1)
+    promised = lane.length * model.gain
+    is_to_blame = model.merit(f, straight, limits) < before - _DECREASE_RTOL * promised
+    is_to_blame |= jnp.any(walls & (limits.excess(levels) > 0))
+    vertex = promised / (2 * (promised - fall))  # Of the parabola along the step.
     shorter = jnp.where(vertex > 0.1, jnp.minimum(vertex, 0.5), 0.1)
-    length = jnp.where(accepted, 1, lane.length * jnp.where(is_retried, 1, shorter))
+    length = lane.length * jnp.where(is_to_blame & ~model.is_bent & ~model.is_restoring, 1, shorter)
     bend = (levels - straight) * length / lane.length**2
-    bend = jnp.where(accepted | old.is_restoring | ~jnp.isfinite(bend), 0, bend)
+    return length, jnp.where(model.is_restoring | ~jnp.isfinite(bend), 0, bend)
 
-    lower, upper, closed = sides
-    reach = jnp.where(closed, jnp.inf, _GROWTH * jnp.maximum(1, jnp.abs(in_units(x, scale))))
-    least = jnp.maximum(in_units(lower - x, scale), -reach)
-    most = jnp.minimum(in_units(upper - x, scale), reach)
-    # Rounding moves each coordinate, and so each level.
-    grain = jnp.sum(jnp.abs(model.jacobian * in_units(x, scale)), 1)
-    grain = 4 * eps * (grain + jnp.where(jnp.isfinite(model.levels), jnp.abs(model.levels), 0))
-    model = model.replace(grain=grain)
-    aims = _off_the_walls(model, limits, known.walls, bend)
-    precision = 100 * eps if is_exact else 10 * eps**0.5
-    solution = _solved(model, gradient, model.levels + bend, aims, least, most, precision)
-    direction = jnp.sum(model.root * solution.step, 1)
-    weighed = _weighed(model, solution, jnp.sum(gradient * direction), noise, limits)
-    model = choose(accepted, weighed, model)
-    was_shortened = accepted & ~is_first & (lane.length < 1)
-    longest = _GROWTH * jnp.max(jnp.abs(s)) / jnp.max(jnp.abs(direction))
-    length = jnp.where(was_shortened, jnp.minimum(longest, 1), length)
 
-    move = scale * length * direction
-    trial = jnp.clip(x + move, lower, upper)
-    lands = (length == 1) & (solution.on_bounds != 0) & (scale > 0)
-    trial = jnp.where(lands & (solution.on_bounds < 0) & (least > -reach), lower, trial)
-    trial = jnp.where(lands & (solution.on_bounds > 0) & (most < reach), upper, trial)
-
-    # A restoration that crawls is near a minimum of the violation.
-    has_fallen = accepted & (fall > jnp.where(old.is_restoring, 0.05 * before, old.rounding))
-    failures = jnp.where(has_fallen | (accepted & is_first), 0, lane.failures + 1)
-    is_feasible = (limits.shortfall(model.levels, known.units, grain) == 0) & jnp.isfinite(
-        model.value
-    )
-    can_gain = length * model.gain > model.rounding * (1 if is_exact else 10)
-    can_move = jnp.any(jnp.abs(move) > resolution(x, scale)) & jnp.all(jnp.isfinite(move))
-    goes_on = (can_gain | ~is_feasible) & can_move & (failures < _MOST_FAILURES)
-    goes_on &= (accepted | ~lane.is_first) & (is_feasible | (lane.steps < 200 + 20 * len(x)))
-    # A point gains nothing by using up the tolerance.
-    excess, prices = limits.excess(model.levels), jnp.max(jnp.abs(gradient)) * _distances(model)
-    outlook = model.value + jnp.sum(jnp.abs(model.multipliers) * excess)
-    standing = jnp.maximum(outlook, model.value + jnp.sum(prices * excess))
-    standing = jnp.where(is_feasible, standing, known.rank(model.value, model.levels, limits))
-    outlook = jnp.where(model.is_restoring, standing, outlook)
-    pace = jnp.where(is_first | old.is_restoring, 0, 0.35 * lane.pace + jnp.abs(fall))
-    pace = jnp.where(model.is_restoring, jnp.inf, pace + model.gain)
-    return lane.replace(
-        x=x,
-        f=jnp.where(accepted, standing, lane.f),
-        gradient=gradient,
-        trial=jnp.where(goes_on, trial, x),
-        length=length,
-        model=model.replace(step=length * solution.step, is_bent=~accepted, outlook=outlook),
-        pace=jnp.where(accepted, pace, lane.pace),
-        steps=lane.steps + 1,
-        failures=failures,
-        is_first=jnp.asarray(False),
-        is_running=goes_on,
-    )
+def _standing(
+    model: Subproblem, gradient: Array, known: Feasibility, limits: Limits
+) -> tuple[Array, Array, Array]:
+    """Whether the lane's point is feasible, its standing, and its outlook."""
+    f, levels, excess = model.value, model.levels, limits.excess(model.levels)
+    is_feasible = (limits.shortfall(levels, known.units, model.grain) == 0) & jnp.isfinite(f)
+    outlook = f + jnp.sum(jnp.abs(model.multipliers) * excess)
+    # A point gains nothing by using up the tolerance, even where a multiplier is too small.
+    mended = f + jnp.max(jnp.abs(gradient)) * jnp.sum(_distances(model) * excess)
+    standing = jnp.where(is_feasible, jnp.maximum(outlook, mended), known.rank(f, levels, limits))
+    return is_feasible, standing, jnp.where(model.is_restoring, standing, outlook)
 
 
 def _distances(model: Subproblem) -> Array:
@@ -276,20 +302,18 @@ def _off_the_walls(model: Subproblem, limits: Limits, walls: Array, bend: Array)
 
 
 def _solved(
-    model: Subproblem,
-    gradient: Array,
-    levels: Array,
-    limits: Limits,
-    least: Array,
-    most: Array,
-    precision: float,
+    lane: Descents, bend: Array, limits: Limits, sides: _Sides, precision: float
 ) -> _Solution:
     """In the coordinates of `root` the step is a projection.
 
     One more coordinate, which is dear, relaxes all violated constraints by the same share. So the
     program always has a solution.
     """
-    m, zeros = len(levels), jnp.zeros_like(gradient)
+    model, gradient, x, scale = lane.model, lane.gradient, lane.x, lane.scale
+    levels, m, zeros = model.levels + bend, len(bend), jnp.zeros_like(x)
+    reach = jnp.where(sides.closed, jnp.inf, _GROWTH * jnp.maximum(1, jnp.abs(in_units(x, scale))))
+    least = jnp.maximum(in_units(sides.lower - x, scale), -reach)
+    most = jnp.minimum(in_units(sides.upper - x, scale), reach)
     start = -jnp.sum(model.root * gradient[:, None], 0)
     normals = jnp.vstack([jnp.sum(model.jacobian[..., None] * model.root, 1), model.root])
     is_finite = jnp.isfinite(levels)  # An infinite level that is accepted lies on an open side.
@@ -309,7 +333,10 @@ def _solved(
     rows = normals / sizes[:, None], lower / sizes, upper / sizes, slack / sizes
     point, multipliers = project(jnp.append(start, 0), *rows, precision)
     multipliers /= sizes
-    return _Solution(point[:-1], multipliers[:m], multipliers[m:], point[-1] / price)
+    bounds = jnp.where((multipliers[m:] < 0) & (least > -reach), sides.lower, jnp.nan)
+    bounds = jnp.where((multipliers[m:] > 0) & (most < reach), sides.upper, bounds)
+    bounds = jnp.where(scale > 0, bounds, jnp.nan)
+    return _Solution(point[:-1], multipliers[:m], bounds, point[-1] / price)
 
 
 def _weighed(
