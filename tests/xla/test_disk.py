@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import subprocess
 import sys
 import types
 import uuid
@@ -39,6 +40,25 @@ def doubled(builds):
 def test_a_program_is_built_once():
     builds = []
     assert doubled(builds) and doubled(builds) and len(builds) == 1
+
+
+SOLVE = """
+import jax, numpy as np
+from esta_jax.xla.stores import disk, executables
+
+def build():
+    print("built")
+    return jax.jit(executables.to_store(lambda a: [jax.numpy.linalg.inv(a)])).lower(a).compile()
+
+disk._IMPORTED_AT, a = np.inf, jax.device_put(np.float32([[2, 0], [0, 4]]), jax.devices()[0])
+print(executables.stored("inverse", jax.devices()[0], build)(a)[0].tolist())
+"""
+
+
+def test_a_stored_program_can_call_lapack_in_a_process_that_has_compiled_nothing():
+    command = [sys.executable, "-c", SOLVE]
+    first, second = (subprocess.check_output(command, text=True) for _ in range(2))
+    assert first == f"built\n{second}" and second == "[[0.5, 0.0], [0.0, 0.25]]\n"
 
 
 @pytest.fixture

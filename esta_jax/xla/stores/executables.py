@@ -42,6 +42,8 @@ def stored(name: str | None, device: Any, build: Callable[[], jax.stages.Compile
     name = f"{name} on device {device.id}"
     if (content := disk.read(name)) is not None:
         with contextlib.suppress(Exception):
+            if b"lapack_" in content:
+                _load_lapack()
             return _direct(device.client.deserialize_executable(content, [device], None))
     compiled = build()
     with contextlib.suppress(Exception):
@@ -54,6 +56,13 @@ def stored(name: str | None, device: Any, build: Callable[[], jax.stages.Compile
                 disk.write(name, content)
             return direct
     return compiled
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """jaxlib looks its routines up when it first lowers a call. Until then, a call is a crash."""
+    matrix = jax.ShapeDtypeStruct((2, 2), np.float32)
+    jax.jit(jax.lax.linalg.cholesky).trace(matrix).lower(lowering_platforms=("cpu",))
 
 
 def _direct(loaded: Any) -> Executable:
