@@ -2,7 +2,7 @@
 
 That search runs once, between an epoch and its review. It comes first where there are workers to
 keep busy or earlier points to learn from. Otherwise it waits until the first descent proves slow,
-or until two descents disagree, so that an easy problem never pays for it.
+or until most descents disagree, so that an easy problem never pays for it.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ from esta_jax.solvers.auto.surrogate import search as surrogate
 
 MODEL = REVIEW + 1
 
-# With more coordinates, the points that the model can hold are too few to teach it anything.
+# With more coordinates, a quadratic has far more terms than the model can hold points.
 _MOST_COORDINATES = 24
 # A wider batch is more than the model can hold, and a whole population by itself.
 _MOST_WORKERS = 128
@@ -110,7 +110,6 @@ def _then_model(tell: Callable[..., Any], *arguments: Any) -> ModelledState:
     is_late = lanes.steps * (len(lanes.x) + 1) >= _HEAD_START
     has_slowed = lanes.pace < _SLOWED * (state.fstart - lanes.f)
     is_slow = jnp.any(is_far, 0) & is_late & has_slowed & lanes.is_running
-    is_due = (
-        (jnp.any(is_slow) & (budget.starts == 0)) | (budget.agreeing < budget.starts / 2)
-    ) & ~state.surrogate.is_over
+    is_in_doubt = budget.agreeing < budget.starts / 2
+    is_due = ((jnp.any(is_slow) & (budget.starts == 0)) | is_in_doubt) & ~state.surrogate.is_over
     return state.replace(phase=jnp.where(is_due & (state.phase == REVIEW), MODEL, state.phase))
