@@ -3,6 +3,7 @@
 `ThreadPoolExecutor` takes no work once the main thread has ended, so these are plain threads.
 """
 
+import concurrent.futures
 import os
 import threading
 from collections.abc import Callable, Iterable
@@ -12,11 +13,26 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 _first_process: list[int] = []
+_unfinished: set[Future[Any]] = set()
+# How long a fork waits for them. It may hold a lock that one of them needs.
+_FORK_SECONDS = 60
 
 
 def in_background(work: Callable[..., T], *args: Any) -> Future[T]:
     """On a thread of its own. Whoever waits for it still hears Ctrl-C."""
-    return on_threads(1, lambda _: work(*args), [None])[0]
+    (future,) = on_threads(1, lambda _: work(*args), [None])
+    _unfinished.add(future)
+    future.add_done_callback(_unfinished.discard)
+    return future
+
+
+def _finish_before_fork() -> None:
+    """A compilation may be importing SciPy, and a child would wait for that import for ever."""
+    concurrent.futures.wait(_unfinished.copy(), _FORK_SECONDS)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_finish_before_fork, after_in_child=_unfinished.clear)
 
 
 def on_threads(count: int, work: Callable[[Any], T], items: Iterable[Any]) -> list[Future[T]]:

@@ -48,6 +48,21 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     assert ended.stdout.split() == ["True"] * 3, ended.stderr
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="It forks.")
+def test_a_forked_child_inherits_no_lock_from_work_in_the_background():
+    ended = script("""
+import os, threading, time
+from esta_jax.xla.threads import in_background
+lock = threading.Lock()
+lock.acquire()
+in_background(lambda: (time.sleep(0.5), lock.release()))
+if not os.fork():
+    os._exit(lock.locked())
+print(os.wait()[1])
+""")
+    assert ended.stdout.split() == ["0"], ended.stderr
+
+
 def test_a_thread_may_outlive_the_main_one():
     ended = script("""
 import threading
