@@ -29,6 +29,12 @@ def _g01(x: Any) -> Any:
     return [*pairs, *caps, *(x[9 + i] - 2 * x[2 * i + 3] - x[2 * i + 4] for i in range(3))]
 
 
+def _g02_value(x: Any) -> Any:
+    squares = jnp.cos(x) ** 2
+    bumps = jnp.sum(squares**2) - 2 * jnp.prod(squares)
+    return -jnp.abs(bumps) / jnp.sqrt(np.arange(1, len(x) + 1) @ x**2)
+
+
 def _g04(x: Any) -> Any:
     a, b, c, d, e = x
     return [
@@ -129,5 +135,10 @@ DESIGNS = {
                   0, 0, [-2.3] * 2 + [-3.2] * 3, [2.3] * 2 + [3.2] * 3, 0.05394985),
     "spring": Design(lambda x: (x[2] + 2) * x[1] * x[0] ** 2, _spring, -INF, 0,
                      [0.05, 0.25, 2], [2, 1.3, 15], 0.01266523),
+    # The last two have very many local minima.
+    "g02": Design(_g02_value, lambda x: [jnp.prod(x), jnp.sum(x)], [0.75, -INF], [INF, 150],
+                  [0] * 20, [10] * 20, -0.8036191),
+    "rastrigin": Design(lambda x: 1 + jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * np.pi * x)),
+                        lambda x: [jnp.sum(x)], 0, 0, [-4] * 10, [6] * 10, 1),
 }
 # fmt: on
