@@ -64,7 +64,7 @@ def test_while_it_compiles_the_bar_says_so_and_ctrl_c_is_heard(monkeypatch, caps
         released.wait(60)
 
     monkeypatch.setattr(steps, "_known", Recent(2))
-    monkeypatch.setattr(steps.Steps, "prefetch", lambda _: [in_background(endless_compiler)])
+    monkeypatch.setattr(steps.Steps, "prefetch", lambda *_, **__: [in_background(endless_compiler)])
     with pytest.raises(ej.Interrupted) as caught:
         solve(solver="auto", progress=True)
     released.set()

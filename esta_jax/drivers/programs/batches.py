@@ -54,7 +54,7 @@ class BatchPrograms:
         load = load_of(outline.kinds, outline.state_bytes, outline.size, itemsize, False)
         check_memory(load, placement, blueprint.solver)
         is_timed = call.controls.max_time is not None  # Compilation is not to count.
-        started = self._steps.prefetch()
+        started = self._steps.prefetch(waits_for_all=is_timed)
         for program in started * is_timed:
             program.result()
 

@@ -85,7 +85,7 @@ class SplitPrograms:
         # The device works through a block of rounds before the host waits for the header.
         self._rounds = blueprint.solver._block if at_once or not blueprint.is_costly else 1
 
-        started = steps.prefetch()
+        started = steps.prefetch(waits_for_all=True)
         self._answers = answers_for(call, outline, placement)
         # Here Ctrl-C loses nothing and is heard at once, and `max_time` does not count yet.
         concurrent.futures.wait([*started, *self._answers.programs])

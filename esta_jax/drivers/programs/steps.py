@@ -83,10 +83,13 @@ class Steps:
                 self._programs[which] = in_background(executables.stored, name, self.device, build)
             return self._programs[which]
 
-    def prefetch(self) -> list[Future[Executable]]:
-        """Start all programs, first those that a run needs to fail or stop, then the longest."""
-        order: list[int | str] = ["begin", 0, "finish", *range(len(self.outline.kinds) - 1, 0, -1)]
-        return list(map(self.program, order))
+    def prefetch(self, waits_for_all: bool) -> list[Future[Executable]]:
+        """Start all programs. The long ones go first, unless a run is to begin meanwhile."""
+        short: list[int | str] = [0, "finish"]
+        long: list[int | str] = [*range(1, len(self.outline.kinds))]
+        return list(
+            map(self.program, ["begin", *(long + short if waits_for_all else short + long)])
+        )
 
     def begin(self, inputs: Inputs, span: tuple[int, int, int, int]) -> Paused:
         """`span` is as `Group.begin` takes it."""
