@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Task
 from esta_jax.core.pytree import Record
-from esta_jax.solvers.auto.sizes import BLOCK, MOST_AXES, Sizes
+from esta_jax.solvers.auto.sizes import BLOCK, EVOLUTION_LENGTH, MOST_AXES, Sizes
 from esta_jax.xla.fusion import once
 
 DESCENTS, SWEEP, CMA_ES, EVOLUTION = SEARCHES = range(4)
@@ -136,6 +136,10 @@ def scheduled(
     bonus = _BONUS * jnp.maximum(budget.success, leads / 2) / (1 + (budget.epochs / _FADING) ** 2)
     bonus += np.eye(4, dtype=dtype)[SWEEP] * budget.wins**3  # A sign of a separable problem.
     shares *= is_due * (1 + bonus) * budget.promise() / _costs(task, sizes)
+    if sizes.trials:  # Differential evolution has one whole run to show its worth.
+        is_tried = budget.tries * BLOCK * sizes.trials > EVOLUTION_LENGTH * task.box.size
+        worth = ((1 + budget.wins) / (1 + jnp.max(budget.wins))) ** 2
+        shares *= jnp.where(is_tried & (np.arange(4) == EVOLUTION), worth, 1)
     # A sweep starts from the best point, which a descent that leads is about to replace.
     shares *= jnp.where(leads[DESCENTS] & (np.arange(4) == SWEEP), 0.1, 1)
     shares /= jnp.maximum(jnp.max(shares), jnp.finfo(dtype).tiny)

@@ -18,7 +18,7 @@ from esta_jax.solvers.auto.descents.marquardt import GaussNewton
 from esta_jax.solvers.auto.review import Outcome
 from esta_jax.solvers.auto.rounds import after_descents
 from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, probe, sweep
-from esta_jax.solvers.auto.sizes import Sizes
+from esta_jax.solvers.auto.sizes import EVOLUTION_LENGTH, Sizes
 from esta_jax.solvers.auto.state import (
     CHECK,
     DESCEND,
@@ -43,8 +43,6 @@ _EPOCHS_FOR_EACH_LANE = (24, 8)
 _WIDE_SHARE = 3.0
 # Their population triples from run to run until it has about this many samples, and then again.
 _GROWTH, _LARGEST_POPULATION = 3, 400
-# The evaluations of the shortest run of differential evolution, for each coordinate.
-EVOLUTION_LENGTH = 1000
 
 
 def go_on(
@@ -70,9 +68,11 @@ def go_on(
         is_busy |= jnp.any(state.catalogue.unchecked)
     if state.feasibility is not None:
         is_busy |= _has_lead(state) | jnp.any(state.origins == LEAD)
-    needs = jnp.stack(
-        [descends | is_busy | must_finish, ~best.is_probed, must_polish & best.is_probed, False]
-    )
+    must_sample = must_polish & best.is_probed
+    if not task.has_gradient:  # A wide run pays only at its end, so a lone find waits for that.
+        is_begun = (state.regime == WIDE) & (state.strategy.lowest < jnp.inf)
+        must_sample |= is_begun & ~outcome.ended[CMA_ES] & (state.budget.evidence < 2)
+    needs = jnp.stack([descends | is_busy | must_finish, ~best.is_probed, must_sample, False])
     active = once((wants | leads | needs) & (np.arange(4) < 3 + (state.population is not None)))
     spent, has_share = budget.scheduled(state.budget, active, leads, best.is_smooth, task, sizes)
 

@@ -14,6 +14,8 @@ BLOCK = 12
 _NUMBERS = 256
 # A sweep takes this many axes at a time, and a lane this many differences.
 MOST_AXES = 128
+# The evaluations of the shortest run of differential evolution, for each coordinate.
+EVOLUTION_LENGTH = 1000
 # A step of all lanes holds no more numbers than this, unless there are only two.
 _MOST_NUMBERS = 2048
 

@@ -24,7 +24,7 @@ from esta_jax.solvers.auto import (
 )
 from esta_jax.solvers.auto.descents import curvature, decades, differences, lanes, marquardt
 from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, probe, sweep
-from esta_jax.solvers.auto.sizes import BLOCK, Sizes
+from esta_jax.solvers.auto.sizes import BLOCK, EVOLUTION_LENGTH, Sizes
 from esta_jax.solvers.auto.state import DESCEND, FRESH, WIDE, AutoState
 
 _DEFAULT_TOL = 1e-10
@@ -93,7 +93,7 @@ class Auto(Solver):
             ones / 10,
             form.init(box.size, sizes.lanes, box.dtype),
         ).replace(is_running=jnp.asarray(is_first))
-        length = zero + restarts.EVOLUTION_LENGTH * box.size
+        length = zero + EVOLUTION_LENGTH * box.size
         return AutoState(
             phase=jnp.int32(DESCEND),
             nit=jnp.int32(0),
