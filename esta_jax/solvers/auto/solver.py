@@ -36,8 +36,9 @@ class Auto(Solver):
 
     BFGS descents run side by side, from fresh starts and after hops by the paper's expansion and
     predictive translation. They take turns with sweeps of axesion, with CMA-ES, and where there is
-    no gradient with differential evolution. An iteration is over when any of these searches ends.
-    It stops when the best point is a local minimum, the sooner the more searchers agree on it.
+    no gradient with differential evolution. In a fit the descents are Levenberg-Marquardt, and
+    under constraints SQP. An iteration is over when any of these searches ends. It stops when the
+    best point is a local minimum, the sooner the more searchers agree on it.
 
     Args:
         tol: Minima whose values differ by less than this share count as the same. `None` turns the
