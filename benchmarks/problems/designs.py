@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from benchmarks.problems.formulas import rastrigin
+
 INF = np.inf
 
 
@@ -138,7 +140,7 @@ DESIGNS = {
     # The last two have very many local minima.
     "g02": Design(_g02_value, lambda x: [jnp.prod(x), jnp.sum(x)], [0.75, -INF], [INF, 150],
                   [0] * 20, [10] * 20, -0.8036191),
-    "rastrigin": Design(lambda x: 1 + jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * np.pi * x)),
-                        lambda x: [jnp.sum(x)], 0, 0, [-4] * 10, [6] * 10, 1),
+    "rastrigin": Design(lambda x: 1 + rastrigin(jnp, x), lambda x: [jnp.sum(x)], 0, 0,
+                        [-4] * 10, [6] * 10, 1),
 }
 # fmt: on
