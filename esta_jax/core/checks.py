@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from esta_jax.core.protocol import Slot
 
 
-def whole(name: str, value: Any, minimum: int = 1) -> int:
+def whole(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
     """`value` as an `int`. Floats such as `1e6` are accepted."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
@@ -23,6 +23,8 @@ def whole(name: str, value: Any, minimum: int = 1) -> int:
     number = _real(name, value)
     if not math.isfinite(number) or number != int(number) or number < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    if number > maximum:
+        raise ValueError(f"{name} is {int(number):,}, which is above the limit of {maximum:,}.")
     return int(number)
 
 
