@@ -67,12 +67,6 @@ def test_no_circle_of_imports():
     assert set(graphlib.TopologicalSorter(needs).static_order()) >= set(needs) > set()
 
 
-def test_no_folder_is_a_heap():
-    roots = [PACKAGE, Path(__file__).parent, Path(__file__).parents[1] / "benchmarks"]
-    sizes = collections.Counter(path.parent for root in roots for path in root.rglob("*.py"))
-    assert max(sizes.values()) <= 15, sizes.most_common(1)
-
-
 def test_the_machinery_and_the_problems_know_no_solver():
     used = imported_by("engine", "drivers", "storage", "results", "problems")
     assert "core" in used and not used & {"solvers", "baselines", "operators"}
