@@ -41,6 +41,11 @@ def _count_of(ask: Ask) -> Array:
     return count.astype(bool if count.ndim else np.int32)
 
 
+def _typed_like(new: Any, old: Array) -> Any:
+    """In 64-bit mode, one NumPy number in a solver's step would widen a float32 state."""
+    return new if getattr(new, "dtype", None) == old.dtype else jnp.asarray(new, old.dtype)
+
+
 def _inward(batch: Batch, setting: Setting, has_matrix: bool) -> Batch:
     if setting.logarithms is None:
         return batch
@@ -262,7 +267,11 @@ class Stepper:
 
             @functools.cache
             def held(tell: Any) -> Callable[[Any], Any]:
-                return lambda state: lanes.hold(active, tell(key, state, batch, task), state)
+                def branch(state: Any) -> Any:
+                    told = jax.tree.map(_typed_like, tell(key, state, batch, task), state)
+                    return lanes.hold(active, told, state)
+
+                return branch
 
             branches = [held(self._tells[number]) for number in kind.phases]
             state = lanes.update(kind.place(phase), branches, trial.state)

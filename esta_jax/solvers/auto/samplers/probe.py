@@ -19,6 +19,8 @@ from esta_jax.solvers.auto.sizes import BLOCK
 # long, and go both ways.
 _POWERS = np.array([np.inf, np.inf, 0.97, 0.88, 0.8, 0.7, 0.62, 0.5, 0.4, 0.32, 0.2, 0.2])
 _SHORT = 8
+# As Python floats, which leave a float32 search in float32.
+_SHORT_POWER, _LONG_POWER = float(_POWERS[_SHORT]), float(_POWERS[-1])
 # A smallest change above this share of f is a step of the landscape, and not rounding.
 _COARSEST = 1e-5
 # The rounding of a sum spans this many of its smallest changes.
@@ -47,7 +49,7 @@ class Readings(NamedTuple):
 def init(x: Array, fx: Array, direction: Array, box: Box) -> Probe:
     """It keeps to any bound that `x` lies on: off a bound, f may rise by a hundred decades."""
     room = jnp.minimum(x - box.lower, box.upper - x)
-    is_inside = room > epsilon(x) ** _POWERS[-1] * jnp.abs(direction)
+    is_inside = room > epsilon(x) ** _LONG_POWER * jnp.abs(direction)
     direction = jnp.where(is_inside & box.continuous, direction, 0)
     return Probe(x, fx, direction, jnp.zeros(BLOCK, x.dtype))
 
@@ -67,12 +69,12 @@ def readings(probe: Probe, lagrangians: Array | None = None) -> Readings:
     """Under constraints it is the Lagrangian, at the same points, that is flat at a minimum."""
     changes, eps = probe.changes, epsilon(probe.changes)
     long = jnp.minimum(changes[-1], changes[-2])
-    depth = long / eps ** _POWERS[-1]
+    depth = long / eps**_LONG_POWER
     grain = jnp.min(jnp.where((changes > 0) & (np.inf > _POWERS), changes, jnp.inf))
     grain = jnp.where(grain <= _COARSEST * (jnp.abs(probe.fbase) + depth), grain, 0)
     noise = jnp.maximum(jnp.maximum(changes[0], changes[1]), _GRAINS * grain)
     # The change grows with the step on a kink, and with its square at a smooth minimum.
-    ratio = eps ** (_POWERS[_SHORT] - _POWERS[-1])
+    ratio = eps ** (_SHORT_POWER - _LONG_POWER)
     short, allowed = changes[_SHORT], noise
     if lagrangians is not None:
         allowed += _KKT_RTOL * short
