@@ -28,6 +28,10 @@ from esta_jax.xla.placement import beside_python
 from esta_jax.xla.settings import library_settings
 from esta_jax.xla.threads import check_not_forked
 
+MAX_TRIALS = 1_000_000
+# The coordinates of all trials together.
+_MAX_ANSWER_SIZE = 1_000_000_000
+
 
 class Search(NamedTuple):
     """What is to be searched and how, before the objective is known."""
@@ -59,8 +63,13 @@ def read_search(
     """The arguments of `minimize` of these names."""
     check_not_forked()
     constraints, given = read_constraints(constraints), registry.resolve(solver)
-    count = 1 if trials is None else checks.whole("trials", trials)
+    count = 1 if trials is None else checks.whole("trials", trials, maximum=MAX_TRIALS)
     layout, space = read_space(lower, upper, x0)
+    if count * layout.size > _MAX_ANSWER_SIZE:
+        raise ValueError(
+            f"{count:,} trials of {layout.size:,} coordinates are above the limit of "
+            f"{_MAX_ANSWER_SIZE:,} numbers in a result. Divide the trials among several calls."
+        )
     space = with_logarithms(layout, with_integrality(layout, space, integrality), log)
     solver, tuning = read_tuning(given, jax.eval_shape(Space.box, space), bool(constraints))
     solver = under_constraints(solver, layout.size) if constraints else solver
