@@ -23,7 +23,11 @@ def mapping(workers: Map | int) -> Iterator[Map]:
     import loky
 
     # A worker reads them if the function imports JAX.
-    settings = {f"JAX_{n.upper()}": getattr(jax.config, f"jax_{n}", None) for n in INHERITED}
+    names = (*INHERITED, "platforms", "num_cpu_devices")
+    settings = {f"JAX_{name.upper()}": getattr(jax.config, f"jax_{name}", None) for name in names}
+    # A process can be told only the kind of its default device.
+    device = getattr(jax.config, "jax_default_device", None)
+    settings["JAX_DEFAULT_DEVICE"] = getattr(device, "platform", device)
     # Otherwise the first to touch a GPU would reserve most of it.
     settings["XLA_PYTHON_CLIENT_PREALLOCATE"] = os.getenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     pool = loky.ProcessPoolExecutor(

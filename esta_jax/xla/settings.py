@@ -55,7 +55,8 @@ def library_settings() -> Iterator[None]:
 
 def inherited() -> Callable[[Callable[..., T]], Callable[..., T]]:
     """A decorator that gives a function this thread's settings, on whichever thread it runs."""
-    values = {name: getattr(_config, f"jax_{name}", None) for name in INHERITED}
+    names = (*INHERITED, "default_device")
+    values = {name: getattr(_config, f"jax_{name}", None) for name in names}
 
     def decorated(fun: Callable[..., T]) -> Callable[..., T]:
         def with_settings(*args: Any) -> T:
