@@ -35,7 +35,7 @@ def add_parser(subparsers: Any) -> None:
     add("--target", type=float, metavar="F", help="stop a trial once its value is at most F")
     add("--float32", action="store_true", help="work in float32 instead of float64")
     add("--json", action="store_true", help="print one JSON object instead of the summary")
-    add("--out", type=solving.output, metavar="FILE", help="save the result, for Result.load")
+    add("--out", type=solving.result_file, metavar="FILE", help="save the result, for Result.load")
     add("--plot", type=solving.picture, metavar="FILE", help="draw the convergence")
     parser.set_defaults(handler=handle)
 

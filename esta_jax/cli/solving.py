@@ -1,6 +1,7 @@
 """What the commands that solve share: their options, and how they start JAX and write."""
 
 import argparse
+import contextlib
 import json
 import math
 import os
@@ -11,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 _PICTURES = (".png", ".pdf", ".svg")
+# The command writes none of these, so such a name is a slip.
+_DOCUMENTS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".py", ".ipynb")
 
 # The signals that asked the command to end.
 received: list[int] = []
@@ -25,31 +28,86 @@ def number(text: str) -> int | float:
 
 
 def output(text: str) -> Path:
-    """A file to write. It is checked now, so that no search is lost to a misspelt folder."""
+    """A file for a CSV table. Any other kind of file is left alone."""
+    path = _writable(text)
+    if path.resolve().suffix.lower() in (*_PICTURES, *_DOCUMENTS) or b"\0" in _beginning(path):
+        raise _wrong_kind(text, "a CSV table", ".csv")
+    return path
+
+
+def result_file(text: str) -> Path:
+    """A file for `Result.save`. Any other kind of file is left alone."""
+    path = _writable(text)
+    suffix, beginning = path.resolve().suffix.lower(), _beginning(path)
+    holds_other = not _holds_result(path) if b"\0" in beginning else beginning and suffix != ".npz"
+    if suffix in (*_PICTURES, *_DOCUMENTS) or holds_other:
+        raise _wrong_kind(text, "a result", ".npz")
+    return path
+
+
+def picture(text: str) -> Path:
+    """A file for a figure. Any other kind of file is left alone."""
+    import importlib.util
+
+    suffix = Path(text).suffix.lower()
+    if suffix not in _PICTURES:
+        raise argparse.ArgumentTypeError(f"{text} must end in one of {', '.join(_PICTURES)}.")
+    if importlib.util.find_spec("matplotlib") is None:
+        raise argparse.ArgumentTypeError("needs matplotlib. Install it, or the extra [plot].")
+    path = _writable(text)
+    beginning = _beginning(path)
+    holds_other = b"\0" in beginning and not beginning.startswith((b"\x89PNG", b"%PDF"))
+    if holds_other or (beginning and path.resolve().suffix.lower() != suffix):
+        raise _wrong_kind(text, "a picture", suffix)
+    return path
+
+
+def _writable(text: str) -> Path:
+    """It is checked now, so that no search is lost to a misspelt folder."""
     path = Path(text).expanduser()
-    if path.is_dir() or not os.access(path.parent, os.W_OK) or not path.parent.is_dir():
+    if path.is_dir() or (path.exists() and not os.access(path, os.W_OK)):
+        raise argparse.ArgumentTypeError(f"cannot write {text}: it is a folder, or read-only.")
+    is_stream, folder = path.exists() and not path.is_file(), path.resolve().parent
+    if not is_stream and not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise argparse.ArgumentTypeError(
             f"cannot write {text}. Name a file in a folder that exists."
         )
     return path
 
 
-def picture(text: str) -> Path:
-    """A file for a figure."""
-    import importlib.util
+def _beginning(path: Path) -> bytes:
+    """The first bytes of a plain file. Those of any binary format hold a zero."""
+    if not path.is_file() or not os.access(path, os.R_OK):
+        return b""
+    with path.open("rb") as file:
+        return file.read(1024)
 
-    if Path(text).suffix.lower() not in _PICTURES:
-        raise argparse.ArgumentTypeError(f"{text} must end in one of {', '.join(_PICTURES)}.")
-    if importlib.util.find_spec("matplotlib") is None:
-        raise argparse.ArgumentTypeError("needs matplotlib. Install it, or the extra [plot].")
-    return output(text)
+
+def _holds_result(path: Path) -> bool:
+    """Only the description is read, since `Result.load` would start JAX before it is set up."""
+    import numpy as np
+
+    with contextlib.suppress(Exception), np.load(path, allow_pickle=False) as file:
+        return json.loads(str(file["about"]))["kind"] == "result"
+    return False
+
+
+def _wrong_kind(text: str, written: str, suffix: str) -> argparse.ArgumentTypeError:
+    return argparse.ArgumentTypeError(
+        f"{text} is another kind of file, and writing {written} there would destroy it. "
+        f"Name a new file that ends in {suffix}."
+    )
 
 
 def spare(target: Path | None, *sources: Any) -> None:
     """Refuse to write over an input."""
-    for source in sources:
-        file = source and re.sub(r"(?i)(\.xls[xm]):.+", r"\1", str(source))  # Without its sheet.
-        if target and file and target.resolve() == Path(file).expanduser().resolve():
+    if target is None:
+        return
+    for source in filter(None, sources):
+        name = re.sub(r"(?i)(\.xls[xm]):.+", r"\1", str(source))  # Without its sheet.
+        file = Path(name).expanduser()
+        both_exist = target.exists() and file.exists()
+        if target.samefile(file) if both_exist else target.resolve() == file.resolve():
             raise ValueError(f"Writing {target} would destroy a file that is in use. Name another.")
 
 

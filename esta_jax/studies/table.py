@@ -1,8 +1,6 @@
 """A table that prints as text, CSV, Markdown, LaTeX or HTML. A name is only ever text."""
 
-import csv
 import dataclasses
-import io
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -29,6 +27,9 @@ _LATEX = {
 }
 # An underscore within a word is no markup.
 _MARKDOWN = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")
+# A spreadsheet that splits at semicolons sees no quotation marks around a later column. So a cell
+# can begin after any semicolon, as well as at the start of a name.
+_BEFORE_FORMULA = re.compile(r'(?:^|(?<=;))(?=[\s"]*[=+@-])')
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,17 +51,8 @@ class Table:
         return "\n".join("  ".join(row).rstrip() for row in self._aligned(printable))
 
     def csv(self) -> str:
-        """Numbers keep every digit. A name that a spreadsheet would run gets a leading `'`."""
-
-        def inert(entry: Entry) -> Entry:
-            if not isinstance(entry, str):
-                return entry
-            return "'" * entry.lstrip().startswith(("=", "+", "-", "@")) + printable(entry)
-
-        text = io.StringIO()
-        rows = (map(inert, row) for row in (self.columns, *self.rows))
-        csv.writer(text, lineterminator="\n").writerows(rows)
-        return text.getvalue().removesuffix("\n")
+        """Numbers keep every digit. Text that a spreadsheet would run gets a leading `'`."""
+        return "\n".join(",".join(map(_csv_field, row)) for row in (self.columns, *self.rows))
 
     def markdown(self) -> str:
         """A pipe table."""
@@ -121,6 +113,14 @@ class Table:
 def printable(text: str) -> str:
     """`text` with line breaks and control characters as spaces."""
     return "".join(sign if sign.isprintable() else " " for sign in text)
+
+
+def _csv_field(entry: Entry) -> str:
+    """Unlike `csv.writer`, this quotes a semicolon too. Tabs and line breaks become spaces."""
+    if not isinstance(entry, str):
+        return "" if entry is None else str(entry)
+    text = _BEFORE_FORMULA.sub("'", printable(entry)).replace('"', '""')
+    return f'"{text}"' if re.search('[,;"]', text) else text
 
 
 def _number(value: float, digits: int) -> str:

@@ -2,6 +2,8 @@
 
 import csv
 
+import pytest
+
 from esta_jax.studies import Table
 
 
@@ -12,6 +14,20 @@ def test_csv_keeps_every_digit_and_runs_no_formula():
         ['a,"b" c', ""],
         ["' @x", "7"],
     ]
+
+
+@pytest.mark.parametrize(
+    "label", ["a;=3+3", "a;=3+3;", "a; @b;-1", 'a;"=1"', "a\t=1", "\t+1", ";=1"]
+)
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_no_delimiter_cuts_a_formula_out_of_a_label(label, delimiter):
+    lines = Table((label, "n", label), [(label, 2, label), ("x", 2, label)]).csv().splitlines()
+    cells = [cell for row in csv.reader(lines, delimiter=delimiter) for cell in row]
+    assert not [cell for cell in cells if cell.lstrip(' "').startswith(("=", "+", "-", "@"))]
+
+
+def test_a_label_with_a_semicolon_is_quoted_and_kept():
+    assert Table(("name", "n"), [("a;b", 1)]).csv() == 'name,n\n"a;b",1'
 
 
 def test_markdown_escapes_markup():
