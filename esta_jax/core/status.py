@@ -29,11 +29,12 @@ RUNNING, PAUSED = -1, -2
 _MESSAGES = {
     Status.CONVERGED: "The solver's own stopping rule was met.",
     Status.TARGET_REACHED: "The value reached the target.",
-    Status.MAX_EVALS: "The budget ran out. A larger max_evals may give a lower value.",
+    Status.MAX_EVALS: "The budget ran out. Raise max_evals for a lower value, or to meet a "
+    "constraint that this point misses.",
     Status.NO_FINITE_VALUE: "Every value was NaN or +inf. Check the objective, or give an x0 "
     "where it is finite. If it overflows in float32, turn on jax_enable_x64.",
-    Status.UNBOUNDED: "The value or the point ran off to infinity. Check the objective's sign, "
-    "or give finite bounds.",
+    Status.UNBOUNDED: "The value is -inf at x, or x ran off along an open side. Check the "
+    "objective's sign, or choose bounds that leave this x out.",
     Status.INVALID_INPUT: "The bounds or x0 hold NaN, lower is above upper, x0 is outside the "
     "box, or a bound is infinite and there is no x0.",
     Status.INTERRUPTED: "The run was stopped early. This is the best point so far.",
@@ -42,6 +43,6 @@ _MESSAGES = {
     Status.NOISY: "Noise hides any further gain. With stochastic=True, fun is the mean at x, and "
     "more patience may lower it. Otherwise fun is a lucky draw: pass stochastic=True, or fix the "
     "noise with a key or seed in args.",
-    Status.INFEASIBLE: "No point met the constraints, and this one violates them least. If the "
-    "budget ran out, raise max_evals. Otherwise check the limits, or give a feasible x0.",
+    Status.INFEASIBLE: "No point met the constraints, and this one violates them least. Check "
+    "the limits, or give a feasible x0.",
 }

@@ -9,6 +9,7 @@ from esta_jax.core import lanes
 from esta_jax.core.box import Box
 from esta_jax.core.protocol import Solver, tuned
 from esta_jax.core.status import Status
+from esta_jax.engine import start
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Setting, Trial
 from esta_jax.inputs.layout import Layout
@@ -44,7 +45,11 @@ def finish(
     if setting.limits is not None and trial.levels is not None:
         violation = jnp.max(setting.limits.excess(trial.levels))
         searched = (trial.status >= 0) & (trial.fun > -jnp.inf) & jnp.isfinite(violation)
-        status = jnp.where(searched & ~trial.feasible, int(Status.INFEASIBLE), status)
+        # The objective need have no value outside the limits, so its lack is not the reason.
+        ran_out = (status == Status.NO_FINITE_VALUE) & ~start.gives_up(trial)
+        ran_out |= status == Status.MAX_EVALS
+        reason = jnp.where(ran_out, jnp.int32(Status.MAX_EVALS), jnp.int32(Status.INFEASIBLE))
+        status = jnp.where(searched & ~trial.feasible, reason, status)
     escaped = _escaped(trial.x, setting) & jnp.isfinite(trial.fun) & trial.feasible
     status = jnp.where(escaped & (status != Status.TARGET_REACHED), int(Status.UNBOUNDED), status)
     invalid = status == Status.INVALID_INPUT

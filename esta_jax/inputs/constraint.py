@@ -11,7 +11,8 @@ import numpy as np
 from esta_jax.core import checks
 from esta_jax.core.limits import Limits
 from esta_jax.inputs.layout import is_traced
-from esta_jax.inputs.space import read_tree
+from esta_jax.inputs.space import read_array
+from esta_jax.inputs.trees import check_nesting
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -90,11 +91,11 @@ def read_limits(
 
 def _limits(name: str, one: Constraint, shape: tuple[int, ...], dtype: np.dtype) -> Limits:
     def flat(side: str, limit: Any, missing: float) -> Any:
-        leaves = jax.tree.leaves(read_tree(f"{name}.{side}", limit, missing))
+        check_nesting(f"{name}.{side}", limit)
         xp: Any = jnp if is_traced(limit) else np
         try:
-            (leaf,) = leaves
-            return xp.broadcast_to(leaf.array, shape or (1,)).astype(dtype).ravel()
+            array = read_array(f"{name}.{side}", limit, missing)
+            return xp.broadcast_to(array, shape or (1,)).astype(dtype).ravel()
         except ValueError:
             raise ValueError(
                 f"{name} returns shape {shape}, but its {side} limit is {limit!r}. Give a number, "

@@ -1,6 +1,8 @@
 """The user's bounds and `x0`, of any structure, checked and laid out as flat vectors."""
 
 import dataclasses
+import itertools
+import math
 import numbers
 from typing import Any, NamedTuple
 
@@ -14,11 +16,14 @@ from esta_jax.core.logarithms import Logarithms
 from esta_jax.core.random import SEEDS
 from esta_jax.inputs.functions import Constant
 from esta_jax.inputs.layout import Layout, is_traced
+from esta_jax.inputs.trees import Place, shape_of, zipped
 from esta_jax.xla.placement import beside_python
 from esta_jax.xla.threads import check_not_forked
 
 Vector = Any  # A NumPy array where the input is concrete, and a tracer where it is not.
 
+# A search holds dozens of copies of x, so that one this long takes gigabytes already.
+MOST_COORDINATES = 10_000_000
 _LARGEST_SEED = 2**24
 
 
@@ -72,30 +77,23 @@ def is_staging() -> bool:
 
 def read_space(lower: Any, upper: Any, x0: Any) -> tuple[Layout, Space]:
     """Check and flatten the three arguments. Whatever is not traced is checked here."""
-    carried = _carried(lower if x0 is None else x0, takes_none=x0 is not None)
-    given = {"lower": lower, "upper": upper, "x0": x0}
-    given = {name: _emptied(tree, carried) for name, tree in given.items()}
     if x0 is None and (lower is None or upper is None):
         raise ValueError(
             "Give both lower and upper, as two arguments, or give a starting point x0: "
             "an open box has no uniform point to start from."
         )
+    given = {"lower": lower, "upper": upper} | ({} if x0 is None else {"x0": x0})
+    places = zipped(given)
+    layout = _layout_of(places, "lower" if x0 is None else "x0", takes_none=x0 is not None)
     missing = {"lower": -np.inf, "upper": np.inf, "x0": np.nan}
-    trees = {
-        name: read_tree(name, tree, missing[name])
-        for name, tree in given.items()
-        if tree is not None or name != "x0"
-    }
-    layout = _layout_of(trees, carried)
-    flat = {name: flatten(tree, layout) for name, tree in trees.items()}
+    flat = {name: _flattened(name, places, layout, missing[name]) for name in given}
     _check(layout, {name: vector for name, vector in flat.items() if not is_traced(vector)}, x0)
     return layout, _round(Space(flat["lower"], flat["upper"], flat.get("x0")), layout.dtype)
 
 
 def read_layout(like: Any, takes_none: bool) -> Layout:
     """That of an `x0` or a bound, whose values do not matter."""
-    carried = _carried(like, takes_none)
-    return _layout_of({"like": read_tree("like", _emptied(like, carried), 0)}, carried)
+    return _layout_of(zipped({"like": like}), "like", takes_none)
 
 
 def with_seeds(layout: Layout, space: Space) -> tuple[Layout, Space]:
@@ -113,53 +111,29 @@ def read_marks(name: str, layout: Layout, given: Any) -> np.ndarray | None:
     """Booleans in the structure of `x` as a vector, or `None` if none is set."""
     if given is None:
         return None
+    places = zipped({"x": layout.unflatten(np.zeros(layout.size)), name: given}, sparse=[name])
     if is_traced(given):
         raise TypeError(f"{name} cannot be traced. Pass plain booleans.")
-    marked = _emptied(given, _carried(given, takes_none=False) if layout.carried else {})
-    tree = read_tree(name, marked, 0)
-    like = read_tree("x", layout.unflatten(np.zeros(layout.size)), 0)
-    if _common_layout({"x": like, name: tree}).shapes != layout.shapes:
-        raise ValueError(f"{name} must have the shapes of x, {layout.shapes}, or be a scalar.")
-    marks = flatten(tree, layout)
+    pairs, treedef = jax.tree.flatten_with_path(places)
+    if (treedef, tuple(_common_shape(*pair) for pair in pairs)) != (layout.treedef, layout.shapes):
+        raise ValueError(
+            f"{name} must have the structure of x and its shapes, {layout.shapes}, or be a scalar."
+        )
+    marks = _flattened(name, places, layout, missing=0)
     if not np.all((marks == 0) | (marks == 1)):
         raise ValueError(f"{name} holds one boolean for each coordinate, not {given!r}.")
     return marks == 1 if marks.any() else None
 
 
-def read_tree(name: str, tree: Any, missing: float) -> Any:
-    """`tree` with arrays for leaves. A nested list of numbers is one array."""
-
-    def as_array(node: Any) -> Any:
-        if type(node) in (list, tuple):
-            node = jax.tree.map(lambda v: missing if v is None else v, node, is_leaf=_is_none)
-        elif node is None:
-            node = missing
-        array: Any = jnp.asarray(node) if is_traced(node) else np.asarray(node)
-        if array.dtype == object and all(isinstance(v, int | float) for v in array.flat):
-            array = array.astype(float)  # Integers too large for int64.
-        if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
-            raise TypeError(f"{name} must hold real numbers, but it holds {node!r}.")
-        # Only an array that the user typed as float32 or wider has a say in the precision.
-        typed = hasattr(node, "dtype") and not getattr(node, "weak_type", False)
-        return _Leaf(array, typed and jnp.issubdtype(array.dtype, jnp.floating))
-
-    return jax.tree.map(as_array, tree, is_leaf=_is_array_like)
-
-
-def flatten(tree: Any, layout: Layout) -> Vector:
-    """A tree from `read_tree` as one vector. Scalars are broadcast."""
-    arrays = [leaf.array for leaf in jax.tree.leaves(tree)]
-    if _is_scalar(tree):
-        arrays *= len(layout.shapes)
-    xp, dtype = (jnp, layout.dtype) if is_traced(arrays) else (np, np.dtype(np.float64))
-    pairs = zip(arrays, layout.shapes, strict=True)
-    return xp.concatenate([xp.broadcast_to(a, shape).astype(dtype).ravel() for a, shape in pairs])
-
-
-@dataclasses.dataclass
-class _Leaf:
-    array: Any
-    sets_precision: bool
+def read_array(name: str, given: Any, missing: float) -> Any:
+    """A number, an array or a nested list as an array, with `missing` for each `None`."""
+    filled = jax.tree.map(lambda v: missing if v is None else v, given, is_leaf=lambda v: v is None)
+    array: Any = jnp.asarray(filled) if is_traced(filled) else np.asarray(filled)
+    if array.dtype == object and all(isinstance(v, int | float) for v in array.flat):
+        array = array.astype(float)  # Integers too large for int64.
+    if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
+        raise TypeError(f"{name} must hold real numbers, but it holds {given!r}.")
+    return array
 
 
 def is_number(leaf: Any) -> bool:
@@ -169,86 +143,62 @@ def is_number(leaf: Any) -> bool:
     return isinstance(leaf, numbers.Number | range) or hasattr(leaf, "__array__")
 
 
-def _is_array_like(node: Any) -> bool:
-    return node is None or _list_shape(node) is not None
+def _flattened(name: str, places: Any, layout: Layout, missing: float) -> Vector:
+    """The tree of this name as one vector. Scalars are broadcast."""
+    pairs = zip(jax.tree.leaves(places), layout.shapes, strict=True)
+    parts = [(read_array(name, p.nodes[name], missing), s) for p, s in pairs if math.prod(s)]
+    xp, dtype = (jnp, layout.dtype) if is_traced(parts) else (np, np.dtype(np.float64))
+    return xp.concatenate([xp.broadcast_to(a, shape).astype(dtype).ravel() for a, shape in parts])
 
 
-def _carried(tree: Any, takes_none: bool) -> dict[Any, Any]:
-    """The leaves beside numbers that are none themselves, by their paths."""
-    leaves = jax.tree.leaves_with_path(tree, is_leaf=_is_array_like)
-    others = {
-        path: leaf
-        for path, leaf in leaves
-        if not (is_number(leaf) or type(leaf) in (list, tuple)) and (takes_none or leaf is not None)
-    }
-    return others if len(others) < len(leaves) else {}
-
-
-def _emptied(tree: Any, carried: dict[Any, Any]) -> Any:
-    def empty_if_carried(path: Any, leaf: Any) -> Any:
-        return np.empty(0, bool) if path in carried else leaf
-
-    return (
-        jax.tree.map_with_path(empty_if_carried, tree, is_leaf=_is_array_like) if carried else tree
-    )
-
-
-def _is_none(node: Any) -> bool:
-    return node is None
-
-
-def _is_scalar(tree: Any) -> bool:
-    return isinstance(tree, _Leaf) and tree.array.ndim == 0
-
-
-def _list_shape(node: Any) -> tuple[int, ...] | None:
-    """The shape of a rectangular nested list of scalars, and `None` for anything else."""
-    if type(node) not in (list, tuple):
-        return None
-    shapes = {
-        () if item is None or np.isscalar(item) or getattr(item, "ndim", 1) == 0
-        else _list_shape(item)
-        for item in node
-    }  # fmt: skip
-    inner = shapes.pop() if shapes else ()
-    return None if shapes or inner is None else (len(node), *inner)
-
-
-def _layout_of(trees: dict[str, Any], carried: dict[Any, Any]) -> Layout:
-    layout = _common_layout(trees)
-    if not carried:
-        return layout
-    leaves = jax.tree.leaves_with_path(layout.unflatten(np.zeros(layout.size)))
-    constants = (Constant(carried[path]) if path in carried else None for path, _ in leaves)
-    return dataclasses.replace(layout, carried=tuple(constants))
-
-
-def _common_layout(trees: dict[str, Any]) -> Layout:
-    shaped = {name: tree for name, tree in trees.items() if not _is_scalar(tree)} or trees
-    first, *others = shaped
-    treedef: Any = jax.tree.structure(shaped[first])
-    shapes = [leaf.array.shape for leaf in jax.tree.leaves(shaped[first])]
-    for name in others:
-        if jax.tree.structure(shaped[name]) != treedef:
-            raise ValueError(
-                f"{first} and {name} differ in structure: {treedef} and "
-                f"{jax.tree.structure(shaped[name])}. Give them the same one, or use a scalar."
-            )
-        for i, (path, leaf) in enumerate(jax.tree.leaves_with_path(shaped[name])):
-            if shapes[i] and leaf.array.shape and shapes[i] != leaf.array.shape:
-                raise ValueError(
-                    f"{name}{jax.tree_util.keystr(path)} has shape {leaf.array.shape}, but "
-                    f"{first}{jax.tree_util.keystr(path)} has shape {shapes[i]}. "
-                    "Give them the same shape, or use a scalar."
-                )
-            shapes[i] = shapes[i] or leaf.array.shape
-    typed = [leaf.array.dtype for leaf in jax.tree.leaves(trees) if leaf.sets_precision]
-    wide = not typed or any(dtype.itemsize > 4 for dtype in typed)
-    dtype = jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
-    layout = Layout(treedef, tuple(shapes), np.dtype(dtype))
+def _layout_of(places: Any, source: str, takes_none: bool) -> Layout:
+    """The leaves of the tree `source` that are no numbers are carried."""
+    pairs, treedef = jax.tree.flatten_with_path(places)
+    carried = _carried([place.nodes[source] for _, place in pairs], takes_none)
+    shapes, nodes = [], []
+    for (path, place), constant in zip(pairs, carried or [None] * len(pairs), strict=True):
+        shapes.append((0,) if constant else _common_shape(path, place))
+        nodes += [] if constant else place.nodes.values()
+    layout = Layout(treedef, tuple(shapes), _precision(nodes), carried)
     if layout.size == 0:
-        raise ValueError(f"{first} is empty: x needs at least one coordinate.")
+        raise ValueError(f"{source} is empty: x needs at least one coordinate.")
+    if layout.size > MOST_COORDINATES:
+        raise ValueError(
+            f"The bounds and x0 give x {layout.size:,} coordinates, which is above the limit of "
+            f"{MOST_COORDINATES:,}. Check their shapes."
+        )
     return layout
+
+
+def _carried(leaves: list[Any], takes_none: bool) -> tuple[Constant | None, ...]:
+    """For each leaf beside numbers that is none itself, what it is. Empty if there is none."""
+
+    def is_other(leaf: Any) -> bool:
+        return takes_none if leaf is None else not (is_number(leaf) or type(leaf) in (list, tuple))
+
+    carried = tuple(Constant(leaf) if is_other(leaf) else None for leaf in leaves)
+    return carried if any(carried) and not all(carried) else ()
+
+
+def _common_shape(path: Any, place: Place) -> tuple[int, ...]:
+    shapes = {name: shape for name, node in place.nodes.items() if (shape := shape_of(node))}
+    for (first, expected), (name, shape) in itertools.pairwise(shapes.items()):
+        if shape != expected:
+            where = jax.tree_util.keystr(path)
+            raise ValueError(
+                f"{name}{where} has shape {shape}, but {first}{where} has shape {expected}. "
+                "Give them the same shape, or use a scalar."
+            )
+    return next(iter(shapes.values()), ())
+
+
+def _precision(nodes: list[Any]) -> np.dtype:
+    """Only an array that the user typed as floats has a say in it."""
+    typed = [v for v in nodes if hasattr(v, "dtype") and not getattr(v, "weak_type", False)]
+    dtypes = [(v if isinstance(v, jax.Array) else np.asarray(v)).dtype for v in typed]
+    sizes = [dtype.itemsize for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    is_float32 = max(sizes, default=8) <= 4
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if is_float32 else np.float64))
 
 
 def _check(layout: Layout, known: dict[str, np.ndarray], x0: Any) -> None:

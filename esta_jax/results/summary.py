@@ -14,7 +14,7 @@ from esta_jax.results import fits
 
 def as_text(result: Any) -> str:
     """For a `Result` of NumPy arrays."""
-    lines, rows = _verdict(result), _figures(result)
+    lines, rows = _verdict(result) + _infeasible(result), _figures(result)
     if np.ndim(result.fun) == 0:
         lines += [f"{name:<10} {text}" for name, text in rows[1:]]
     else:
@@ -34,7 +34,7 @@ def as_text(result: Any) -> str:
 
 def as_html(result: Any) -> str:
     """Likewise."""
-    verdict = "<br>".join(map(html.escape, _verdict(result)))
+    verdict = "<br>".join(map(html.escape, _verdict(result) + _infeasible(result)))
     head = f"<p>{verdict}</p>{html_table(_figures(result))}"
     if not _is_one_fit(result):
         return head + html_table(_best_point(result), False)
@@ -115,6 +115,15 @@ def _verdict(result: Any) -> list[str]:
     sizes = {"result": shape[:axes], "trial": shape[axes:]}
     parts = [f"{np.prod(s)} {noun}{'s' * int(np.prod(s) != 1)}" for noun, s in sizes.items() if s]
     return [f"{' of '.join(parts)}: {counts}", *failures]
+
+
+def _infeasible(result: Any) -> list[str]:
+    """A run that was cut short may have met the constraints or not, and its status does not say."""
+    if result.feasible is None:
+        return []
+    count = np.sum(~result.feasible & (result.status != Status.INFEASIBLE))
+    share = f" in {count} of {np.size(result.fun)}" if np.ndim(result.fun) else ""
+    return [f"x is not feasible{share}."] if count else []
 
 
 def _figures(result: Any) -> list[tuple[str, ...]]:

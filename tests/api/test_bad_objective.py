@@ -44,6 +44,7 @@ def test_minus_infinity_is_unbounded(solver, target):
     result = solve(solver, "pit", target=target)
     assert_status(result, ej.Status.UNBOUNDED)
     assert np.all(result.fun == -np.inf)
+    assert "value is -inf at x" in str(result) and "finite bounds" not in str(result)
 
 
 @pytest.mark.parametrize("shape", ["slope", "dome"])

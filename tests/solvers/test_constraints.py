@@ -84,8 +84,14 @@ def test_only_a_feasible_point_reaches_the_target_or_enters_the_history():
 
 def test_a_spent_budget_with_no_feasible_point_says_so():
     result = solve([1, 0], [1, 0], max_evals=8)
-    assert np.all(result.status == ej.Status.INFEASIBLE)
+    assert np.all(result.status == ej.Status.MAX_EVALS) and not result.feasible.any()
     assert np.all(result.nfev + result.ngev <= 8)
+    assert "x is not feasible in 3 of 3" in str(result)
+
+
+def test_a_spent_budget_is_the_reason_too_where_only_feasible_points_have_a_value():
+    result = solve([1, 0], [1, 0], unit=(np.nan, 1.0), max_evals=8)
+    assert np.all(result.status == ej.Status.MAX_EVALS) and not result.feasible.any()
 
 
 def test_the_best_trial_is_a_feasible_one():
