@@ -1,20 +1,26 @@
 """Stored files: `.npz` with plain arrays, and JSON in the entry `about`. Never a pickle."""
 
 import contextlib
+import functools
 import io
 import json
 import os
+import stat
 import tokenize
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.lib.npyio import NpzFile
 
 Content = tuple[dict[str, Any], dict[str, Any]]
+
+# A file may unpack to this many bytes, or to this many times its size if that is more.
+MAX_UNPACKED_BYTES, MAX_UNPACKED_RATIO = 2**28, 100
 
 _DAMAGE = (
     ValueError, LookupError, TypeError, AttributeError, EOFError, RuntimeError, OSError,
@@ -27,17 +33,53 @@ class RefusalError(ValueError):
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """Write beside `path`, rename once the content is on the disk, and sync the new name."""
-    partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex}.part")
+    """Write beside `path`, rename once the content is on the disk, and sync the new name.
+
+    A file keeps its permissions. A symbolic link, a pipe or a device is written through.
+    """
+    target = Path(os.path.realpath(path))
+    if path.exists() and not target.is_file():
+        path.write_bytes(content)
+        return
+    partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex}.part")
     try:
-        with partial.open("xb") as file:
+        with _created(partial, like=target) as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
-    _sync_folder(path.parent)
+    _sync_folder(target.parent)
+
+
+@contextlib.contextmanager
+def _created(path: Path, like: Path) -> Iterator[BinaryIO]:
+    """A new file. If there is one `like` it, nobody can open it who cannot open that."""
+    old = like.stat() if like.exists() else None
+    with open(path, "xb", opener=functools.partial(os.open, mode=0o600 if old else 0o666)) as file:
+        if old:
+            # Only root may give a file away, and some file systems keep no owner or mode.
+            for owner in (-1, old.st_uid) if hasattr(os, "chown") else ():
+                with contextlib.suppress(OSError):
+                    os.chown(path, owner, old.st_gid)
+            with contextlib.suppress(OSError):
+                path.chmod(stat.S_IMODE(old.st_mode))
+        yield file
+
+
+def check_replaceable(path: Path, kind: str) -> None:
+    """Refuse a path whose file holds anything but an earlier one of this `kind`."""
+    if not path.is_file() or not path.stat().st_size:
+        return
+    found = None
+    with path.open("rb") as file, contextlib.suppress(*_DAMAGE), _archive(file, path) as archive:
+        found = _about(archive).get("kind")
+    if found != kind:
+        raise RefusalError(
+            f"{path} holds {f'a {found}' if found else f'something that is no {kind}'}, which "
+            "saving there would erase. Use another path, or remove the file first."
+        )
 
 
 def make_folder(folder: Path) -> None:
@@ -68,28 +110,49 @@ def remove_leftovers(path: Path) -> None:
 
 
 def encode(about: dict[str, Any], arrays: dict[str, Any], compressed: bool = False) -> bytes:
-    """`about` holds the format's number."""
-    file = io.BytesIO()
-    (np.savez_compressed if compressed else np.savez)(file, about=json.dumps(about), **arrays)
+    """`about` holds the format's number. Large arrays stay unpacked, so the file always opens."""
+    file, size = io.BytesIO(), sum(np.asarray(array).nbytes for array in arrays.values())
+    save = np.savez_compressed if compressed and size < MAX_UNPACKED_BYTES / 2 else np.savez
+    save(file, about=json.dumps(about), **arrays)
     return file.getvalue()
 
 
 @contextlib.contextmanager
 def opened(source: Path | bytes, kind: str, newest: int, remedy: str) -> Iterator[Content]:
     """The content of a file. What the block finds missing in it counts as damage too."""
-    content = source.read_bytes() if isinstance(source, Path) else source
+    if isinstance(source, Path) and source.exists() and not source.is_file():
+        raise RefusalError(f"{source} is no plain file, so no {kind} can be read from it.")
+    file = source.open("rb") if isinstance(source, Path) else io.BytesIO(source)
     with undamaged(source, kind, remedy):
-        with np.load(io.BytesIO(content), allow_pickle=False) as file:
-            arrays = dict(file)  # Reading an entry verifies its checksum.
-        about = json.loads(str(arrays.pop("about")))
-        if about.get("kind", kind) != kind:
-            raise RefusalError(f"{source!s} holds a {about['kind']}, not a {kind}.")
-        if about["format"] > newest:
-            raise RefusalError(
-                f"{source!s} has format {about['format']}, and this release reads up to {newest}. "
-                "Upgrade esta-jax."
-            )
+        with file, _archive(file, source) as archive:
+            about = _about(archive)
+            if about.get("kind", kind) != kind:
+                raise RefusalError(f"{source!s} holds a {about['kind']}, not a {kind}.")
+            if about["format"] > newest:
+                raise RefusalError(
+                    f"{source!s} has format {about['format']}, and this release reads up to "
+                    f"{newest}. Upgrade esta-jax."
+                )
+            # Reading an entry verifies its checksum.
+            arrays = {name: archive[name] for name in archive.files if name != "about"}
         yield about, arrays
+
+
+def _archive(file: BinaryIO, source: Path | bytes) -> NpzFile:
+    """With none of its entries unpacked yet."""
+    packed, archive = file.seek(0, os.SEEK_END), NpzFile(file, allow_pickle=False)
+    unpacked = sum(entry.file_size for entry in archive.zip.infolist())
+    if unpacked > max(MAX_UNPACKED_BYTES, MAX_UNPACKED_RATIO * packed):
+        raise RefusalError(
+            f"{source!s} would unpack to {unpacked >> 20:,} MiB, so esta-jax did not write it. The "
+            f"limit is {MAX_UNPACKED_BYTES >> 20} MiB, or {MAX_UNPACKED_RATIO} times the file's "
+            "size if that is more."
+        )
+    return archive
+
+
+def _about(archive: NpzFile) -> dict[str, Any]:
+    return json.loads(str(archive["about"]))
 
 
 @contextlib.contextmanager
@@ -99,5 +162,7 @@ def undamaged(source: Path | bytes, kind: str, remedy: str) -> Iterator[None]:
         yield
     except RefusalError:
         raise
+    except MemoryError as error:
+        raise ValueError(f"{source!s} names an array that is too large for memory.") from error
     except _DAMAGE as error:
         raise ValueError(f"{source!s} is damaged, or is no {kind}. {remedy}") from error

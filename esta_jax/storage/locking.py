@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,12 +12,12 @@ from esta_jax.results import files
 def sole_writer(path: Path, kind: str) -> Iterator[None]:
     """Keep other writers of `path` out. Where the file system has no locks, go on without."""
     files.make_folder(path.parent)
-    if not _has_locks(path.parent):
+    lock_file = path.with_name(f".{path.name}.lock")
+    if not _has_locks(lock_file):
         yield
         return
     import filelock
 
-    lock_file = path.with_name(f".{path.name}.lock")
     try:
         holding = filelock.FileLock(lock_file, timeout=0).acquire()
     except filelock.Timeout:
@@ -31,8 +30,8 @@ def sole_writer(path: Path, kind: str) -> Iterator[None]:
         yield
 
 
-def _has_locks(folder: Path) -> bool:
-    """Whether a file that nobody else knows can be locked there.
+def _has_locks(lock_file: Path) -> bool:
+    """Whether the file can be locked, now or once its holder has gone.
 
     filelock cannot be left to find out. Old releases take ENOLCK and ENOTSUP for another holder.
     New ones answer ENOSYS with a marker file, which outlives a job killed on another host.
@@ -42,8 +41,8 @@ def _has_locks(folder: Path) -> bool:
     import fcntl
 
     try:
-        with tempfile.TemporaryFile(dir=folder) as probe:
+        with lock_file.open("ab") as probe:
             fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError:
-        return False
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
     return True
