@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     STALLED = 7
     NOISY = 8
     INFEASIBLE = 9
+    INVALID_PHASE = 10
 
     @property
     def message(self) -> str:
@@ -45,4 +46,6 @@ _MESSAGES = {
     "noise with a key or seed in args.",
     Status.INFEASIBLE: "No point met the constraints, and this one violates them least. Check "
     "the limits, or give a feasible x0.",
+    Status.INVALID_PHASE: "The solver's state.phase is no index into its phases. Each tell must "
+    "set it to a phase that phases() lists.",
 }

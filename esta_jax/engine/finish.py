@@ -52,6 +52,7 @@ def finish(
         status = jnp.where(searched & ~trial.feasible, reason, status)
     escaped = _escaped(trial.x, setting) & jnp.isfinite(trial.fun) & trial.feasible
     status = jnp.where(escaped & (status != Status.TARGET_REACHED), int(Status.UNBOUNDED), status)
+    status = jnp.where(trial.status == Status.INVALID_PHASE, trial.status, status)
     invalid = status == Status.INVALID_INPUT
     norm = projected_norm(trial.x, gradient, setting.box)
     estimate, minima = solver._estimate(trial.state), solver._lowest_minima(trial.state)

@@ -18,11 +18,13 @@ class Details(NamedTuple):
     Attributes:
         residuals: If the value is their summed loss.
         weights: The loss's derivative by each squared residual.
+        scores: Half the loss's derivative by each residual.
     """
 
     aux: Any = None
     residuals: Any = None
     weights: Any = None
+    scores: Any = None
 
 
 class Detailed(Record):

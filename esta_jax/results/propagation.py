@@ -15,7 +15,9 @@ from esta_jax.xla.settings import library_settings
 _NUDGE = 0.01
 
 
-def propagated(g: Callable[..., Any], layout: Layout, x: Any, covariance: Any) -> tuple[Any, Any]:
+def propagated(
+    g: Callable[..., Any], layout: Layout, x: Any, covariance: Any, factor: Any = None
+) -> tuple[Any, Any]:
     """`x` is flat. It and `covariance` may have leading axes, which the results get too."""
 
     def of_flat(x: Any) -> Any:

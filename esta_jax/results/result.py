@@ -22,7 +22,7 @@ from esta_jax.results.history import History
 from esta_jax.results.propagation import propagated
 from esta_jax.xla.settings import library_settings
 
-FORMAT = 3
+FORMAT = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,16 +50,21 @@ class Result(Record):
         violation: The most by which `x` misses a constraint. `None` without constraints.
         feasible: Whether every constraint is met within its tolerance. `None` without constraints.
         stderr: Of a fit: the standard errors, in the structure of `x`. One is inf if the data do
-            not determine its parameter, and NaN if that is `held`. Like the next four, it is `None`
-            for `minimize`.
+            not determine its parameter, and NaN if that is `held` or has no error. Like the next
+            four, it is `None` for `minimize`.
         covariance: The parameters' covariance matrix, in the order of `jax.tree.leaves(x)`.
-        dof: The residuals less the parameters that are free and determined.
+        dof: The residuals that count, less the directions that are free and determined.
         reduced_chi2: `fun / dof`.
-        held: For each parameter: 0 if it is free, 1 if fixed, 2 on a bound, 3 a whole number.
+        held: For each parameter: 0 if it is free, 1 if fixed, 2 on a bound, 3 a whole number, 4 at
+            a wall.
         aux: With `has_aux`, what `fun` returned beside its value at `x`.
         minima: With `minima`, the lowest distinct local minima found.
         fun_stderr: With `stochastic`, the standard error of `fun`, which is then a mean.
         interval: With `intervals`, a fit's profile-likelihood intervals.
+        covariance_factor: A matrix F with `covariance = F @ F.T`, from which the errors come. The
+            row of a held parameter is 0. It is `None` in a file of format 3 or lower.
+        reasons: For each parameter, in the order of `covariance`: flags for what the printed table
+            says of an error or an interval that is missing. It is `None` in those files too.
     """
 
     x: Any
@@ -83,6 +88,8 @@ class Result(Record):
     minima: Minima | None = None
     fun_stderr: Array | None = None
     interval: Interval | None = None
+    covariance_factor: Array | None = None
+    reasons: Array | None = None
     _axes: Axes = dataclasses.field(default=Axes(), repr=False, metadata={"static": True})
 
     @library_settings()
@@ -128,14 +135,19 @@ class Result(Record):
         )
         layout = dataclasses.replace(layout, dtype=np.dtype(self.covariance.dtype))
         x = layout.flatten(layout.parts(self.x, np.shape(self.fun)))
-        return propagated(g, layout, x, self.covariance)
+        return propagated(g, layout, x, self.covariance, self.covariance_factor)
 
     def to_frame(self) -> Any:
         """A pandas `DataFrame` with a row for each trial, and a column for each coordinate too."""
         return summary.as_frame(jax.device_get(numbers_of(self)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result to an `.npz` file, atomically. A leaf that is no number is left out."""
+        """Write the result to an `.npz` file, atomically. A leaf that is no number is left out.
+
+        It replaces no file but an earlier result.
+        """
+        path = Path(path).expanduser()
+        files.check_replaceable(path, "result")
         leaves: list[np.ndarray] = []
         plain = numbers_of(self)
         fields = {field.name: getattr(plain, field.name) for field in dataclasses.fields(self)}
@@ -144,9 +156,7 @@ class Result(Record):
         about["has_trials"] = has_trials
         about["fields"] = {name: skeleton.take_apart(tree, leaves) for name, tree in fields.items()}
         arrays = {f"leaf_{number}": leaf for number, leaf in enumerate(leaves)}
-        files.write_atomically(
-            Path(path).expanduser(), files.encode(about, arrays, compressed=True)
-        )
+        files.write_atomically(path, files.encode(about, arrays, compressed=True))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], like: Any = None) -> "Result":

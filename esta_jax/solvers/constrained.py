@@ -268,7 +268,7 @@ class Constrained(Solver):
         return state.replace(
             inner=inner,
             nit=state.nit + (inner.nit - state.inner.nit),
-            phase=jnp.where(over, last, inner.phase + 1),
+            phase=jnp.where(over, last, _outer_phase(inner, last)),
         )
 
     def _begin_round(self, last: int, key: Array, old: Rounds, _batch: None, task: Task) -> Rounds:
@@ -284,7 +284,7 @@ class Constrained(Solver):
         begins = (old.phase == last) & ~(state.ended & self.stops_itself)
         inner = choose(begins, self.inner.start(key, state.lead.x, merit, task), old.inner)
         began = old.began if self.stops_itself else task.progress
-        return state.replace(inner=inner, phase=inner.phase + 1, merit=merit, began=began)
+        return state.replace(inner=inner, phase=_outer_phase(inner, last), merit=merit, began=began)
 
     def _review(self, state: Rounds, task: Task) -> Rounds:
         """Enter the round that has ended, and choose the next."""
@@ -345,6 +345,12 @@ class Constrained(Solver):
             hits=state.hits if hits is None else jnp.where(surveyed, hits, state.hits),
             ended=ended,
         )
+
+
+def _outer_phase(inner: Any, last: int) -> Array:
+    """A phase that the inner solver lacks must not pass for the probes, or for the review."""
+    phase = inner.phase + 1
+    return jnp.where((phase > 0) & (phase < last), phase, last + 1)
 
 
 def _first_lagrangian(unit: Array, units: Array) -> Lagrangian:
