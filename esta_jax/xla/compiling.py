@@ -13,8 +13,9 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from esta_jax.xla import callbacks, lapack
+from esta_jax.xla import callbacks, lapack, scheduler_fault
 from esta_jax.xla.jaxprs import Function, edited, equations
+from esta_jax.xla.placement import beside_python
 from esta_jax.xla.settings import inherited, library_settings
 from esta_jax.xla.stores.executables import to_store
 from esta_jax.xla.threads import in_background
@@ -191,7 +192,9 @@ def compile_one(
 ) -> jax.stages.Compiled:
     """Compile with the options that suit the program and that this XLA knows."""
     options = _CPU_OPTIONS + _ONE_KERNEL_OPTIONS * is_one_kernel + _RARE_OPTIONS * is_rare
-    known: Any = dict(filter(_is_known, options)) if platform == "cpu" else None
+    known: Any = None
+    if platform == "cpu":
+        known = dict(filter(_is_known, options)) | scheduler_fault.options()
     if known and jax.config.values.get("jax_disable_most_optimizations"):
         known.pop("xla_backend_optimization_level", None)
     if threading.current_thread() is not threading.main_thread():
@@ -202,7 +205,8 @@ def compile_one(
 @functools.cache
 def _is_known(option: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda x: x).lower(np.int32(0)).compile(dict([option]))
+        with beside_python():
+            jax.jit(lambda x: x).lower(np.int32(0)).compile(dict([option]))
     except jax.errors.JaxRuntimeError:
         return False
     return True
