@@ -19,6 +19,7 @@ from esta_jax.inputs.objective import Objective
 from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.inputs.space import Space, is_staging, read_space, with_seeds
 from esta_jax.inputs.tracing import trace
+from esta_jax.inputs.trees import check_nesting
 from esta_jax.solvers import registry
 from esta_jax.solvers.auto.special import can_be_special, special
 from esta_jax.solvers.auto.under_constraints import under_constraints
@@ -128,6 +129,8 @@ def check_call(
     """Refuse what does not go together, and return `args` as a tuple."""
     if not callable(fun):
         raise TypeError(f"fun must be a function of x, not {fun!r}.")
+    check_nesting("fun", fun)
+    check_nesting("args", args)
     _check_route(jit, vectorized, jac, controls)
     if jac is not None and search.blueprint.layout.seeds:
         raise ValueError("stochastic takes no jac. Leave it out, or write fun with jax.numpy.")

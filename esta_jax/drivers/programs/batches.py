@@ -102,5 +102,11 @@ class BatchPrograms:
         flat = jax.tree.map(lambda leaf: leaf[0, ...], self._steps.finish(now, gradient)[0])
         return laid_out(flat, self.layout), flat.x
 
+    def prices(self, now: Paused, is_final: bool) -> np.ndarray:
+        """The vector by which the solver weighs the constraints, in this batch or at its answer."""
+        if is_final:
+            return self._steps.finish(now)[1][0]
+        return np.asarray(now.queue)[0, -self._steps.outline.prices :]
+
     def fetch(self, now: Paused) -> Trial:
         return jax.tree.map(lambda leaf: leaf[0, ...], self._steps.fetch(now))
