@@ -1,9 +1,10 @@
 """SciPy's arguments, read into ours."""
 
+import functools
 import numbers
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
@@ -11,6 +12,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from esta_jax.inputs.constraint import Constraint
 from esta_jax.inputs.functions import takes
 from esta_jax.inputs.plain_calls import ScipyFunction
+from esta_jax.scipy.callbacks import Callback, Origin
 
 # Each function's arguments after `args`, in their order.
 _OF_EVOLUTION = [
@@ -44,6 +46,12 @@ _OF_ANNEALING = [
     "callback",
     "x0",
 ]
+_BY_KEYWORD = ["integrality", "vectorized"]
+# No search comes near this many evaluations.
+_ENDLESS = 2**62
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 def by_name(positional: tuple[Any, ...]) -> dict[str, Any]:
@@ -55,6 +63,40 @@ def by_name(positional: tuple[Any, ...]) -> dict[str, Any]:
     return dict(zip(names, positional, strict=False))
 
 
+def origin_of(names: Collection[str]) -> Origin | None:
+    """The function that a call with these arguments was written for, if only one takes them."""
+    is_evolution = not set(names).isdisjoint({*_OF_EVOLUTION, *_BY_KEYWORD} - set(_OF_ANNEALING))
+    is_annealing = not set(names).isdisjoint(set(_OF_ANNEALING) - set(_OF_EVOLUTION))
+    if is_evolution == is_annealing:
+        return None
+    return "differential_evolution" if is_evolution else "dual_annealing"
+
+
+def also_as_method(solve: Callable[P, R]) -> Callable[P, R]:
+    """Let `scipy.optimize.minimize` call it too, which passes `x0` in the place of the bounds."""
+
+    @functools.wraps(solve)
+    def either(*positional: Any, **named: Any) -> R:
+        if "hessp" in named:  # `minimize` always passes it, and no other caller has it.
+            positional, named = _from_minimize(*positional, **named)
+        return solve(*positional, **named)
+
+    return either
+
+
+def _from_minimize(
+    fun: Any, x0: Any, *, bounds: Any, jac: Any, hess: Any, hessp: Any, callback: Any, **named: Any
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """The arguments of a custom method, as those of `state_transition`. Hessians are of no use."""
+    named["x0"] = x0
+    named["callback"] = None if callback is None else Callback(callback, "minimize")
+    if "maxfev" in named:
+        named["maxfun"] = named.pop("maxfev")
+    if callable(jac):
+        named["minimizer_kwargs"] = {"jac": jac}
+    return (fun, [(None, None)] * np.size(x0) if bounds is None else bounds), named
+
+
 def warn_of_unused(tuning: dict[str, Any]) -> None:
     """One warning for all. A name that neither of SciPy's functions has is an error."""
     for name in tuning:
@@ -62,7 +104,7 @@ def warn_of_unused(tuning: dict[str, Any]) -> None:
             raise TypeError(f"state_transition() got an unexpected keyword argument {name!r}")
     if tuning:
         message = f"state_transition ignores {', '.join(tuning)}: it tunes and polishes by itself."
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, stacklevel=5)
 
 
 def read_args(func: Callable[..., Any], args: Any) -> tuple[Any, ...]:
@@ -89,7 +131,24 @@ def read_bounds(bounds: Any, x0: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
+def read_start(x0: Any, lower: Any, upper: Any) -> np.ndarray | None:
+    """`dual_annealing` and `minimize` take a start outside the bounds. It is moved onto them."""
+    if x0 is None:
+        return None
+    x0 = np.atleast_1d(np.asarray(x0, float))
+    return np.clip(x0, lower, upper) if np.shape(lower) in ((), x0.shape) else x0
+
+
+def read_maxfun(maxfun: Any) -> Any:
+    """SciPy only compares its count with it, so it may be any number."""
+    if not isinstance(maxfun, numbers.Real) or np.isnan(float(maxfun)):
+        return maxfun
+    return None if float(maxfun) >= _ENDLESS else int(max(float(maxfun), 1))
+
+
 def read_constraints(given: Any, vectorized: bool, box: Any) -> list[Constraint]:
+    if given is None:
+        return []
     is_many = isinstance(given, Iterable) and not isinstance(given, dict | str)
     return [_read_constraint(one, vectorized, box) for one in (given if is_many else [given])]
 
@@ -110,6 +169,11 @@ def read_seed(rng: Any, seed: Any) -> int:
 
 
 def _read_constraint(one: Any, vectorized: bool, box: Any) -> Constraint:
+    if isinstance(one, dict) and str(one.get("type")).lower() in ("eq", "ineq") and "fun" in one:
+        levels = ScipyFunction(
+            one["fun"], tuple(one.get("args", ())), vectorized, box, True, shape=None
+        )
+        return Constraint(levels, 0, 0 if one["type"].lower() == "eq" else np.inf)
     if isinstance(one, NonlinearConstraint):
         fun = one.fun
     elif isinstance(one, LinearConstraint):
@@ -118,6 +182,7 @@ def _read_constraint(one: Any, vectorized: bool, box: Any) -> Constraint:
         fun = np.asarray
     else:
         raise TypeError(
-            f"A constraint must be a LinearConstraint, NonlinearConstraint or Bounds, not {one!r}."
+            "A constraint must be a LinearConstraint, NonlinearConstraint or Bounds, or a dict "
+            f"with a type and a fun, not {one!r}."
         )
     return Constraint(ScipyFunction(fun, (), vectorized, box, True, shape=None), one.lb, one.ub)

@@ -17,6 +17,7 @@ from esta_jax.inputs.plain_calls import ScipyFunction
 from esta_jax.inputs.reading import python_call, read_search
 from esta_jax.inputs.space import is_staging
 from esta_jax.scipy import arguments
+from esta_jax.scipy.callbacks import Callback
 from esta_jax.scipy.reports import Monitor, with_jac
 from esta_jax.scipy.sparing import SparingObjective
 from esta_jax.solvers import registry
@@ -25,6 +26,7 @@ from esta_jax.solvers import registry
 _POPSIZE, _TOL = 15, 0.01
 
 
+@arguments.also_as_method
 def state_transition(
     func: Callable[..., Any],
     bounds: Any,
@@ -46,6 +48,8 @@ def state_transition(
 ) -> OptimizeResult:
     """Find the global minimum of a NumPy function, in float64, with SciPy's arguments.
 
+    It also serves as the `method` of `scipy.optimize.minimize`.
+
     Args:
         func: `func(x, *args)` returns one number.
         bounds: A `(min, max)` pair for each coordinate, or a `Bounds`.
@@ -54,7 +58,7 @@ def state_transition(
         constraints: One `LinearConstraint`, `NonlinearConstraint` or `Bounds`, or several.
             `func` is not called where an inequality is violated.
         integrality: Which coordinates are whole numbers.
-        x0: The starting point.
+        x0: The starting point. One outside the bounds is moved onto them.
         rng: A seed, a `Generator` or a `RandomState`. `None` draws from NumPy's global state.
         seed: The older name of `rng`.
         callback: Called after each iteration as `callback(intermediate_result)`,
@@ -98,9 +102,12 @@ def state_transition(
         disp,
     )
     tuning |= arguments.by_name(positional)
+    origin = arguments.origin_of([*tuning, *given.names_in_use()])
     own = {name: tuning.pop(name) for name in vars(given) if name in tuning}
-    args = arguments.read_args(func, args)
-    return _solve(func, bounds, args, dataclasses.replace(given, **own), solver, tuning)
+    given = dataclasses.replace(given, **own)
+    if given.callback is not None and not isinstance(given.callback, Callback):
+        given.callback = Callback(given.callback, origin)
+    return _solve(func, bounds, arguments.read_args(func, args), given, solver, tuning)
 
 
 @dataclasses.dataclass
@@ -117,13 +124,25 @@ class _Given:
     maxfun: Any
     disp: bool
 
+    def names_in_use(self) -> list[str]:
+        """Of those that only one of SciPy's functions has."""
+        in_use = {
+            "constraints": not isinstance(self.constraints, tuple) or self.constraints,
+            "integrality": self.integrality is not None,
+            "vectorized": self.vectorized,
+            "workers": self.workers != 1,
+            "disp": self.disp,
+            "maxfun": self.maxfun is not None,
+        }
+        return [name for name, is_used in in_use.items() if is_used]
+
 
 def _solve(
     func: Any, bounds: Any, args: tuple, given: _Given, solver: Any, tuning: dict[str, Any]
 ) -> OptimizeResult:
     vectorized, x0 = given.vectorized, given.x0
     if vectorized and given.workers != 1:
-        warnings.warn("workers overrides vectorized, as in SciPy.", stacklevel=3)
+        warnings.warn("workers overrides vectorized, as in SciPy.", stacklevel=4)
         vectorized = False
     lower, upper = arguments.read_bounds(bounds, x0)
     members = checks.positive("popsize", tuning.get("popsize") or _POPSIZE) * np.size(
@@ -143,17 +162,17 @@ def _solve(
         search = read_search(
             lower,
             upper,
-            x0=None if x0 is None else np.atleast_1d(np.asarray(x0, float)),
+            x0=arguments.read_start(x0, lower, upper),
             integrality=arguments.read_integrality(given.integrality),
             constraints=arguments.read_constraints(given.constraints, vectorized, box),
             solver=solver,
             key=arguments.read_seed(given.rng, given.seed),
-            max_evals=None if given.maxfun == np.inf else given.maxfun,
+            max_evals=arguments.read_maxfun(given.maxfun),
         )
     fun = ScipyFunction(func, args, vectorized, box)
     objective = SparingObjective(fun, jac, vectorized, search, max(5, int(members)))
     cap = None if given.maxiter is None else checks.whole("maxiter", given.maxiter, minimum=0)
-    monitor = Monitor(given.callback, cap, tol, objective, int(search.inputs.max_evals))
+    monitor = Monitor(given.callback, cap, tol, objective)
     watches = given.callback is not None or cap is not None
     controls = read_controls(given.disp, monitor if watches else None, workers=given.workers)
     with as_interrupted():

@@ -1,21 +1,17 @@
 """A search as SciPy reports one: to a callback, and as an `OptimizeResult`."""
 
 import dataclasses
-import inspect
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from esta_jax.core.status import Status
 from esta_jax.inputs.call import Call
-from esta_jax.inputs.functions import takes
 from esta_jax.results.result import Result
+from esta_jax.scipy.callbacks import Callback
 from esta_jax.scipy.sparing import SparingObjective
 
 _EPSILON = np.finfo(float).eps
-_SPENT_OUTSIDE = "The budget ran out before any point met the constraints. Raise maxfun."
 
 
 @dataclasses.dataclass
@@ -26,25 +22,19 @@ class Monitor:
         tol: `differential_evolution`'s, by which `convergence` is measured.
     """
 
-    callback: Callable[..., Any] | None
+    callback: Callback | None
     maxiter: int | None
     tol: float
     objective: SparingObjective
-    budget: int
     nit: int = 0
     reason: str = "The search is under way."
-
-    def __post_init__(self) -> None:
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"callback must be a function or None, not {self.callback!r}.")
 
     def __call__(self, result: Result) -> bool:
         if result.nit == self.nit:
             return False
         self.nit = int(result.nit)
         try:
-            is_heard = self.callback is not None and self.maxiter != 0
-            stops = is_heard and _call(self.callback, self.converted(result))
+            stops = self.callback and self.maxiter != 0 and self.callback(self.converted(result))
         except StopIteration:
             stops = True
         if stops:
@@ -56,8 +46,6 @@ class Monitor:
     def converted(self, result: Result) -> OptimizeResult:
         status, objective = Status(int(result.status)), self.objective
         message = self.reason if status == Status.INTERRUPTED else status.message
-        if status == Status.INFEASIBLE and result.nfev + result.ngev >= self.budget - 1:
-            status, message = Status.MAX_EVALS, _SPENT_OUTSIDE
         x, fun = np.array(result.x), float(result.fun)
         population, energies = objective.population(x, fun)
         found = OptimizeResult(
@@ -109,18 +97,3 @@ def with_jac(found: OptimizeResult, call: Call[SparingObjective], spent: int) ->
             gradient[above > below] = (values[0] - values[1]) / (ends[0] - ends[1])
     found.jac, found.nfev = gradient, objective.calls
     return found
-
-
-def _call(callback: Any, now: OptimizeResult) -> Any:
-    try:
-        parameters = inspect.signature(callback).parameters
-    except ValueError:  # A built-in function.
-        return callback(now.x)
-    if set(parameters) == {"intermediate_result"}:
-        return callback(intermediate_result=now)
-    names = [name for name, one in parameters.items() if one.kind <= one.POSITIONAL_OR_KEYWORD]
-    # A third parameter is dual_annealing's context, unless the second is named for the other form.
-    is_annealing = len(names) >= 3 and not names[1].startswith("conv")
-    if takes(callback, 3) and (is_annealing or not takes(callback, 2)):
-        return callback(now.x, now.fun, 1)
-    return callback(now.x, now.convergence) if takes(callback, 2) else callback(now.x)

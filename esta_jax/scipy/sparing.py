@@ -48,6 +48,9 @@ class SparingObjective(PythonObjective):
         pairs = zip(levels, self._bounded, strict=True)
         return [np.maximum(0, np.maximum(one.lower - own, own - one.upper)) for own, one in pairs]
 
+    def without_fun(self) -> PythonObjective:
+        return self._levels_alone
+
     def gradients(self, points: np.ndarray) -> np.ndarray:
         self.gradient_calls += len(points)
         return super().gradients(points)

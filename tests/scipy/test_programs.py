@@ -123,3 +123,108 @@ def test_an_error_exactly_on_a_bound_is_no_value(vectorized):
     np.testing.assert_allclose(found.x, [data.mean(), data.std()], 1e-5)
     with pytest.raises(ValueError, match=r"math domain|positive"):
         ej.scipy.state_transition(deviance, [(-10, 10), (-10, 10)], rng=0, vectorized=vectorized)
+
+
+def signatures(seen):
+    """Callbacks that note what they are given, by the function of SciPy's that they are for."""
+
+    def with_history(xk, val, history=seen):
+        history.append((xk, val))
+
+    def with_period(xk, val, every=10):
+        seen.extend([(xk, val)] * (every == 10))
+
+    def unpacking(*given):
+        x, f, context = given
+        seen.append((x, f, context))
+
+    return {
+        optimize.differential_evolution: [
+            with_history,
+            with_period,
+            lambda *a: seen.append(a),
+            lambda x, convergence=0, log=None: seen.append((x, convergence)),
+        ],
+        optimize.dual_annealing: [
+            lambda *a: seen.append((a[0], a[1], a[2])),
+            unpacking,
+            lambda x, f, *rest: seen.append((x, f, *rest)),
+            lambda x, value, ctx=None: seen.append((x, value, ctx + 0)),
+        ],
+    }
+
+
+@pytest.mark.parametrize("theirs", [optimize.differential_evolution, optimize.dual_annealing])
+@pytest.mark.parametrize("which", range(4))
+def test_a_callback_gets_the_arguments_that_scipy_gives_it(theirs, which):
+    expected, seen = [], []
+    theirs(rosen, BOX, callback=signatures(expected)[theirs][which], maxiter=2, seed=0)
+    ej.scipy.state_transition(
+        rosen, BOX, callback=signatures(seen)[theirs][which], maxiter=2, rng=0
+    )
+    assert {len(given) for given in seen} == {len(expected[0])}
+    assert all((given[1] == rosen(given[0])) == (len(given) == 3) for given in seen)
+
+
+def test_the_other_arguments_tell_which_callback_is_meant():
+    seen = []
+    ej.scipy.state_transition(rosen, BOX, callback=lambda *a: seen.append(a), maxfun=999, rng=0)
+    assert seen and all(f == rosen(x) for x, f, _ in seen)
+
+
+def test_an_error_in_a_callback_is_raised():
+    with pytest.raises(IndexError):
+        ej.scipy.state_transition(rosen, BOX, callback=lambda *a: a[3], rng=0)
+
+
+@pytest.mark.parametrize("maxfun", [100 / 3, np.float32(20.5), 0.5])
+def test_maxfun_may_be_any_number(maxfun):
+    found = ej.scipy.state_transition(rosen, BOX, maxfun=maxfun, rng=0)
+    assert 0 < found.nfev <= math.ceil(maxfun) and found.status == ej.Status.MAX_EVALS
+
+
+@pytest.mark.parametrize("outside", [0.1 + 0.2, 7])
+def test_a_start_outside_the_bounds_is_moved_onto_them(outside):
+    calls = []
+    call = {"bounds": [(0, 0.3), (0, 2)], "x0": [outside, 1], "seed": 0}
+    found = ej.scipy.state_transition(lambda x: calls.append(x) or rosen(x), **call)
+    assert calls[0].tolist() == [0.3, 1]
+    np.testing.assert_allclose(found.x, [0.3, 0.09], atol=1e-6)
+
+
+def test_a_budget_that_ends_outside_the_constraints_names_maxfun():
+    far = LinearConstraint([1, 1], 3.999)
+    found = ej.scipy.state_transition(rosen, BOX, constraints=far, maxfun=1, x0=[0, 0])
+    assert (found.status, found.success) == (ej.Status.MAX_EVALS, False)
+    assert "maxfun" in found.message and found.maxcv > 0
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        {"bounds": BOX},
+        {"bounds": Bounds(0, 2), "args": (0.5, 3), "fun": shifted, "options": {"maxfev": 5000}},
+        pytest.param({}, marks=pytest.mark.thorough),
+        *(
+            pytest.param({"bounds": BOX} | more, marks=pytest.mark.thorough)
+            for more in [
+                {"fun": lambda x: (rosen(x), rosen_der(x)), "jac": True},
+                {"constraints": {"type": "ineq", "fun": lambda x, a: a - x.sum(), "args": [1.9]}},
+                {"constraints": [{"type": "eq", "fun": lambda x: x[0] - 2 * x[1]}]},
+                {"constraints": BELOW, "jac": rosen_der},
+            ]
+        ),
+    ],
+)
+def test_it_serves_as_the_method_of_minimize(call):
+    seen = []
+    call = {"fun": rosen, "x0": [0.5, 0.5]} | call
+    np.random.seed(0)
+    with warnings.catch_warnings(action="ignore"):
+        expected = optimize.minimize(**call, method="SLSQP", tol=1e-14)
+    found = optimize.minimize(
+        **call, method=ej.scipy.state_transition, callback=lambda x, into=seen: into.append(x)
+    )
+    assert found.success and seen
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-4)
+    assert (found.njev > 0) == ("jac" in call)
