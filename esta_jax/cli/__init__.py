@@ -5,7 +5,6 @@ A handler imports what it needs itself, so that `--help` answers without JAX.
 """
 
 import argparse
-import contextlib
 import importlib
 import io
 import os
@@ -16,7 +15,6 @@ from typing import Any, NoReturn
 
 from esta_jax import __version__
 from esta_jax.cli import loading, solving
-from esta_jax.xla.stores import folder
 
 _SUBCOMMANDS = [
     "run",
@@ -56,19 +54,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _TERMINATED if solving.received else _INTERRUPTED
 
 
-def _keep_compiled_programs() -> None:
-    """Point JAX's persistent cache at the user's cache folder, unless they have chosen one."""
-    if not folder.is_on() or "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with contextlib.suppress(OSError, RuntimeError):  # Without a cache, a run is only slower.
-        home = folder.path() / "jax"
-        home.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(home, os.W_OK) and folder.is_own(home.stat()):
-            folder.trim(home, "-cache")
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(home)
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-
-
 def _print_any_name() -> None:
     """A locale that lacks a letter of a user's name must not cost them the result."""
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -90,7 +75,6 @@ def _dispatch(argv: Sequence[str] | None) -> int:
     if options.command is None:
         parser.error(f"Give a command: {', '.join(subparsers.choices)}. See esta-jax --help.")
     if "jax" not in sys.modules:  # Otherwise a program calls, and its settings are its own.
-        _keep_compiled_programs()
         _print_any_name()
         solving.hear_sigterm()
     try:

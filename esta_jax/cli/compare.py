@@ -67,11 +67,11 @@ def handle(options: argparse.Namespace) -> int:
         raise ValueError("A CSV file is one table. Give --tables one name.")
     if (options.ranks or "friedman" in names) and len(options.solvers) < 2:
         raise ValueError("Friedman's test and its diagram need two solvers or more.")
-    devices = solving.start_jax(not options.float32, options)
+    problems = studying.joined(options.problems) or ["F1-F15"]
+    devices = solving.start_jax(not options.float32, options, [*options.solvers, *problems])
     solvers = dict(map(_labelled, options.solvers))
     if len(solvers) < len(options.solvers):
         raise ValueError(f"Two solvers have one name: {' '.join(options.solvers)}.")
-    problems = studying.joined(options.problems) or ["F1-F15"]
     try:
         study = ej.studies.compare(
             solvers,

@@ -1,11 +1,12 @@
 """An object in the user's file, named as `file.py:name`, and the errors of that file."""
 
 import contextlib
+import copy
 import functools
 import importlib.util
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -22,22 +23,29 @@ def load(reference: str) -> Any:
     return getattr(module, name)
 
 
-def is_traceable(function: Callable[..., Any], *example: Any) -> bool:
-    """Whether JAX can trace `function`. If not, it is called with the NumPy arrays of `example`."""
+def is_traceable(
+    function: Callable[..., Any], *example: Any, others: Sequence[tuple[Any, ...]] = ()
+) -> bool:
+    """Whether `function` has a trace that agrees with plain calls of it.
+
+    `example` are its arguments, as NumPy arrays, and `others` are more such tuples. If it neither
+    traces nor runs, the more telling error is raised.
+    """
     import jax
     import numpy as np
 
+    from esta_jax.studies.traceability import agrees_with_trace
+
     try:
-        jax.make_jaxpr(lambda *args: jax.tree.leaves(function(*args)))(*example)
+        return agrees_with_trace(function, [example, *others])
     except Exception as traced:
         try:
             with np.errstate(all="ignore"):
-                function(*example)
+                function(*copy.deepcopy(example))
         except Exception as plain:
             is_about_tracing = isinstance(traced, jax.errors.JAXTypeError)
             raise (plain if is_about_tracing else traced) from None
         return False
-    return True
 
 
 def blame(error: BaseException) -> str | None:

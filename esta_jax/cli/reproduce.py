@@ -43,6 +43,8 @@ def add_parser(subparsers: Any) -> None:
 def handle(options: argparse.Namespace) -> int:
     """Run the experiment, print its tables and draw its figures."""
     devices = solving.start_jax(True, options)
+    if not solving.has_float64():
+        raise ValueError("The paper works in float64, which a TPU lacks. Set JAX_PLATFORMS=cpu.")
     out = options.out.expanduser()
     try:
         reproduction = ej.studies.reproduce(

@@ -48,7 +48,7 @@ def numbers(text: str) -> list[float]:
 def handle(options: argparse.Namespace) -> None:
     """Solve the problem and print the result, or the best so far after Ctrl-C or an error."""
     solving.spare(options.out, options.checkpoint, options.problem.rpartition(":")[0])
-    devices = solving.start_jax(not options.float32, options)
+    devices = solving.start_jax(not options.float32, options, [options.problem])
     try:
         with contextlib.redirect_stdout(sys.stderr):  # Standard output is for the result.
             problem, given = _read_problem(options)
@@ -70,6 +70,10 @@ def handle(options: argparse.Namespace) -> None:
 def _read_problem(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """The problem, and the keywords of `minimize` that describe it."""
     import numpy as np
+
+    from esta_jax.inputs.marks import with_integrality
+    from esta_jax.inputs.space import read_space
+    from esta_jax.studies.traceability import sample_calls
 
     is_own = ":" in options.problem or options.problem.endswith(".py")
     dim = _DEFAULT_DIM if options.dim is None else options.dim
@@ -94,8 +98,10 @@ def _read_problem(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
             given[name] = np.broadcast_to(values, size)
     jit = not options.no_jit and getattr(found, "jit", True)
     if jit and is_own and size:
-        example = given["x0"] if "x0" in given else 0.382 * given["lower"] + 0.618 * given["upper"]
-        jit = loading.is_traceable(found.fun, np.array(example))
+        layout, space = read_space(given.get("lower"), given.get("upper"), given.get("x0"))
+        space = with_integrality(layout, space, given.get("integrality"))
+        example, *others = sample_calls(layout, space)
+        jit = loading.is_traceable(found.fun, *example, others=others)
     return found, given | {"jit": jit}
 
 

@@ -8,8 +8,11 @@ import os
 import re
 import signal
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+
+from esta_jax.cli import loading
 
 _PICTURES = (".png", ".pdf", ".svg")
 # The command writes none of these, so such a name is a slip.
@@ -154,19 +157,36 @@ def add_device_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def start_jax(float64: bool, options: argparse.Namespace | None = None) -> Any:
-    """Import JAX and set it up. Returns the devices that `add_device_options` asked for."""
+def start_jax(
+    float64: bool, options: argparse.Namespace | None = None, names: Iterable[str] = ()
+) -> Any:
+    """Import JAX and set it up. Returns the devices that `add_device_options` asked for.
+
+    The user's files among `names` are run before JAX looks for devices, as they may choose those.
+    """
     # The trials take every core. LAPACK's own threads would only spin, and slow CMA-ES severalfold.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import jax
 
     jax.config.update("jax_enable_x64", float64)
-    if options is None or (options.cluster is None and not options.all_devices):
-        return None
-    if options.cluster is not None:
+    if options is not None and options.cluster is not None:
         _join_cluster(options.cluster)
-    hear_sigterm()  # JAX's distributed runtime takes it over.
-    return jax.devices()
+        hear_sigterm()  # JAX's distributed runtime takes it over.
+    for name in names:
+        if ":" in name:
+            loading.load(name)
+    if float64 and not has_float64():
+        jax.config.update("jax_enable_x64", False)
+        print("A TPU has no float64, so this runs in float32.", file=sys.stderr)
+    is_spread = options is not None and (options.cluster is not None or options.all_devices)
+    return jax.devices() if is_spread else None
+
+
+def has_float64() -> bool:
+    """Whether the device that JAX uses can compute in it."""
+    from esta_jax.xla.placement import Placement
+
+    return Placement.in_trace().platform != "tpu"
 
 
 def _join_cluster(cluster: str) -> None:

@@ -44,9 +44,9 @@ def ranks(
     comparisons do not tell apart.
 
     Args:
-        study: It needs two solvers and two problems.
+        study: It needs two solvers or more.
         level: That of the test.
-        dim: Use only this dimension. By default each problem counts once in each dimension.
+        dim: Use only this dimension. By default a problem counts once, by its mean ranks.
         ax: Where to draw.
     """
     test = _checked(study).friedman(level=level, dim=dim)

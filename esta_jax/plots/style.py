@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from esta_jax.results.files import write_atomically
+from esta_jax.studies import store
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
@@ -88,5 +88,5 @@ def save(figure: Any, path: Path) -> Path:
     """Write a file, in the format that its suffix names."""
     image = io.BytesIO()
     figure.savefig(image, format=path.suffix[1:].lower(), dpi=120)
-    write_atomically(path, image.getvalue())
+    store.save(path, image.getvalue())
     return path

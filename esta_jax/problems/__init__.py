@@ -13,6 +13,8 @@ from esta_jax.problems.problem import Problem
 
 __all__ = ["Localization", "Problem", "bbob", "get", "lennard_jones", "names"]
 
+MAX_DIM = 1_000_000
+
 _ANCHORS = {"localization": "border", "localization_hard": "corners"}
 
 
@@ -36,7 +38,7 @@ def get(name: str, dim: int) -> Problem:
         return bbob(function, dim, 1 if instance is None else instance)
     name = checks.one_of("problem", name, [*paper.IDS, *names()])
     name = paper.IDS.get(name, name)
-    return _build(name, checks.whole("dim", dim, minimum=2 if name == "rosenbrock" else 1))
+    return _build(name, checks.whole("dim", dim, 2 if name == "rosenbrock" else 1, MAX_DIM))
 
 
 @functools.lru_cache(maxsize=128)

@@ -8,6 +8,9 @@ from esta_jax.core import checks
 from esta_jax.problems import pairs
 from esta_jax.problems.problem import Problem, read_only
 
+# One value holds a number for each pair, and there are 4.5 million pairs at this limit.
+_MAX_ATOMS = 3_000
+
 # Up to four atoms, every pair sits at its own minimum of -1. The rest are the lowest known, from
 # the Cambridge Cluster Database.
 _ENERGIES = {
@@ -32,7 +35,7 @@ def lennard_jones(atoms: int) -> Problem:
     >>> round(float(pair.fun([0, 0, 0, 2 ** (1 / 6), 0, 0])), 4), pair.f_min
     (-1.0, -1.0)
     """
-    atoms = checks.whole("atoms", atoms, minimum=2)
+    atoms = checks.whole("atoms", atoms, minimum=2, maximum=_MAX_ATOMS)
     first, second = np.array(np.triu_indices(atoms, 1), np.int32)
 
     def values(columns: Array) -> Array:

@@ -11,6 +11,8 @@ from esta_jax.problems.misfit import misfit
 from esta_jax.problems.problem import Problem, read_only
 
 _GRIDS = {"border": (0.0, 0.5, 1.0), "corners": (0.0, 1.0)}
+# Of a random network: its sensors and its anchors each, its measurements, and its dimensions.
+_MAX_POINTS, _MAX_PAIRS, _MAX_SPACE_DIM = 100_000, 10_000_000, 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,14 +62,22 @@ class Localization(Problem):
         """
         from scipy.spatial import KDTree  # Slow to import, and needed only here.
 
-        sensors, space_dim = checks.whole("sensors", sensors), checks.whole("space_dim", space_dim)
+        sensors = checks.whole("sensors", sensors, maximum=_MAX_POINTS)
+        space_dim = checks.whole("space_dim", space_dim, maximum=_MAX_SPACE_DIM)
         radio_range = checks.positive("radio_range", radio_range)
         noise = noise if noise == 0 else checks.positive("noise", noise)
         generator = np.random.default_rng(checks.whole("seed", seed, minimum=0))
         truth = generator.random((sensors, space_dim))
         anchors = _place_anchors(anchors, space_dim, generator)
         points = np.concatenate([truth, anchors])
-        edges = KDTree(points).query_pairs(radio_range, output_type="ndarray")
+        tree = KDTree(points)
+        neighbours = tree.query_ball_point(truth[:100], radio_range, return_length=True).mean()
+        if (pairs := neighbours * len(points) / 2) > _MAX_PAIRS:
+            raise ValueError(
+                f"About {pairs:,.0f} pairs lie within radio_range, which is above the limit of "
+                f"{_MAX_PAIRS:,}. Lower radio_range, or take fewer points."
+            )
+        edges = tree.query_pairs(radio_range, output_type="ndarray")
         edges = np.unique(edges[edges[:, 0] < sensors], axis=0)
         _check_connected(sensors, len(anchors), edges, "Raise radio_range, or add anchors.")
         distances = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
@@ -174,7 +184,7 @@ def _place_anchors(anchors: Any, space_dim: int, generator: np.random.Generator)
             )
         return np.array([p for p in itertools.product(ticks, repeat=space_dim) if set(p) != {0.5}])
     if anchors is None or np.isscalar(anchors):
-        return generator.random((checks.whole("anchors", anchors), space_dim))
+        return generator.random((checks.whole("anchors", anchors, maximum=_MAX_POINTS), space_dim))
     anchors = _table("anchors", anchors)
     if anchors.shape[1] != space_dim:
         raise ValueError(f"anchors have {anchors.shape[1]} coordinates; space_dim is {space_dim}.")

@@ -19,7 +19,7 @@ class Problem:
         f_min: The lowest value, where it is known.
         x_min: A point with that value, where one is known.
         jit: `False` makes a study call `fun` with NumPy arrays, and so without gradients. It does
-            that by itself for a function that JAX cannot trace.
+            that by itself for a function whose trace fails, or disagrees with plain calls.
     """
 
     name: str

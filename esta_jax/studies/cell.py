@@ -94,11 +94,16 @@ def above(values: np.ndarray, f_min: np.ndarray) -> np.ndarray:
 
 
 def encode(
-    key: Key, result: Result, seconds: float, settings: dict[str, Any], **known: np.ndarray | None
+    key: Key,
+    result: Result,
+    seconds: float,
+    settings: dict[str, Any],
+    device: Any = None,
+    **known: np.ndarray | None,
 ) -> bytes:
     """A cell as an `.npz` file: plain arrays, and JSON in the entry `about`.
 
-    `known` are `f_min` and `instances`.
+    `device` is where it ran. `known` are `f_min` and `instances`.
     """
     assert result.history is not None
     about = {
@@ -111,7 +116,7 @@ def encode(
             "jax": jax.__version__,
             "numpy": np.__version__,
             "python": platform.python_version(),
-            "device": f"{jax.local_devices()[0].device_kind} ({platform.machine()})",
+            "device": f"{(device or jax.local_devices()[0]).device_kind} ({platform.machine()})",
         },
         "finished": datetime.datetime.now(datetime.UTC).isoformat(timespec="microseconds"),
     }

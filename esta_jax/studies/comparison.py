@@ -35,7 +35,7 @@ def compare(
         solvers: Names and `Solver` objects, or a dict of them by label.
         problems: Built-in names or ranges such as `"F1-F15"`, the suite `"bbob"` or a part of it
             such as `"bbob_f1-f5"`, `Problem` objects, and functions from a dimension to a
-            `Problem`. One that JAX cannot trace is called with NumPy arrays.
+            `Problem`. One that JAX cannot trace faithfully is called with NumPy arrays.
         dims: One dimension or several. A `Problem` object keeps its own.
         trials: Independent runs in each cell.
         seed: The seed of every cell.
@@ -43,7 +43,7 @@ def compare(
             that of `minimize`, which is not the same for all solvers.
         target: Stop a trial once its value is at or below this.
         out: A folder that gets each cell as it ends. Cells found there are not run again, and a
-            folder of other settings is refused.
+            folder of other settings or other code is refused.
         progress: Whether to show the progress and the time left on standard error.
         devices: The devices to spread each cell's trials over, as in `minimize`.
         instances: The BBOB instances that the trials take in turn, as numbers or as a text such as
@@ -54,14 +54,15 @@ def compare(
         >>> study["sta", "sphere", 2].evals.tolist()
         [500, 500, 500]
     """
+    store = Store(out)
     design = Design.create(
         inputs.read_solvers(solvers),
         inputs.read_problems(problems, inputs.read_dims(dims)),
+        store,
         trials=trials,
         seed=seed,
         max_evals=max_evals,
         target=target,
         instances=None if instances is None else inputs.read_instances(instances),
-        is_stored=out is not None,
     )
-    return runner.run([(design, Store(out))], progress, devices)[0]
+    return runner.run([(design, store)], progress, devices)[0]

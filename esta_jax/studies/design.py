@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -13,16 +14,21 @@ from esta_jax.core import checks
 from esta_jax.core.protocol import Solver
 from esta_jax.inputs import scalars
 from esta_jax.inputs.layout import Layout
+from esta_jax.inputs.reading import MAX_TRIALS
 from esta_jax.inputs.space import Space, read_space
 from esta_jax.problems import Problem
 from esta_jax.problems.coco import suite
-from esta_jax.storage.describing import describe
+from esta_jax.studies import settings
 from esta_jax.studies.cell import Key
-from esta_jax.studies.inputs import SuiteFunction
+from esta_jax.studies.inputs import MAX_CELLS, MAX_INSTANCES, SuiteFunction
 from esta_jax.studies.job import Job
-from esta_jax.studies.settings import fingerprint
+from esta_jax.studies.store import Store
+from esta_jax.studies.traceability import agrees_with_trace, sample_calls
 
 Budget = float | Callable[[int], float] | None
+
+# A study holds two n-by-n matrices for each of its BBOB instances, which is 1.6 GB at this limit.
+_MAX_MATRIX_ENTRIES = 100_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +43,7 @@ class Design:
         cls,
         solvers: dict[str, Solver],
         problems: Sequence[Problem | SuiteFunction],
+        store: Store,
         *,
         trials: int,
         seed: int,
@@ -44,11 +51,14 @@ class Design:
         target: float | None = None,
         uncapped: Collection[str] = (),
         instances: list[int] | None = None,
-        is_stored: bool = True,
     ) -> "Design":
-        """Every solver on every problem. `max_evals` does not apply to the labels in `uncapped`."""
+        """Every solver on every problem. `max_evals` does not apply to the labels in `uncapped`.
+
+        What contradicts the cells in `store` is refused.
+        """
+        checks.whole("The number of cells", len(solvers) * len(problems), maximum=MAX_CELLS)
         shared: dict[str, Any] = {
-            "trials": checks.whole("trials", trials),
+            "trials": checks.whole("trials", trials, maximum=MAX_TRIALS),
             "seed": checks.whole("seed", seed, minimum=0),
             "precision": precision(),
             "target": None if target is None else float(scalars.read_target(target, _WIDE)),
@@ -57,7 +67,13 @@ class Design:
         scalars.read_key(shared["seed"])
         jobs: dict[Key, Job] = {}
         broken: dict[Key, Exception] = {}
+        store.admit(shared)
         numbers = _trials_instances(instances, shared["trials"], problems)
+
+        @functools.cache
+        def solver_settings(label: str, n: int) -> dict[str, Any]:
+            return settings.of_solver(label, solvers[label], n, store.folder is not None)
+
         for problem in problems:
             members: tuple[Problem, ...] = ()
             if isinstance(problem, SuiteFunction):
@@ -73,23 +89,26 @@ class Design:
                     "dataclasses.replace(problem, name=...)."
                 )
             _check_minimum(problem)
-            try:
-                identity: Any = {"instances": numbers} if members else _built_in(problem, n)
-                if identity is None:
-                    problem, identity = _probed(problem, layout, space, is_stored)
-            except Exception as error:
-                broken |= dict.fromkeys(keys, error)
-                continue
+            name, is_unchanged = f"problem {problem.name} at n = {n}", True
+            identity: dict[str, Any] = {name: {"instances": numbers} if members else "built in"}
+            if not (members or _is_built_in(problem, n)):
+                try:
+                    problem = _routed(problem, layout, space)
+                    identity, is_unchanged = _identify(problem, layout, space, store)
+                except Exception as error:
+                    broken |= dict.fromkeys(keys, error)
+                    continue
+            store.admit(identity)
+            if not is_unchanged:
+                raise store.refusal(f"{name} is not as in this run")
             budget = _cap(max_evals(n) if callable(max_evals) else max_evals)
             for key, solver in zip(keys, solvers.values(), strict=True):
                 cap = None if key.solver in uncapped else budget
                 scalars.read_budget(cap, solver, n)
-                own = {
-                    f"solver {key.solver}": describe(solver),
-                    f"problem {problem.name} at n = {n}": identity,
-                    **({} if cap is None else {f"max_evals at n = {n}": cap}),
-                }
-                jobs[key] = Job(key, solver, problem, cap, shared | own, members)
+                own = solver_settings(key.solver, n)
+                own = own if cap is None else own | {f"max_evals at n = {n}": cap}
+                store.admit(own)
+                jobs[key] = Job(key, solver, problem, cap, shared | identity | own, members)
         return cls(list(jobs.values()), broken)
 
 
@@ -106,10 +125,21 @@ def _cap(max_evals: Any) -> int | None:
 
 
 def _trials_instances(instances: list[int] | None, trials: int, problems: Any) -> list[int]:
-    if instances is None:
-        return list(range(1, trials + 1))
-    if not any(isinstance(problem, SuiteFunction) for problem in problems):
-        raise ValueError('instances is for the suite "bbob", which is not among the problems.')
+    dims = [problem.dim for problem in problems if isinstance(problem, SuiteFunction)]
+    if not dims:
+        if instances is not None:
+            raise ValueError('instances is for the suite "bbob", which is not among the problems.')
+        return []
+    for dim in dims:
+        checks.whole("dim", dim, minimum=2, maximum=suite.MAX_DIM)
+    checks.whole("The number of trials in BBOB's cells", trials * len(dims), maximum=MAX_INSTANCES)
+    instances = instances or list(range(1, trials + 1))
+    entries = len(set(instances)) * sum(dim**2 for dim in dims)
+    if entries > _MAX_MATRIX_ENTRIES:
+        raise ValueError(
+            f"The sum of n² over BBOB's instances is {entries:,}, which is above the limit of "
+            f"{_MAX_MATRIX_ENTRIES:,}. Divide the functions among several calls with one folder."
+        )
     if trials % len(instances):
         raise ValueError(
             f"{trials} trials cannot be shared equally among {len(instances)} instances. Set "
@@ -126,21 +156,35 @@ def _check_minimum(problem: Problem) -> None:
         )
 
 
-def _probed(problem: Problem, layout: Layout, space: Space, is_stored: bool) -> tuple[Problem, Any]:
-    """The problem, with `jit=False` if JAX cannot trace it, and its fingerprint."""
-    if problem.jit:
-        # NumPy and compiled code each refuse a tracer with an error of their own. A fault in the
-        # function shows again when it is called with arrays.
-        with contextlib.suppress(Exception):
-            return problem, fingerprint(problem, layout, space)
-        problem = dataclasses.replace(problem, jit=False)
-    # Calls from Python may be costly or counted, so they are spent only where a folder needs them.
-    return problem, fingerprint(problem, layout, space) if is_stored else {"jit": False}
+def _routed(problem: Problem, layout: Layout, space: Space) -> Problem:
+    """The problem, with `jit=False` unless its trace agrees with plain calls of it."""
+    if not problem.jit:
+        return problem
+    # NumPy and compiled code each refuse a tracer with an error of their own. A fault in the
+    # function shows again when it is called with arrays.
+    with contextlib.suppress(Exception):
+        if agrees_with_trace(problem.fun, sample_calls(layout, space)):
+            return problem
+    return dataclasses.replace(problem, jit=False)
 
 
-def _built_in(problem: Problem, n: int) -> str | None:
+def _identify(
+    problem: Problem, layout: Layout, space: Space, store: Store
+) -> tuple[dict[str, Any], bool]:
+    """A problem's settings, and whether it still gives the values that `store` holds of it."""
+    if store.folder is None:  # Calls may be costly or counted, and only a folder needs them.
+        return {}, True
+    fingerprint, stored = (
+        settings.Fingerprint(problem, layout, space),
+        store.cells_of(problem.name, layout.size),
+    )
+    identity = fingerprint.settings(stored)
+    return identity, not stored or fingerprint.gives_values_of(stored, identity)
+
+
+def _is_built_in(problem: Problem, n: int) -> bool:
     """A built-in problem is known by its name, which spares it a compilation for the probes."""
     try:
-        return "built in" if catalogue.get(problem.name, n) is problem else None
+        return catalogue.get(problem.name, n) is problem
     except ValueError:
-        return None
+        return False

@@ -1,6 +1,8 @@
 """The solvers, problems and dimensions of a study, checked."""
 
+import collections
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -12,6 +14,12 @@ from esta_jax.problems import Problem, paper
 from esta_jax.problems.coco import suite
 from esta_jax.solvers import registry
 from esta_jax.storage.describing import describe
+
+MAX_CELLS = 100_000
+# Counted over all of a study's cells of the BBOB suite.
+MAX_INSTANCES = 100_000
+# The most items in any list that a study takes.
+_MAX_LISTED = 1_000_000
 
 
 class SuiteFunction(NamedTuple):
@@ -27,11 +35,12 @@ def read_solvers(solvers: Any) -> dict[str, Solver]:
         labelled = [(label, registry.resolve(solver)) for label, solver in solvers.items()]
     else:
         labelled = [(_label(one), one) for one in map(registry.resolve, listed("solvers", solvers))]
-    labels = [label for label, _ in labelled]
-    for label in listed("solvers", labels):
+    labels = listed("solvers", [label for label, _ in labelled])
+    counts = collections.Counter(map(str, labels))
+    for label in labels:
         if not isinstance(label, str) or not label:
             raise TypeError(f"A solver's label must be a string with some text, not {label!r}.")
-        if labels.count(label) > 1:
+        if counts[label] > 1:
             raise ValueError(
                 f"Two solvers are called {label!r}. Drop one, or label them in a dict."
             )
@@ -40,18 +49,21 @@ def read_solvers(solvers: Any) -> dict[str, Solver]:
 
 def read_dims(dims: Any) -> list[int]:
     """One dimension or several."""
-    return list(dict.fromkeys(checks.whole("dim", dim) for dim in listed("dims", dims)))
+    dims = [checks.whole("dim", dim, maximum=catalogue.MAX_DIM) for dim in listed("dims", dims)]
+    checks.whole("The sum of dims", sum(set(dims)), maximum=catalogue.MAX_DIM)
+    return list(dict.fromkeys(dims))
 
 
 def read_instances(instances: Any) -> list[int]:
     """Numbers, or a text such as `"1-5,71-80"`."""
-    if not isinstance(instances, str):
-        return [checks.whole("instance", one) for one in listed("instances", instances)]
-    spans = [re.fullmatch(r"(\d+)(?:-(\d{1,7}))?", word.strip()) for word in instances.split(",")]
-    ranges = [span and range(int(span[1]), int(span[2] or span[1]) + 1) for span in spans]
-    if not all(ranges):
-        raise ValueError(f"Write instances as in 1-5,71-80, not {instances!r}.")
-    return read_instances([number for numbers in ranges for number in numbers or ()])
+    if isinstance(instances, str):
+        spans = [re.fullmatch(r"(\d+)(?:-(\d+))?", word.strip()) for word in instances.split(",")]
+        ranges = [span and range(int(span[1]), int(span[2] or span[1]) + 1) for span in spans]
+        if not all(ranges):
+            raise ValueError(f"Write instances as in 1-5,71-80, not {instances!r}.")
+        instances = itertools.chain(*filter(None, ranges))
+    numbers = listed("instances", instances, MAX_INSTANCES)
+    return [checks.whole("instance", one, maximum=suite.MAX_INSTANCE) for one in numbers]
 
 
 def read_problems(problems: Any, dims: list[int]) -> list[Problem | SuiteFunction]:
@@ -91,10 +103,13 @@ def problem_names(text: str) -> list[str]:
     return names
 
 
-def listed(name: str, value: Any) -> list[Any]:
+def listed(name: str, value: Any, limit: int = _MAX_LISTED) -> list[Any]:
     """One item or several, as a list that is not empty."""
     several = isinstance(value, Iterable) and not isinstance(value, str)
-    items = list(value) if several and getattr(value, "shape", None) != () else [value]
+    several = several and getattr(value, "shape", None) != ()
+    items = list(itertools.islice(value, limit + 1)) if several else [value]
+    if len(items) > limit:
+        raise ValueError(f"{name} has more entries than the limit of {limit:,}.")
     if not items:
         raise ValueError(f"{name} is empty. Give at least one.")
     return items

@@ -2,27 +2,36 @@
 
 import dataclasses
 import threading
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import jax
 import numpy as np
 from jax import Array
 
-from esta_jax.api.minimize import minimize
 from esta_jax.core.protocol import Solver
 from esta_jax.core.pytree import Record
 from esta_jax.drivers.choice import drive
 from esta_jax.drivers.gathering import joined, stacked
+from esta_jax.engine.program import Program
+from esta_jax.engine.trial import Setting
 from esta_jax.inputs import scalars
+from esta_jax.inputs.call import Call, Inputs
 from esta_jax.inputs.controls import read_controls
+from esta_jax.inputs.objective import Objective
 from esta_jax.inputs.reading import read_call, read_search
 from esta_jax.problems import Problem
+from esta_jax.problems.coco.landscape import Landscape
 from esta_jax.results.result import Result
+from esta_jax.xla.compiling import guarded
 from esta_jax.xla.placement import Placement
 from esta_jax.xla.plan import count_threads
-from esta_jax.xla.settings import inherited
+from esta_jax.xla.settings import inherited, library_settings
+from esta_jax.xla.stores.cache import programs, signature
 from esta_jax.xla.threads import on_threads
+
+_SLICE_SECONDS = 0.1
 
 
 class _BlackBox(Record):
@@ -44,9 +53,18 @@ def _(primals: Any, tangents: Any) -> NoReturn:
     raise TypeError("The functions of the BBOB suite are black boxes, without derivatives.")
 
 
+def is_on_cpu(devices: Any) -> bool:
+    return Placement.of(devices, []).platform == "cpu"
+
+
 def are_batched(devices: Any) -> bool:
     """An accelerator needs all trials at once. On a CPU, each would wait for the slowest."""
-    return devices is None and Placement.of(None, []).platform != "cpu"
+    return devices is None and not is_on_cpu(devices)
+
+
+def suited(fun: Any, devices: Any) -> Any:
+    """A CPU runs all of BBOB by one program, whose branch would stall a GPU in every round."""
+    return fun.compiled_in() if isinstance(fun, Landscape) and not is_on_cpu(devices) else fun
 
 
 def solve(
@@ -58,7 +76,7 @@ def solve(
     devices: Any,
 ) -> Result:
     """A trial stops once it is within `error` of its own instance's minimum."""
-    funs: list[Any] = [member.fun for member in members]
+    funs = [_BlackBox(suited(member.fun, devices)) for member in members]
     keys = np.array(
         [one.generate_state(2) for one in np.random.SeedSequence(seed).spawn(len(funs))]
     )
@@ -68,44 +86,77 @@ def solve(
     wanted = np.where(wanted - minima > (error or 0), np.nextafter(wanted, -np.inf), wanted)
     dtype = jax.dtypes.canonicalize_dtype(np.float64)
     targets = np.array([scalars.read_target(target, dtype) for target in wanted])
-    box = members[0].lower, members[0].upper
-    shared: dict[str, Any] = {"solver": solver, "max_evals": max_evals}
-    if not are_batched(devices):
-        return _singly(list(map(_BlackBox, funs)), keys, targets, box, shared, devices)
-
-    def lane(parameters: Any, key: Any, target: Any) -> Result:
-        fun = _BlackBox(funs[0].replace(parameters=parameters))
-        return minimize(fun, *box, key=key, target=target, **shared)
-
-    return jax.vmap(lane)(stacked([fun.parameters for fun in funs]), keys, targets)
-
-
-def _singly(
-    funs: list[Any],
-    keys: np.ndarray,
-    targets: np.ndarray,
-    box: tuple[Any, Any],
-    shared: dict[str, Any],
-    devices: Any,
-) -> Result:
-    """As a call of `minimize` for each, but traced once: that takes longer than a short trial."""
+    first = members[0]
+    unused = {"x0": None, "integrality": None, "constraints": (), "key": 0}
     search = read_search(
-        *box, x0=None, integrality=None, constraints=(), key=0, history=True, **shared
+        first.lower, first.upper, solver=solver, max_evals=max_evals, history=True, **unused
     )
+    # It is traced once for all trials, since that takes longer than a short trial does.
     call = read_call(funs[0], (), search, read_controls(devices=devices), True, False, None)
+    trials = [
+        call.inputs._replace(data=jax.tree.leaves(fun), key=key, target=np.asarray(target))
+        for fun, key, target in zip(funs, keys, targets, strict=True)
+    ]
+    return _together(call, trials) if are_batched(devices) else _singly(call, trials)
+
+
+def _singly(call: Call[Objective], trials: list[Inputs]) -> Result:
+    """As a call of `minimize` for each."""
+    # Processes must make their calls in one order.
+    if call.controls.devices is not None or len(trials) == 1:
+        return joined([drive(dataclasses.replace(call, inputs=one)) for one in trials], len(trials))
     stop = threading.Event()
+    controls = read_controls(callback=lambda _: stop.is_set())
 
-    def trial(k: int) -> Any:
-        own = call.inputs._replace(
-            data=jax.tree.leaves(funs[k]), key=keys[k], target=targets[k, ...]
-        )
-        return None if stop.is_set() else drive(dataclasses.replace(call, inputs=own))
+    @inherited()
+    def run(inputs: Inputs) -> Result | None:
+        own = dataclasses.replace(call, inputs=inputs, controls=controls)
+        return None if stop.is_set() else drive(own)
 
-    numbers = range(len(funs))
-    if devices is not None or len(funs) == 1:  # Processes must make their calls in one order.
-        return joined([trial(k) for k in numbers], len(funs))
     try:
-        trials = on_threads(count_threads(Placement.of(None, [])), inherited()(trial), numbers)
-        return joined([one.result() for one in trials], len(funs))
+        running = on_threads(count_threads(Placement.of(None, [])), run, trials)
+        return joined([one.result() for one in running], len(trials))
     finally:
-        stop.set()  # After Ctrl-C or an error, no further trial begins.
+        stop.set()  # After Ctrl-C or an error, the other threads end their trials too.
+
+
+def _together(call: Call[Objective], trials: list[Inputs]) -> Result:
+    """All under one `vmap`, which returns to Python now and then, so that Ctrl-C is heard."""
+    placement = Placement.of(None, [])
+    begin, advance, finish = programs.get(
+        (_together, call.objective, call.blueprint, placement, signature(call.inputs)),
+        lambda: _in_slices(Program(call.objective, call.blueprint, call.inputs, placement)),
+    )
+    lanes = placement.put(stacked([(one.key, one.target, one.data) for one in trials]))
+    state, allowance = begin(call.inputs, lanes), 1
+    while True:
+        began = time.perf_counter()
+        state, left = advance(call.inputs, lanes, state, np.int32(allowance))
+        if np.asarray(left).min() > 0:
+            return jax.tree.map(
+                lambda leaf: leaf[:, 0], jax.device_get(finish(call.inputs, lanes, state))
+            )
+        growth = min(_SLICE_SECONDS / (time.perf_counter() - began), 8)
+        allowance = int(np.clip(allowance * growth, 4, 2**30))
+
+
+def _in_slices(program: Program) -> tuple[Callable[..., Any], ...]:
+    """Its three steps, for lanes that each have a key, a target and data of their own."""
+
+    def begin(inputs: Inputs) -> Any:
+        return program.begin(inputs, np.int32([0, 1]))[0]
+
+    def advance(inputs: Inputs, state: Any, allowance: Array) -> Any:
+        return program.loop(width=1).advance(state, Setting.of(inputs), allowance)
+
+    def finish(inputs: Inputs, state: Any) -> Result:
+        return program.finish(state, Setting.of(inputs))
+
+    def over_lanes(step: Callable[..., Any], *axes: int | None) -> Callable[..., Any]:
+        def one(shared: Inputs, lane: tuple[Any, ...], *more: Any) -> Any:
+            key, target, data = lane
+            return step(shared._replace(key=key, target=target, data=data), *more)
+
+        return jax.jit(guarded(library_settings()(jax.vmap(one, (None, 0, *axes)))))
+
+    return over_lanes(begin), over_lanes(advance, 0, None), over_lanes(finish, 0)

@@ -8,11 +8,14 @@ import jax
 import numpy as np
 
 from esta_jax.api.minimize import minimize
+from esta_jax.core.box import Box
 from esta_jax.core.protocol import Solver
+from esta_jax.inputs.functions import Constant
 from esta_jax.problems import Problem
 from esta_jax.problems.coco import suite
 from esta_jax.problems.coco.landscape import Landscape
 from esta_jax.results.result import Result
+from esta_jax.solvers.sweeping import read_tuning
 from esta_jax.studies import instances
 from esta_jax.studies.cell import Key
 
@@ -42,12 +45,13 @@ class Job:
         numbers = [suite.numbers(member.name) for member in self.members]
         return np.array([pair[1] for pair in numbers if pair]) if numbers else None
 
-    @property
-    def program(self) -> tuple[Hashable, ...]:
-        """Equal for jobs that share their compiled program. The solver's label comes first."""
-        if isinstance(self.problem.fun, Landscape) and self.problem.jit:
-            return self.key.solver, self.key.dim, bool(self.members)
-        return self.key
+    def program(self, devices: Any = None) -> Hashable:
+        """Equal for jobs that share their compiled program, whatever their labels."""
+        fun, function = self.problem.fun, id(self.problem.fun)
+        if isinstance(fun, Landscape) and self.problem.jit:
+            function = -1 if instances.is_on_cpu(devices) else int(fun.formula)
+        solver = Constant(_compiled_part(self.solver, self.key.dim))
+        return solver, function, self.key.dim, bool(self.members)
 
     def compile(self, devices: Any = None) -> None:
         """The budget is not compiled in, so a budget of 1 only compiles."""
@@ -68,7 +72,7 @@ class Job:
             )
         else:
             result = minimize(
-                problem.fun,
+                instances.suited(problem.fun, devices),
                 problem.lower,
                 problem.upper,
                 solver=self.solver,
@@ -80,3 +84,12 @@ class Job:
                 devices=devices if problem.jit else None,
             )
         return jax.device_get(result)
+
+
+def _compiled_part(solver: Solver, n: int) -> Solver:
+    """The solver without the settings that are inputs of its program, as those of a sweep are."""
+    box = jax.eval_shape(Box.create, np.zeros(n), np.ones(n))
+    try:
+        return read_tuning(solver, box, has_constraints=False)[0]
+    except Exception:  # Only its own cells are to fail with that.
+        return solver

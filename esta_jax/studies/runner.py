@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import threading
 import time
 from collections.abc import Generator, Hashable, Sequence
 from concurrent.futures import Future
@@ -14,11 +13,13 @@ import jax
 from esta_jax.drivers.team import Team
 from esta_jax.inputs.controls import read_devices
 from esta_jax.studies.cell import Key, encode
-from esta_jax.studies.design import Design, precision
+from esta_jax.studies.design import Design
 from esta_jax.studies.job import Job
 from esta_jax.studies.progress import Progress
 from esta_jax.studies.store import Store
 from esta_jax.studies.study import Study
+from esta_jax.xla.placement import Placement
+from esta_jax.xla.settings import inherited
 from esta_jax.xla.threads import in_background
 
 # Compiling takes one core. More would crowd `minimize`'s cache of programs.
@@ -28,20 +29,19 @@ _ROUND = 40
 
 
 def run(parts: Sequence[tuple[Design, Store]], progress: bool, devices: Any = None) -> list[Study]:
-    """One study for each design. Every folder is checked before any cell runs.
+    """One study for each design. Every folder is made before any cell runs.
 
     With `devices` of several processes, all run each cell together, and the leader writes it.
     """
-    team = Team.of(read_devices(devices))
-    for design, store in parts:
-        for job in design.jobs:
-            store.admit(job.settings)
+    devices = read_devices(devices)
+    team = Team.of(devices)
     pending = [
         [job for job in design.jobs if job.key not in store.cells] for design, store in parts
     ]
     for jobs, (_, store) in zip(pending, parts, strict=True):
         if not team.leads:
             store.stop_writing()
+        store.remove_leftovers()
         if jobs:
             store.prepare()
     everything = [job for jobs in pending for job in jobs]
@@ -66,7 +66,7 @@ def _complete(
 
     for key, error in design.broken.items():
         fail(key, error)
-    with contextlib.closing(_compiled_ahead(pending, devices is None)) as jobs:
+    with contextlib.closing(_compiled_ahead(pending, devices)) as jobs:
         for job, compilation in jobs:
             meter.begin(job)
             try:
@@ -90,29 +90,28 @@ def _complete(
 def _measure(job: Job, compilation: Future[None] | None, devices: Any) -> bytes:
     if compilation:
         compilation.result()
-        job.compile(devices)  # In case it was not compiled ahead, or with other settings of JAX.
+        job.compile(devices)  # In case it was not compiled ahead.
     began = time.perf_counter()
     result = job.solve(devices)
     seconds = time.perf_counter() - began
-    return encode(job.key, result, seconds, job.settings, f_min=job.f_min, instances=job.instances)
+    device = (Placement.of(devices, []) if job.problem.jit else Placement.beside_python()).device
+    known = {"f_min": job.f_min, "instances": job.instances}
+    return encode(job.key, result, seconds, job.settings, device, **known)
 
 
 def _compiled_ahead(
-    jobs: list[Job], wanted: bool
+    jobs: list[Job], devices: Any
 ) -> Generator[tuple[Job, Future[None] | None], None, None]:
     """Jobs that share a program follow one another, and only the first has a compilation."""
 
-    # The solvers of a sweep may share a program too, so one waits and then finds the other's.
-    turns = {(type(job.solver), job.program[1:]): threading.Lock() for job in jobs}
-
+    @inherited()
     def prepare(job: Job) -> None:
-        if wanted and precision() == job.settings["precision"]:
-            with turns[type(job.solver), job.program[1:]]:
-                job.compile()
+        if devices is None:  # Several processes must make their calls in one order.
+            job.compile()
 
     by_program: dict[Hashable, list[Job]] = {}
     for job in jobs:
-        by_program.setdefault(job.program, []).append(job)
+        by_program.setdefault(job.program(devices), []).append(job)
     groups = list(by_program.values())
     ahead = min(max((os.cpu_count() or 1) // 4, 1), _MOST_AHEAD)
     for first in range(0, len(groups), _ROUND):

@@ -1,42 +1,160 @@
-"""Problems as plain data, which tells whether stored results belong to them."""
+"""Problems and solvers as plain data, which tells whether stored results belong to them."""
 
 import hashlib
 import json
-from operator import itemgetter
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from esta_jax import __version__
+from esta_jax.core.protocol import Solver
 from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.space import Space
 from esta_jax.problems import Problem
+from esta_jax.storage.describing import describe
+from esta_jax.studies import traces
+from esta_jax.studies.cell import Cell
+from esta_jax.studies.traceability import sample_points
+from esta_jax.xla.settings import library_settings
 
-_PROBES = 4
+# A call from Python may be costly, so a check makes four: three at fixed points, one at the best.
+_PYTHON_PROBES, _JAX_PROBES = 3, 128
+# The stored points at which a JAX function is checked, and the neighbours of each.
+_STORED_POINTS, _NEIGHBOURS = 32, 3
+# The points that a JAX function gets at once.
+_BATCH = 4
+# A noisy function's scatter is measured by so many calls. A value may be off by this many times it.
+_REPEATS, _DEVIATIONS = 8, 10
 
 
-def fingerprint(problem: Problem, layout: Layout, space: Space) -> dict[str, Any]:
-    """A digest of the box, and the objective's values at a few fixed points of it."""
-    lower, upper = np.asarray(space.lower), np.asarray(space.upper)
-    share = np.random.RandomState(0).random((_PROBES, layout.size)).astype(layout.dtype)
-    points = layout.unflatten(np.clip(lower * (1 - share) + upper * share, lower, upper))
-    if problem.jit:
-        values = jax.jit(jax.vmap(lambda x: problem.fun(x)))(points)
-    else:
-        values = [problem.fun(jax.tree.map(itemgetter(i), points)) for i in range(_PROBES)]
-    return {
-        "box": hashlib.sha256(lower.tobytes() + upper.tobytes()).hexdigest()[:16],
-        "precision": layout.dtype.name,
-        "probes": np.asarray(values, float).ravel().tolist(),
-        **({} if problem.jit else {"jit": False}),
-    }
+class Fingerprint:
+    """How a folder knows a problem of the user's."""
+
+    def __init__(self, problem: Problem, layout: Layout, space: Space) -> None:
+        self._problem, self._layout, self._space = problem, layout, space
+        self._name = f"problem {problem.name} at n = {layout.size}"
+        self._batched = jax.jit(jax.vmap(self._value))
+
+    def settings(self, stored: Sequence[Cell]) -> dict[str, Any]:
+        """The box, the values at fixed points, and the constants of a JAX function.
+
+        `stored` are the folder's cells of this problem. Their measure of the noise is kept.
+        """
+        layout, space, jit = self._layout, self._space, self._problem.jit
+        points = sample_points(layout, space, _JAX_PROBES if jit else _PYTHON_PROBES)
+        with jax.default_matmul_precision("highest"):
+            values = self._values(points)
+        box = np.asarray(space.lower).tobytes() + np.asarray(space.upper).tobytes()
+        identity: dict[str, Any] = {
+            "box": hashlib.sha256(box).hexdigest()[:16],
+            "precision": layout.dtype.name,
+            "probes": values.tolist(),
+        }
+        if not jit:
+            noise = self._stored_noise(stored) if stored else self._noise(points, values)
+            return {self._name: identity | {"jit": False, "noise": noise}}
+        # A changed constant shows here even where no value does. A formula that is written in
+        # another way has other operations, and is then known by its values alone.
+        with library_settings():
+            operations, constants = traces.summarize(jax.make_jaxpr(self._value)(points[0]))
+        name = f"{self._name}, traced as {operations} by JAX {jax.__version__}"
+        return {self._name: identity, name: _numbers(constants, layout.dtype)}
+
+    def gives_values_of(self, stored: Sequence[Cell], settings: dict[str, Any]) -> bool:
+        """Whether the stored answers still have their values. `settings` are this problem's."""
+        known = np.concatenate([cell.fun for cell in stored])
+        order = np.argsort(np.where(np.isfinite(known), known, np.inf))[: np.isfinite(known).sum()]
+        if not order.size:
+            return True
+        count = min(_STORED_POINTS if self._problem.jit else 1, order.size)
+        chosen = order[np.linspace(0, order.size - 1, count).astype(int)]
+        points, known = np.concatenate([cell.result().x for cell in stored])[chosen], known[chosen]
+        values = np.array([self._values(near) for near in self._neighbourhoods(points)])
+        is_finite = np.isfinite(values)
+        low = np.min(values, axis=0, where=is_finite, initial=np.inf)
+        high = np.max(values, axis=0, where=is_finite, initial=-np.inf)
+        # A value near 0 may be all rounding: that of larger terms, or what its neighbours show.
+        identity, eps = settings[self._name], np.finfo(self._layout.dtype).eps
+        slack = eps**0.75 * np.abs(known) + 64 * eps * _small(identity["probes"])
+        slack += _DEVIATIONS * (identity.get("noise", 0) + np.maximum(high - low, 0))
+        return bool(np.all((low - slack <= known) & (known <= high + slack)))
+
+    def _value(self, flat: Any) -> Any:
+        return self._problem.fun(*self._layout.arguments(flat))
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        if not self._problem.jit:
+            return np.array([np.asarray(self._value(x.copy()), float).item() for x in points])
+        padded = np.resize(points, (-(-len(points) // _BATCH), _BATCH, points.shape[1]))
+        with library_settings():
+            return np.ravel([self._batched(batch) for batch in padded])[: len(points)].astype(float)
+
+    def _neighbourhoods(self, points: np.ndarray) -> np.ndarray:
+        """The points, and for a JAX function the same again, moved by a few roundings."""
+        if not self._problem.jit:
+            return points[None]
+        lower, upper = self._space.lower, self._space.upper
+        step = 16 * np.finfo(points.dtype).eps * np.maximum(np.abs(points), upper / 2 - lower / 2)
+        signs = np.random.RandomState(0).choice([-1, 1], (_NEIGHBOURS, *points.shape))
+        return np.clip([points, *(points + signs * step)], lower, upper).astype(points.dtype)
+
+    def _noise(self, points: np.ndarray, values: np.ndarray) -> float:
+        """The largest standard deviation among the points. One call shows that there is none."""
+        if np.array_equal(self._values(points[:1]), values[:1], equal_nan=True):
+            return 0.0
+        repeats = np.ma.masked_invalid([self._values(points) for _ in range(_REPEATS)])
+        return float(repeats.std(axis=0, ddof=1).filled(0).max())
+
+    def _stored_noise(self, stored: Sequence[Cell]) -> float:
+        identities = [cell.settings.get(self._name) for cell in stored]
+        return max(
+            (one.get("noise", 0.0) for one in identities if isinstance(one, dict)), default=0
+        )
+
+
+def of_solver(label: str, solver: Solver, n: int, is_stored: bool) -> dict[str, Any]:
+    """Its fields, and for a folder what the user's own code in it computes."""
+    settings = {f"solver {label}": describe(solver)}
+    is_ours = type(solver).__module__.startswith("esta_jax.")
+    if not is_stored or (is_ours and not any(map(callable, vars(solver).values()))):
+        return settings
+    # Another release traces the same code in another way, and so is not compared.
+    releases = f"esta-jax {__version__} and JAX {jax.__version__} on {jax.default_backend()}"
+    operations, constants = traces.of_solver(solver, n)
+    code = _numbers(constants, jax.dtypes.canonicalize_dtype(float)) | {"operations": operations}
+    return settings | {f"the code of solver {label} at n = {n}, traced by {releases}": code}
 
 
 def same(first: Any, second: Any) -> bool:
-    """Whether two descriptions agree. Probes may differ by another machine's rounding."""
-    if all(isinstance(one, dict) and one.keys() >= {"box", "probes"} for one in (first, second)):
-        rounding = np.finfo(first["precision"]).eps ** 0.75
-        return all(first.get(name) == second.get(name) for name in ("box", "jit")) and np.allclose(
-            first["probes"], second["probes"], rtol=rounding, atol=0, equal_nan=True
-        )
-    return json.dumps(first, sort_keys=True) == json.dumps(second, sort_keys=True)
+    """Whether two descriptions agree. Measured numbers may differ by rounding and by noise."""
+    if not (is_measured(first) and is_measured(second)):
+        return json.dumps(first, sort_keys=True) == json.dumps(second, sort_keys=True)
+    if any(first.get(part) != second.get(part) for part in ("box", "jit", "operations")):
+        return False
+    rounding = np.finfo(first["precision"]).eps ** 0.75
+    if "constants" in first:
+        return np.allclose(first["constants"], second["constants"], rtol=rounding, atol=0)
+    # The cells of earlier releases hold fewer probes, which are the first of these.
+    pairs = np.transpose(list(zip(first["probes"], second["probes"], strict=False)))
+    noise = max(first.get("noise", 0), second.get("noise", 0))
+    slack = rounding * _small(first["probes"]) + _DEVIATIONS * noise
+    return np.allclose(*pairs, rtol=rounding, atol=slack, equal_nan=True)
+
+
+def is_measured(description: Any) -> bool:
+    """Whether it holds a function's values or constants, and not a solver's fields."""
+    return (
+        isinstance(description, dict) and "precision" in description and "class" not in description
+    )
+
+
+def _numbers(constants: list[float], dtype: np.dtype) -> dict[str, Any]:
+    return {"precision": dtype.name, "constants": constants}
+
+
+def _small(values: Any) -> float:
+    """The size of a function's smaller values. Its largest may dwarf any change."""
+    sizes = np.abs(values)[np.isfinite(values)]
+    return float(np.quantile(sizes, 0.1, method="lower")) if sizes.size else 0.0

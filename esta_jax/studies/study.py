@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -73,7 +74,8 @@ class Study:
     def ranksum(self, reference: str | None = None, level: float = statistics.LEVEL) -> Table:
         """On how many problems each solver is better than `reference`, the same, and worse.
 
-        The test is Wilcoxon's two-sided rank-sum test on the final values, at `level`.
+        The test is Wilcoxon's two-sided rank-sum test on the final values, at `level`. Trials that
+        reached the study's `target` count as tied.
         """
         reference = self._reference(reference)
         rows: list[Row] = [
@@ -94,18 +96,27 @@ class Study:
         Args:
             reference: Compare the other solvers with this one. By default all pairs are compared.
             level: The chance of any false verdict among the comparisons.
-            dim: Use only this dimension. By default each problem counts once in each dimension.
+            dim: Use only this dimension. By default a problem counts once, by the solvers' mean
+                ranks over its dimensions, since those are not independent of one another.
         """
         level = checks.probability("level", level)
         reference = None if reference is None else self._reference(reference)
-        blocks = self._blocks(dim)
-        if len(self.solvers) < 2 or len(blocks) < 2:
+        medians: dict[str, list[list[float]]] = {}
+        for block in self._blocks(dim):
+            row = [statistics.median(_compared(cell)) for cell in block]
+            medians.setdefault(block[0].problem, []).append(row)
+        if len(self.solvers) < 2 or not medians:
             raise ValueError(
-                "Friedman's test needs two solvers or more, and two problems or more on which all "
-                f"of them ran. This study has {len(self.solvers)} and {len(blocks)}."
+                "Friedman's test needs two solvers or more, and a problem on which all of them "
+                f"ran. This study has {len(self.solvers)} and {len(medians)}."
             )
-        medians = [[statistics.median(_compared(cell)) for cell in block] for block in blocks]
-        return Friedman.of(np.array(medians), self.solvers, reference, level)
+        if len(medians) == 1:
+            warnings.warn(
+                "This study has one problem, so Friedman's test gives the ranks but can find no "
+                "difference. Add problems, or use ranksum() to compare the solvers on this one.",
+                stacklevel=2,
+            )
+        return Friedman.of(list(medians.values()), self.solvers, reference, level)
 
     def ecdf(self, evals: Any = None, targets: Any = None, *, dim: int | None = None) -> Table:
         """The share of all (problem, trial, target) triples that each solver has reached.
@@ -225,11 +236,10 @@ def _errors(cell: Cell) -> np.ndarray:
 
 
 def _compared(cell: Cell) -> np.ndarray:
-    """What the tests rank. Instances differ in their minima, and those at the target are tied."""
-    if cell.instances is None:
-        return cell.fun
-    target = cell.settings["target"]
-    return np.maximum(_errors(cell), -np.inf if target is None else target)
+    """What the tests rank. Instances differ in their minima, and trials at the target tie."""
+    values = cell.fun.astype(np.float64) if cell.instances is None else _errors(cell)
+    target = cell.settings.get("target")
+    return values if target is None else np.maximum(values, target)
 
 
 def tallies(

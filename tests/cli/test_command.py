@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -88,6 +89,16 @@ def test_list_names_the_solvers_and_problems(capsys):
         ("run F1 --target nan", "target"),
         ("run F1 --seed 99999999999999999999999", "seed"),
         ("run F1 --colour", "--colour"),
+        ("run F1 --trials 1000000000", "limit"),
+        ("run sphere --dim 1000000000", "limit"),
+        ("run lennard_jones --dim 300000", "limit"),
+        ("run localization --dim 1000000", "limit"),
+        ("run bbob_f10 --dim 2000", "limit"),
+        ("run bbob_f10_i99999999999 --dim 2", "limit"),
+        ("compare esta --problems bbob --instances 1-9999999", "limit"),
+        ("compare esta --trials 1000000000", "limit"),
+        ("reproduce all --dim 1000000000", "limit"),
+        ("reproduce snl --trials 1000000000", "limit"),
     ],
 )
 def test_a_usage_error_is_one_line_and_status_2(arguments, word, capsys):
@@ -116,15 +127,27 @@ def test_a_closed_pipe_is_quiet():
     assert (done.returncode, done.stderr) == (141, "")
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is moved with XDG_CACHE_HOME")
 @pytest.mark.thorough
-def test_compiled_programs_are_kept_for_the_next_run(tmp_path, monkeypatch):
-    monkeypatch.delenv("ESTA_JAX_CACHE")
+def test_a_tpu_gets_float32_and_is_told_so(monkeypatch, capsys):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    assert main([*RUN, "--max-evals", "9"]) == 0
+    printed = capsys.readouterr()
+    assert "esta, float32" in printed.out and "TPU has no float64" in printed.err
+    with pytest.raises(SystemExit):
+        main(["reproduce", "snl"])
+    assert "JAX_PLATFORMS=cpu" in capsys.readouterr().err
 
-    def run():
-        printed = launch("-m", "esta_jax", *RUN, capture_output=True, check=True).stdout
-        return printed, set((tmp_path / "cache" / "esta-jax" / "jax").iterdir())
 
-    first = run()
-    assert first[1]
-    assert run()[0] == first[0]
+@pytest.mark.thorough
+def test_no_data_of_the_users_reaches_the_cache(tmp_path, monkeypatch):
+    data = np.random.default_rng(0).random(200_000)
+    np.save(tmp_path / "data.npy", data)
+    (tmp_path / "own.py").write_text(
+        f"import jax.numpy as jnp, numpy as np; data = np.load({str(tmp_path / 'data.npy')!r})\n"
+        "def loss(x): return jnp.mean(jnp.sin(data * x[0]) ** 2)"
+    )
+    monkeypatch.setenv("ESTA_JAX_CACHE", str(tmp_path / "cache"))
+    line = "--lower 1 --upper 2 --max-evals 9 --solver esta"
+    launch("-m", "esta_jax", "run", f"{tmp_path}/own.py:loss", *line.split(), check=True)
+    kept = [path.stat().st_size for path in tmp_path.glob("cache/**/*") if path.is_file()]
+    assert sum(kept) < data.nbytes / 2

@@ -108,6 +108,45 @@ def test_friedmans_test_is_scipys_with_ties():
     assert {row[-1] for row in test.comparisons.rows} == {"better", "same"}
 
 
+def in_dimensions(values):
+    """`values` has axes for the problems, their dimensions and the solvers."""
+    first, entries = cell("a", "p", 0), np.ndenumerate(values)
+    places = [
+        ({"solver": "abcd"[k], "problem": f"p{i}", "dim": j + 2}, v) for (i, j, k), v in entries
+    ]
+    return Study([dataclasses.replace(first, **key, fun=np.array([v])) for key, v in places])
+
+
+def test_a_problem_counts_once_by_its_mean_ranks():
+    values = np.random.default_rng(0).random((9, 3, 4))
+    test = in_dimensions(values).friedman()
+    peer = scipy.stats.friedmanchisquare(*scipy.stats.rankdata(values, axis=2).mean(axis=1).T)
+    assert (test.problems, test.statistic, test.p) == pytest.approx((9, *peer))
+
+
+def test_equally_good_solvers_seldom_get_a_verdict_from_like_dimensions():
+    rng = np.random.default_rng(0)
+    studies = rng.normal(size=(200, 12, 1, 3)) + 0.3 * rng.normal(size=(200, 12, 3, 3))
+    assert np.mean([in_dimensions(one).friedman().p < 0.05 for one in studies]) < 0.09
+
+
+def test_one_problem_gives_its_ranks_and_a_warning():
+    with pytest.warns(UserWarning, match="one problem"):
+        test = in_dimensions(np.array([[[0, 1]] * 7 + [[1, 0]]])).friedman()
+    assert test.ranks == {"a": 9 / 8, "b": 15 / 8} and test.comparisons.rows[0][-1] == "same"
+
+
+def test_trials_that_reach_the_target_tie_on_any_problem():
+    def study(target):
+        ends = {"a": 1e-29, "b": 7e-9}
+        cells = [cell(s, p, [[end]] * 9) for p in "pqrstuvw" for s, end in ends.items()]
+        return Study([dataclasses.replace(one, settings={"target": target}) for one in cells])
+
+    assert study(1e-8).ranksum().rows == [("b", "a", 2, 0, 8, 0)]
+    assert study(1e-8).friedman().p == 1
+    assert study(1e-9).ranksum().rows == [("b", "a", 2, 0, 0, 8)]
+
+
 def test_two_solvers_get_the_sign_test_and_nothing_but_ties_no_verdict():
     signs = scipy.stats.chisquare([9, 1]).pvalue
     test = ranked([[0, 1]] * 9 + [[1, 0]]).friedman("a")
@@ -135,11 +174,15 @@ def test_the_diagram_joins_the_solvers_that_do_not_differ():
 
 def test_the_export_has_each_trials_improvements_and_keeps_names_out_of_paths(tmp_path):
     failed = cell("../a", "known", [[np.nan, np.inf, 11], [np.nan] * 3], f_min=10, dim=3)
-    Study([dataclasses.replace(WORKED.cells[0], solver="../a"), failed]).to_ioh(tmp_path / "out")
+    study = Study([dataclasses.replace(WORKED.cells[0], solver="../a"), failed])
+    with pytest.warns(UserWarning, match="no finite value"):
+        study.to_ioh(tmp_path / "out")
     (path,) = tmp_path.glob("out/*/*.json")
     index = json.loads(path.read_text(), parse_constant=pytest.fail)
     assert (index["algorithm"]["name"], index["function_name"]) == ("../a", "known")
-    scenario, _ = index["scenarios"]
+    scenario, late = index["scenarios"]
+    assert (path.parent / late["path"]).read_text() == "evaluations raw_y\n100 1.0\n"
+    assert [run["best"]["y"] for run in late["runs"]] == [1]
     assert scenario["runs"][1]["best"] == {"evals": 100, "y": 1.5, "x": [0, 0]}
     runs = (path.parent / scenario["path"]).read_text().split("evaluations raw_y\n")
     assert runs[1:] == ["1 20.0\n10 2.0\n100 0.5\n", "1 20.0\n100 1.5\n", "1 20.0\n100 20.0\n"]

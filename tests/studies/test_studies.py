@@ -10,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import scipy.stats
@@ -103,10 +104,53 @@ def test_small_samples_with_ties_get_the_p_of_all_permutations(values, reference
 
 def test_every_round_of_a_long_study_is_run(monkeypatch):
     cleared = []
-    monkeypatch.setattr(runner, "_ROUND", 2)
+    monkeypatch.setattr(runner, "_ROUND", 1)
     monkeypatch.setattr(runner.jax, "clear_caches", lambda: cleared.append(True))
-    study = compare(**CALL | {"solvers": dict.fromkeys("abcde", lucky)}, progress=False)
-    assert (study.solvers, len(cleared)) == (list("abcde"), 2)
+    study = compare(**CALL | {"solvers": {"a": lucky, "b": Faulty(), "c": lucky}}, progress=False)
+    assert (study.solvers, len(study.failures), len(cleared)) == (["a", "c"], 1, 1)
+
+
+def test_labels_of_their_own_compile_nothing(finished, compilations):
+    solvers = {f"shrink {k}": Blind(1 / k) for k in range(1, 46)}
+    problems = [bowl, dataclasses.replace(bowl, name="dish")]
+    compare(**CALL, progress=False)
+    compilations.clear()
+    study = compare(**CALL | {"solvers": solvers, "problems": problems}, progress=False)
+    assert len(study.cells) == 90 and not compilations
+
+
+def test_a_study_keeps_to_the_default_device():
+    seen, other = set(), jax.devices()[1]
+
+    def noting(x):
+        seen.add(jax.config.jax_default_device)
+        return x @ x
+
+    with jax.default_device(other):
+        problem = ej.problems.Problem("noting", noting, [0, 0], 1)
+        assert not compare(**CALL | {"problems": problem}, progress=False).failures
+    assert seen == {other}
+
+
+def test_the_partial_files_of_a_killed_run_are_removed(folder):
+    before = contents(folder)
+    (folder / "cells" / f".other-bowl-3.npz.{'0' * 32}.part").write_bytes(b"cut")
+    compare(**CALL, out=folder, progress=False)
+    assert contents(folder) == before
+
+
+def test_a_folder_that_denies_writing_is_tried_once(tmp_path, monkeypatch):
+    tries = []
+
+    def deny(path, *_, **__):
+        tries.append(path)
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(os, "open", deny)
+    (tmp_path / "cells").mkdir()
+    with pytest.raises(ValueError, match=r"Cannot write to .*Permission denied"):
+        compare(**CALL, out=tmp_path, progress=False)
+    assert len(tries) == 1
 
 
 def test_only_missing_cells_are_run(folder, capsys):
@@ -180,6 +224,7 @@ def test_a_killed_command_goes_on(tmp_path, finished, capsys):
     assert killed.returncode == -signal.SIGKILL
     assert load(tmp_path).solvers == ["Blind"]
     assert main([*command, "--format", "csv"]) == 0
+    assert not list(tmp_path.rglob("*.part"))
     rows = [line.split(",") for line in capsys.readouterr().out.splitlines()]
     unbroken = [np.mean(cell.fun) for cell in finished[0].cells]
     assert [float(row[3]) for row in rows[1:]] == pytest.approx(unbroken)
@@ -244,6 +289,17 @@ def test_cells_copied_in_from_other_settings_are_refused(folder):
         ({"problems": dataclasses.replace(bowl, upper=-2)}, "lower is above upper"),
         ({"dims": 0}, "dim must be"),
         ({"trials": 0}, "trials must be"),
+        ({"trials": 10**9}, "limit of 1,000,000"),
+        ({"dims": 10**9}, "limit of 1,000,000"),
+        ({"dims": range(1, 10**5)}, "sum of dims"),
+        (
+            {
+                "dims": range(1, 1001),
+                "problems": "F1",
+                "solvers": dict.fromkeys(map(str, range(101)), "sta"),
+            },
+            "number of cells",
+        ),
         ({"max_evals": lambda n: -n}, "max_evals must be"),
         ({"out": OWN}, "Cannot write to"),
     ],

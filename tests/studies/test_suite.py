@@ -2,6 +2,9 @@
 
 import dataclasses
 import math
+import os
+import signal
+import threading
 
 import jax
 import numpy as np
@@ -10,7 +13,7 @@ import pytest
 import esta_jax as ej
 from esta_jax.cli import main
 from esta_jax.problems import Problem, bbob
-from esta_jax.studies import compare, instances, load, runner
+from esta_jax.studies import compare, load, runner
 from tests.studies.own_study import Blind
 
 CALL = {"solvers": Blind(), "dims": 2, "trials": 4, "max_evals": 200, "progress": False}
@@ -60,11 +63,46 @@ def test_cells_that_share_a_program_count_once_towards_clearing_the_caches(monke
 def test_the_other_routes_give_the_same_trials(route, monkeypatch):
     call = CALL | {"problems": "bbob_f8", "target": 5}
     (singly,) = compare(**call).cells
-    monkeypatch.setattr(instances, "are_batched", lambda devices: devices is None)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     (other,) = compare(**call, devices=jax.devices() if route == "devices" else None).cells
     assert_ran_on(other, 8, [1, 2, 3, 4])
     np.testing.assert_allclose(other.fun, singly.fun)
     np.testing.assert_array_equal(other.evals, singly.evals)
+
+
+@pytest.fixture
+def accelerators_plan(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("problem", ["bbob_f21", "bbob_f21_i2"])
+def test_an_accelerators_rounds_hold_no_branch(problem, accelerators_plan, tmp_path):
+    jax.config.update("jax_dump_ir_to", str(tmp_path))
+    try:
+        (cell,) = compare(**CALL, problems=problem).cells
+    finally:
+        jax.config.update("jax_dump_ir_to", "")
+    programs = [path.read_text() for path in tmp_path.glob("*.mlir")]
+    # Gallagher's function holds this operation. Only the gradient at the answer may branch.
+    rounds = [text for text in programs if "exponential_minus_one" in text and "jvp" not in text]
+    assert rounds and not any("stablehlo.case" in text for text in rounds)
+    if cell.instances is not None:
+        assert_ran_on(cell, 21, [1, 2, 3, 4])
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_ctrl_c_ends_an_endless_cell_and_its_threads(backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    compare(**CALL, problems="bbob_f21")
+    before = set(threading.enumerate())
+    threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        compare(**CALL | {"max_evals": 10**15}, problems="bbob_f21")
+    for thread in set(threading.enumerate()) - before:
+        if not thread.daemon:
+            thread.join()
 
 
 def test_the_command_prints_draws_and_exports(tmp_path, capsys, monkeypatch):
@@ -88,6 +126,12 @@ def test_the_command_prints_draws_and_exports(tmp_path, capsys, monkeypatch):
         ({"dims": 1}, "dim must be"),
         ({"instances": "5-1"}, "Write instances as"),
         ({"instances": [0]}, "instance must be"),
+        ({"instances": "1-9999999"}, "limit of 100,000"),
+        ({"instances": range(1, 10**12)}, "limit of 100,000"),
+        ({"instances": [10**30]}, "limit of 1,000,000"),
+        ({"trials": 10**6}, "limit of 100,000"),
+        ({"dims": 2000}, "limit of 1,000"),
+        ({"dims": 1000, "trials": 30}, "limit of 100,000,000"),
         ({"instances": range(1, 4)}, "4 trials cannot be shared"),
         ({"instances": 1, "problems": "F1"}, "not among the problems"),
         ({"problems": Problem("p", sum, [0], 1, f_min=math.nan)}, "f_min of 'p'"),

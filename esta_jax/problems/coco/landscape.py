@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esta_jax.core.pytree import Record
+from esta_jax.core.pytree import Record, static
 from esta_jax.problems.coco import formulas
 from esta_jax.problems.coco.formulas import Parameters
 from esta_jax.xla.settings import library_settings
@@ -43,6 +43,11 @@ class Landscape(Record):
 
     formula: Any
     parameters: Parameters
+    fixed: int | None = static(None)
+
+    def compiled_in(self) -> "Landscape":
+        """The same function, whose program holds its own formula alone and so has no branch."""
+        return Landscape(None, self.parameters, int(self.formula))
 
     def __repr__(self) -> str:
         return "<a BBOB function>"
@@ -57,7 +62,8 @@ class Landscape(Record):
             )
         if isinstance(self.formula, jax.core.Tracer):
             return _value(x, self.parameters, self.formula, None)
-        return _value(x, self.parameters, None, int(self.formula))
+        known = self.fixed if self.formula is None else int(self.formula)
+        return _value(x, self.parameters, None, known)
 
 
 @functools.partial(jax.jit, static_argnums=3)

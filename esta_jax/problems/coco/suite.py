@@ -12,6 +12,10 @@ from esta_jax.problems.coco.landscape import FORMULAS, Landscape
 from esta_jax.problems.problem import Problem, read_only
 
 NAMES = {f"bbob_f{function}": function for function in range(1, 25)}
+# The time to make an instance grows with the cube of its dimension. COCO itself stops at 640.
+MAX_DIM = 1_000
+# COCO's generator is not defined for the seeds of much higher numbers.
+MAX_INSTANCE = 1_000_000
 
 # A study knows a built-in problem by its identity, so one that is in use is never built again.
 _in_use: weakref.WeakValueDictionary[tuple[int, int, int], Problem] = weakref.WeakValueDictionary()
@@ -33,7 +37,8 @@ def bbob(function: int, dim: int, instance: int = 1) -> Problem:
     function = checks.whole("function", function)
     if function > len(NAMES):
         raise ValueError(f"BBOB's functions are numbered from 1 to {len(NAMES)}, not {function}.")
-    dim, instance = checks.whole("dim", dim, minimum=2), checks.whole("instance", instance)
+    dim = checks.whole("dim", dim, minimum=2, maximum=MAX_DIM)
+    instance = checks.whole("instance", instance, maximum=MAX_INSTANCE)
     if (problem := _in_use.get((function, dim, instance))) is None:
         formula, parameters = instances.create(function, dim, instance)
         fun = Landscape(np.int32(FORMULAS.index(formula)), jax.tree.map(read_only, parameters))

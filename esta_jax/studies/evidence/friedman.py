@@ -36,13 +36,19 @@ class Friedman:
 
     @classmethod
     def of(
-        cls, values: np.ndarray, solvers: list[str], reference: str | None, level: float
+        cls,
+        problems: list[list[list[float]]],
+        solvers: list[str],
+        reference: str | None,
+        level: float,
     ) -> "Friedman":
-        """`values` has a row for each problem and a column for each solver."""
+        """Each problem has a row of values for each dimension, with a column for each solver."""
         from scipy.stats import chi2, norm, rankdata  # Slow to import.
 
-        count, k = values.shape
-        centred = rankdata(values, axis=1) - (k + 1) / 2
+        mean_ranks = np.array([rankdata(values, axis=1).mean(axis=0) for values in problems])
+        count, k = mean_ranks.shape
+        # A lone problem has no test to be ranked for, and keeps its mean ranks.
+        centred = (rankdata(mean_ranks, axis=1) if count > 1 else mean_ranks) - (k + 1) / 2
         # SciPy's `friedmanchisquare` takes neither two solvers nor a table of nothing but ties.
         spread = np.sum(centred**2)
         statistic = float((k - 1) * np.sum(centred.sum(axis=0) ** 2) / spread) if spread else 0.0

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,10 @@ import numpy as np
 
 from esta_jax import __version__
 from esta_jax.problems.coco import suite
-from esta_jax.results.files import make_folder, write_atomically
+from esta_jax.results.files import make_folder
 from esta_jax.studies.cell import Cell
 from esta_jax.studies.evidence import runtimes
-from esta_jax.studies.store import file_stem
+from esta_jax.studies.store import file_stem, save
 
 # The release of IOHexperimenter whose layout this is. Readers choose their parser by it.
 _VERSION = "0.4.2"
@@ -37,9 +38,13 @@ def write(cells: Sequence[Cell], folder: str | os.PathLike[str]) -> None:
         scenarios = []
         for dim in sorted({cell.dim for cell in group}):
             runs = [run for cell in group if cell.dim == dim for run in _runs(cell)]
+            if not runs:
+                continue
             path = f"data_{stem}/IOHprofiler_f{ids[name]}_DIM{dim}.dat"
-            write_atomically(home / path, "".join(text for _, text in runs).encode())
+            save(home / path, "".join(text for _, text in runs).encode())
             scenarios.append({"dimension": dim, "path": path, "runs": [about for about, _ in runs]})
+        if not scenarios:
+            continue
         index = {
             "version": _VERSION,
             "suite": "BBOB" if not own else "esta-jax",
@@ -50,7 +55,7 @@ def write(cells: Sequence[Cell], folder: str | os.PathLike[str]) -> None:
             "attributes": _COLUMNS,
             "scenarios": scenarios,
         }
-        write_atomically(home / f"IOHprofiler_{stem}.json", json.dumps(index).encode())
+        save(home / f"IOHprofiler_{stem}.json", json.dumps(index).encode())
 
 
 def _bbob_numbers(cell: Cell) -> tuple[int, int | None] | None:
@@ -63,9 +68,14 @@ def _runs(cell: Cell) -> list[tuple[dict[str, Any], str]]:
     instances = [instance] * len(cell.fun) if cell.instances is None else cell.instances.tolist()
     points, runs = np.nan_to_num(cell.result().x), []
     for instance, x, evals, errors in zip(instances, points, *runtimes.curves(cell), strict=True):
-        # JSON has no infinity, and readers know a new run by its evaluation number 1.
-        evals, first = np.unique(np.append(np.maximum(evals, 1), 1), return_index=True)
-        y = np.nan_to_num(np.append(errors.astype(float), np.inf)[first], nan=np.finfo(float).max)
+        # A reader would take any stand-in for a missing value as a target.
+        is_finite = np.isfinite(errors)
+        if not is_finite.any():
+            message = f"A trial of {cell.key} found no finite value, and is left out of the export."
+            warnings.warn(message, stacklevel=1)
+            continue
+        evals, first = np.unique(np.maximum(evals[is_finite], 1), return_index=True)
+        y = errors[is_finite][first].astype(float)
         kept = np.append(True, y[1:] < y[:-1])
         kept[-1] = True
         lines = [_COLUMNS, *zip(evals[kept].tolist(), y[kept].tolist(), strict=True)]

@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from esta_jax.core import checks
-from esta_jax.results.files import write_atomically
 from esta_jax.studies import inputs, runner
 from esta_jax.studies.design import Design, precision
 from esta_jax.studies.paper.experiments import EXPERIMENTS, Experiment
-from esta_jax.studies.store import Store
+from esta_jax.studies.store import Store, save
 from esta_jax.studies.study import Study
 from esta_jax.studies.table import Table
 
@@ -71,10 +70,8 @@ def reproduce(
         raise ValueError(
             'The paper works in float64. Call jax.config.update("jax_enable_x64", True) first.'
         )
-    parts = [
-        (_design(one, trials, seed), Store(None if out is None else Path(out, name)))
-        for name, one in chosen.items()
-    ]
+    stores = {name: Store(None if out is None else Path(out, name)) for name in chosen}
+    parts = [(_design(chosen[name], trials, seed, store), store) for name, store in stores.items()]
     studies = dict(zip(chosen, runner.run(parts, progress, devices), strict=True))
     tables = {}
     for (name, study), (_, store) in zip(studies.items(), parts, strict=True):
@@ -115,10 +112,11 @@ def _among(what: str, wanted: list[str] | None, groups: Sequence[Sequence[str]])
     return known if wanted is None else [checks.one_of(what, one, known) for one in wanted]
 
 
-def _design(experiment: Experiment, trials: int, seed: int) -> Design:
+def _design(experiment: Experiment, trials: int, seed: int, store: Store | None = None) -> Design:
     return Design.create(
         {label: experiment.solver(label) for label in experiment.labels},
         inputs.read_problems(experiment.problems, list(experiment.dims)),
+        store or Store(None),
         trials=trials,
         seed=seed,
         max_evals=experiment.max_evals,
@@ -132,4 +130,4 @@ def _save(table: Table, stem: Path) -> None:
         ".md": table.markdown(),
         ".tex": table.latex(),
     }.items():
-        write_atomically(stem.with_suffix(suffix), f"{text}\n".encode())
+        save(stem.with_suffix(suffix), f"{text}\n".encode())

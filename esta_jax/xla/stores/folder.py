@@ -1,4 +1,4 @@
-"""The user's cache folder, and its rules. The command reads them before it imports JAX."""
+"""The user's cache folder, and its rules."""
 
 import contextlib
 import os
