@@ -4,10 +4,11 @@ import argparse
 import contextlib
 import math
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from esta_jax.cli import loading, solving
+from esta_jax.cli import loading, solving, tables
 
 
 def add_parser(subparsers: Any) -> None:
@@ -31,14 +32,18 @@ def add_parser(subparsers: Any) -> None:
         help="a parameter and its bounds, once for each. NAME=VALUE fixes it",
     )
     add("--x", action="append", metavar="COLUMN", help="the predictor, once for each (default: x)")
-    add("--y", metavar="COLUMN", help="the response (default: y)")
-    add("--sigma", metavar="COLUMN", help="the standard deviation of each response")
+    add(
+        "--y",
+        action="append",
+        metavar="COLUMN",
+        help="the response, or each replicate (default: y)",
+    )
+    add("--sigma", action="append", metavar="COLUMN", help="the standard deviation of the response")
     add("--loss", choices=("linear", "poisson"), default="linear", help="poisson if y are counts")
     add(
         "--intervals", type=float, metavar="LEVEL", help="profile intervals at a level such as 0.95"
     )
-    add("--decimal", choices=(".", ","), metavar="MARK", help=". or , where the table is ambiguous")
-    add("--encoding", metavar="NAME", help="of a table that is not Unicode (default: cp1252)")
+    tables.add_options(parser)
     add("--no-jit", action="store_true", help="call the curve from Python, even if JAX could")
     solving.add_search_options(parser, trials=4)
     add("--json", action="store_true", help="print one JSON object instead of the table")
@@ -63,13 +68,13 @@ def handle(options: argparse.Namespace) -> None:
     if len(bounds) < len(options.param):
         raise ValueError("Two --param have one name.")
     solving.spare(options.out, options.data, options.checkpoint, options.curve.rpartition(":")[0])
-    solving.start_jax(float64=True)
+    solving.start_jax(float64=True, names=[options.curve])
     import numpy as np
 
     from esta_jax.fitting import observations
 
     data = observations.read_observations(
-        options.data, options.x, options.y, options.sigma, options.decimal, options.encoding
+        options.data, options.x, options.y, options.sigma, **tables.reading_options(options)
     )
     for note in data.notes:
         print(note, file=sys.stderr)
@@ -77,8 +82,13 @@ def handle(options: argparse.Namespace) -> None:
         curve = loading.load(options.curve)
         if not callable(curve):
             raise TypeError(f"{options.curve} must be a function curve(x, params).")
-        example = {name: np.float64(0.382 * a + 0.618 * b) for name, (a, b) in bounds.items()}
-        jit = not options.no_jit and loading.is_traceable(curve, data.x.copy(), example)
+        example, other = (
+            {name: np.float64(low + share * (high - low)) for name, (low, high) in bounds.items()}
+            for share in (0.618, 0.271)
+        )
+        jit = not options.no_jit and loading.is_traceable(
+            curve, data.x, example, others=[(data.x, other)]
+        )
 
         def model(x: Any, vector: Any) -> Any:
             return curve(x, dict(zip(bounds, vector, strict=True)))
@@ -116,6 +126,11 @@ def _fit(
     return result
 
 
+def _by_name(fit: Any, names: Iterable[str]) -> Any:
+    x, stderr = (dict(zip(names, values.T, strict=True)) for values in (fit.x, fit.stderr))
+    return fit.replace(x=x, stderr=stderr)
+
+
 def _report(result: Any, data: Any, bounds: dict[str, Any], options: argparse.Namespace) -> None:
     from esta_jax.results import fits
     from esta_jax.results.files import write_atomically
@@ -130,6 +145,7 @@ def _report(result: Any, data: Any, bounds: dict[str, Any], options: argparse.Na
     if best.interval is not None:
         columns |= {"lower": best.interval.lower.tolist(), "upper": best.interval.upper.tolist()}
     columns["note"], is_poisson = fits.notes(best), options.loss == "poisson"
+    rivals = fits.rivals(_by_name(result, bounds), _by_name(best, bounds))
     if options.json:
         keys = {"value": "parameters", "standard_error": "standard_errors", "note": "notes"}
         report: dict[str, Any] = {
@@ -137,6 +153,7 @@ def _report(result: Any, data: Any, bounds: dict[str, Any], options: argparse.Na
             for name, column in list(columns.items())[1:]
         }
         report |= {"deviance" if is_poisson else "rss": best.fun, "degrees_of_freedom": best.dof}
+        report["other_fits"] = rivals
         solving.print_json(
             report | {"rows": len(data.y), "status": best.status, "success": best.success}
         )
@@ -146,7 +163,11 @@ def _report(result: Any, data: Any, bounds: dict[str, Any], options: argparse.Na
         print(Table(header, [(name, *row) for name, row in zip(bounds, shown[1:], strict=True)]))
         measure = "Deviance" if is_poisson else "Residual sum of squares"
         print(f"{measure} {best.fun:.10g}, with {best.dof} degrees of freedom.")
-        print(solving.agreement(result))
+        # Trials that agree on the value alone have not found one minimum.
+        agreement = solving.agreement(result)
+        print(agreement.replace("this minimum", "this value") if rivals else agreement)
+        for line in rivals:
+            print(printable(line))
     if options.out:
         table = Table(tuple(columns), list(zip(*columns.values(), strict=True)))
         write_atomically(options.out, f"{table.csv()}\n".encode())

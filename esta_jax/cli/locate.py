@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from esta_jax.cli import solving
+from esta_jax.cli import solving, tables
 
 
 def add_parser(subparsers: Any) -> None:
@@ -21,8 +21,7 @@ def add_parser(subparsers: Any) -> None:
     add = parser.add_argument
     add("anchors", type=Path, help="a table of name, x, y and perhaps z")
     add("distances", type=Path, help="a table of from, to and distance")
-    add("--decimal", choices=(".", ","), metavar="MARK", help=". or , where a table is ambiguous")
-    add("--encoding", metavar="NAME", help="of a table that is not Unicode (default: cp1252)")
+    tables.add_options(parser)
     solving.add_search_options(parser, trials=4)
     add("--out", type=solving.output, metavar="FILE", help="write there, not to standard output")
     add("--plot", type=solving.picture, metavar="FILE", help="draw the network from above")
@@ -38,7 +37,7 @@ def handle(options: argparse.Namespace) -> None:
     from esta_jax.surveys import locating
     from esta_jax.surveys.survey import read_survey
 
-    survey = read_survey(options.anchors, options.distances, options.decimal, options.encoding)
+    survey = read_survey(options.anchors, options.distances, **tables.reading_options(options))
     for note in survey.notes:
         print(note, file=sys.stderr)
     found = locating.locate(survey, **solving.search_options(options))

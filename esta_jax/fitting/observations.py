@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from esta_jax.tables import sheet, summaries, words
-from esta_jax.tables.layout import Expected
+from esta_jax.tables import cleaning, reading, words
+from esta_jax.tables.rows import Expected
+from esta_jax.tables.sheet import Sheet
 
 
 class Observations(NamedTuple):
@@ -27,20 +28,51 @@ class Observations(NamedTuple):
 def read_observations(
     path: Path,
     xs: Sequence[str] | None = None,
-    y: str | None = None,
-    sigma: str | None = None,
+    ys: Sequence[str] | None = None,
+    sigmas: Sequence[str] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    has_header: bool | None = None,
 ) -> Observations:
-    """The named columns. By default they are `x` and `y`, or the only two besides any names."""
-    table = sheet.read(path, Expected(2, 2, [*(xs or ["x"]), y or "y"]), decimal, encoding)
-    spread = [] if sigma is None else [table.column(sigma)]
-    inputs = [table.column(name) for name in xs] if xs else [table.find("x")]
-    columns = [*inputs, table.column(y) if y else table.find("y")]
-    if not xs and not y and None in columns:  # In `time, x (m)`, the place is the response.
+    """The named columns. By default they are `x` and `y`, or the only two besides any names.
+
+    Several `ys` are replicates, with one of `sigmas` for each or one for all.
+    """
+    xs, ys, sigmas = xs or [], ys or [], sigmas or []
+    if len(sigmas) not in (0, 1, len(ys)):
+        raise ValueError("Give one --sigma for each --y, or one for all.")
+    names = [*(xs or ["x"]), *(ys or ["y"]), *sigmas]
+    is_named = not all(name.isdecimal() for name in (*xs, *ys))
+    table = reading.read(path, Expected(2, 2, names, is_named, has_header), decimal, encoding)
+    spread = [table.column(name) for name in sigmas]
+    chosen, is_guess = _columns(table, xs, ys, spread)
+    table = cleaning.data_rows(table, chosen)
+    numbers = table.numbers(chosen + spread)
+    count = len(xs) or 1
+    x, y, sigma = np.split(numbers, [count, len(chosen)])
+    for column, row in np.argwhere(sigma <= 0)[:1]:
+        raise table.refuse(table.rows[row], spread[column], "an error must be above 0.")
+
+    headings = [table.names[column] for column in chosen]
+    x_names, y_name, notes = headings[:count], ", ".join(headings[count:]), table.notes
+    if is_guess:
+        notes += (f"{path}: x is column {x_names[0]!r} and y is {y_name!r}. See --x and --y.",)
+    x = np.repeat(x, len(y), axis=1)
+    errors = np.broadcast_to(sigma, y.shape).T.ravel() if spread else None
+    return Observations(x[0] if count == 1 else x, y.T.ravel(), errors, x_names, y_name, notes)
+
+
+def _columns(
+    table: Sheet, xs: Sequence[str], ys: Sequence[str], spread: list[int]
+) -> tuple[list[int], bool]:
+    """Those of the predictors and then of the responses, and whether others were passed over."""
+    columns: list[int | None] = []
+    for names, default in ((xs, "x"), (ys, "y")):
+        columns += [table.column(name) for name in names] or [table.find(default)]
+    if not xs and not ys and None in columns:  # In `time, x (m)`, the place is the response.
         plain = [i for i, name in enumerate(table.names) if words.folded(name) in ("x", "y")]
         columns = [column if column in plain else None for column in columns]
-    others = [i for i in range(len(table.names)) if i not in columns + spread]
+    others = [i for i in range(len(table.names)) if i not in (*columns, *spread)]
     is_guess = 0 < columns.count(None) < len(others)
     if is_guess:
         others = [i for i in others if not table.holds_words(i) and not table.is_index(i)]
@@ -50,18 +82,6 @@ def read_observations(
         reason = f"cannot tell x and y. {table.listing} Name them with --x and --y."
         raise table.refuse(table.header, None, reason)
     chosen = [others.pop(0) if column is None else column for column in columns]
-    if len(set(chosen + spread)) < len(chosen + spread):
+    if len(set(chosen + spread)) < len(chosen) + len(set(spread)):
         raise table.refuse(table.header, None, "one column is named twice in --x, --y and --sigma.")
-
-    table = summaries.leave_out(table, chosen)
-    numbers = table.numbers(chosen + spread)
-    if spread and np.any(numbers[-1] <= 0):
-        row = table.rows[np.argmax(numbers[-1] <= 0)]
-        raise table.refuse(row, spread[0], "an error must be above 0.")
-    *x_names, y_name = (table.names[column] for column in chosen)
-    notes = table.notes
-    if is_guess:
-        notes += (f"{path}: x is column {x_names[0]!r} and y is {y_name!r}. See --x and --y.",)
-    x = numbers[0] if len(inputs) == 1 else numbers[: len(inputs)]
-    errors = numbers[-1] if spread else None
-    return Observations(x, numbers[len(inputs)], errors, x_names, y_name, notes)
+    return chosen, is_guess

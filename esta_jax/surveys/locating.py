@@ -11,11 +11,13 @@ from scipy.sparse import csgraph
 from esta_jax.api.minimize import minimize
 from esta_jax.problems import Localization
 from esta_jax.results.result import Result
-from esta_jax.surveys.rigidity import are_fixed
+from esta_jax.surveys.mirrors import are_fixed
 from esta_jax.surveys.survey import Survey
 
 # A sensor is sought this much farther from an anchor than the shortest chain of measurements.
 _SLACK = 1.25
+# So many of the best trials are compared, to see whether another layout fits as well.
+_MOST_TRIALS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Located:
 
     Attributes:
         positions: NaN for a sensor that no chain of measurements joins to an anchor.
-        fixed: Whether the measurements leave a sensor only one place.
+        fixed: Whether the measurements leave a sensor only one place, given their noise.
         misfit: The root mean square of the distances' residuals.
         search: The trials of the search, if there was anything to search for.
     """
@@ -60,10 +62,12 @@ def locate(survey: Survey, **options: Any) -> Located:
         network.fun, network.lower, network.upper, target=exact, history=False, **options
     )
     search = jax.device_get(search)
-    points = np.vstack([network.positions(search.best().x), network.anchors])
+    trials = np.atleast_2d(search.x)[np.argsort(np.ravel(search.fun))][:_MOST_TRIALS]
+    layouts = np.array([np.vstack([network.positions(x), network.anchors]) for x in trials])
+    points = layouts[0]
     lengths = np.linalg.norm(points[network.edges[:, 0]] - points[network.edges[:, 1]], axis=1)
     positions[joined] = points[: joined.sum()] + centre
-    fixed[joined] = are_fixed(points, int(joined.sum()), network.edges)
+    fixed[joined] = are_fixed(layouts, int(joined.sum()), network.edges, network.distances)
     return Located(
         positions, fixed, float(np.sqrt(np.mean((lengths - network.distances) ** 2))), search
     )

@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from esta_jax.tables import numerals, sheet, summaries, words
-from esta_jax.tables.layout import Expected
-from esta_jax.tables.rows import Row
+from esta_jax.surveys.units import length_unit
+from esta_jax.tables import cleaning, numerals, reading, words
+from esta_jax.tables.rows import Expected, Row
 from esta_jax.tables.sheet import Sheet
 
 MOST_POINTS = 2000
 
 _AXES = ("x", "y", "z")
-_REMARKS = ("note", "notes", "remark", "remarks", "comment", "comments")
+_DITTO_MARKS = "\"'\u201c\u201d\u2033\u3003"
 _ENDS = (("from", "source"), ("to", "target"))
 _DISTANCE = ("distance", "dist", "range", "d", "length")
 
@@ -41,17 +41,20 @@ def read_survey(
     distances_path: Path,
     decimal: str | None = None,
     encoding: str | None = None,
+    has_header: bool | None = None,
 ) -> Survey:
     """Every name among the distances that is no anchor's is a sensor's."""
-    expected = Expected(3, 2, (*words.NAME_HEADINGS, *_AXES))
-    anchor_table = sheet.read(anchors_path, expected, decimal, encoding)
-    table = sheet.read(
-        distances_path, Expected(3, 1, ("from", "to", *_DISTANCE)), decimal, encoding
-    )
-    table, ends, distances = _distances(table)
-    pairs = list(zip(*(map(_key, table.texts(column)) for column in ends), strict=True))
+    expected = Expected(3, 2, (*words.NAME_HEADINGS, *_AXES), has_header=has_header)
+    anchor_table = reading.read(anchors_path, expected, decimal, encoding)
+    expected = Expected(3, 1, ("from", "to", *_DISTANCE), has_header=has_header)
+    table = reading.read(distances_path, expected, decimal, encoding)
+    ends, length = _distance_columns(table)
+    table, distances = _distances(table, ends, length)
+    pairs = list(zip(*(_names(table, column) for column in ends), strict=True))
     measured = {name for pair in pairs for name in pair}
-    anchor_table, anchor_rows, anchors = _anchors(anchor_table, measured)
+    name_column, axes = _anchor_columns(anchor_table, measured)
+    anchor_table, anchor_rows, anchors = _anchors(anchor_table, name_column, axes, measured)
+    _check_units([*((anchor_table, axis) for axis in axes), (table, length)])
 
     sensors = _sensors(table, ends, anchor_rows, measured)
     if not 0 < len(sensors) <= MOST_POINTS:
@@ -69,30 +72,32 @@ def read_survey(
     return Survey(list(sensors.values()), anchors, edges[useful], distances[useful], notes)
 
 
-def _distances(table: Sheet) -> tuple[Sheet, list[int], np.ndarray]:
-    """The table without summaries, the columns of the two ends, and the distances."""
-    ends, length = _distance_columns(table)
+def _distances(table: Sheet, ends: list[int], length: int) -> tuple[Sheet, np.ndarray]:
+    """The rows that are data, and their distances."""
     counts = collections.Counter(_key(row.cell(end)) for row in table.rows for end in ends)
 
     def joins_points(row: Row) -> bool:
         names = [_key(row.cell(end)) for end in ends]
         is_named = all(name.strip("-") for name in names) and names[0] != names[1]
-        return is_named and (any(counts[n] > 1 for n in names) or not any(map(words.label, names)))
+        is_summary = any(words.summary(name).kind for name in names)
+        return is_named and (any(counts[name] > 1 for name in names) or not is_summary)
 
-    table = summaries.leave_out(table, [length], joins_points)
+    table = cleaning.data_rows(table, [length], joins_points)
     distances = table.numbers([length])[0]
     for row, distance in zip(table.rows, distances, strict=True):
         if distance < 0:
             raise table.refuse(row, length, "a distance cannot be negative.")
         if _key(row.cell(ends[0])) == _key(row.cell(ends[1])) != "":
             raise table.refuse(row, ends[1], "both ends are the same point.")
-    return table, ends, distances
+    return table, distances
 
 
 def _distance_columns(table: Sheet) -> tuple[list[int], int]:
     columns = list(range(len(table.names)))
     if len(columns) > 3:
-        columns = [i for i in columns if not table.is_index(i) and i != table.find(*_REMARKS)]
+        columns = [
+            i for i in columns if not table.is_index(i) and i != table.find(*words.REMARK_HEADINGS)
+        ]
     ends = [column for names in _ENDS if (column := table.find(*names)) is not None]
     ends = ends if len(ends) == 2 else []
     length = table.find(*_DISTANCE)
@@ -115,16 +120,17 @@ def _holds_fractions(table: Sheet, column: int) -> bool:
     return any(re.fullmatch(r"\d*[.,]\d*[1-9]\d*", cell) for cell in cells)
 
 
-def _anchors(table: Sheet, measured: Collection[str]) -> tuple[Sheet, dict[str, Row], np.ndarray]:
-    """The table without summaries, each anchor's row, and their places."""
-    name, axes = _anchor_columns(table, measured)
-    table = summaries.leave_out(table, axes, lambda row: _key(row.cell(name)) in measured)
+def _anchors(
+    table: Sheet, name: int, axes: list[int], measured: Collection[str]
+) -> tuple[Sheet, dict[str, Row], np.ndarray]:
+    """The rows that are data, each anchor's row, and their places."""
+    table = cleaning.data_rows(table, axes, lambda row: _key(row.cell(name)) in measured)
     if len(table.rows) > MOST_POINTS:
         raise ValueError(
             f"{table.path} has {len(table.rows):,} anchors. The limit is {MOST_POINTS:,}."
         )
     rows: dict[str, Row] = {}
-    for row, text in zip(table.rows, map(_key, table.texts(name)), strict=True):
+    for row, text in zip(table.rows, _names(table, name), strict=True):
         if rows.setdefault(text, row) is not row:
             raise table.refuse(row, name, f"line {rows[text].line} has the name {text!r} too.")
     headings = [table.names[axis] for axis in axes]
@@ -166,11 +172,26 @@ def _have_one_unit(table: Sheet, columns: list[int]) -> bool:
     return len(units) == 1 and "" not in units
 
 
+def _check_units(columns: list[tuple[Sheet, int]]) -> None:
+    """Coordinates and distances are not converted, so all that name a unit must name the same."""
+    seen: dict[str, str] = {}
+    for table, column in columns:
+        for row in filter(None, (table.header, table.units)):
+            if unit := length_unit(row.cell(column)):
+                seen.setdefault(unit, f"{table.path} has {row.cell(column)[:40]!r}")
+                if len(seen) > 1:
+                    reason = (
+                        f"the unit is {unit}, but {next(iter(seen.values()))}. Convert the "
+                        "coordinates and the distances to one unit."
+                    )
+                    raise table.refuse(row, column, reason)
+
+
 def _sensors(
     table: Sheet, ends: list[int], anchors: Collection[str], measured: Collection[str]
 ) -> dict[str, str]:
     """Each sensor's key, and its first spelling. A name that looks like a slip is refused."""
-    by_case = {name.casefold(): name for name in anchors}
+    by_outline = {_outline(name): name for name in anchors}
     # A spreadsheet turns 007 into 7, and pandas turns 7 into 7.0.
     by_value = {_as_number(name): name for name in anchors if name not in measured}
     sensors: dict[str, str] = {}
@@ -178,12 +199,30 @@ def _sensors(
         for column in ends:
             name = _key(row.cell(column))
             if name not in anchors and name not in sensors:
-                other = by_value.get(_as_number(name)) or by_case.setdefault(name.casefold(), name)
+                other = by_value.get(_as_number(name))
+                other = other or by_outline.setdefault(_outline(name), name)
                 if other != name:
-                    reason = f"is {name!r} the same as {other!r}? Spell it so."
+                    reason = f"is {name!r} the same as {other!r}? Spell it so, or rename one."
                     raise table.refuse(row, column, reason)
                 sensors[name] = _tidy(row.cell(column))
     return sensors
+
+
+def _names(table: Sheet, column: int) -> list[str]:
+    for row in table.rows:
+        name = row.cell(column)
+        if not name.strip(_DITTO_MARKS) or isinstance(name, numerals.Uncalculated):
+            raise table.refuse(row, column, "the name is missing. Write it out, or remove the row.")
+    return [_key(row.cell(column)) for row in table.rows]
+
+
+def _outline(name: str) -> str:
+    """Without case, accents, spaces and punctuation. `1.1` and `11` differ, as do `A` and `Ä`."""
+    if len(name) > 1:
+        name = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name))
+    marks = r"[\s.,;:!?_*\"]"
+    loose = rf"(?<!\d){marks}|{marks}(?!\d)|(?<=[^\W\d])[-'\u2019\u2013](?=\w)"
+    return re.sub(loose, "", name.casefold())
 
 
 def _as_number(name: str) -> str:

@@ -12,10 +12,10 @@ _SIGNS = {
     **str.maketrans("\u2019\u066c\u066b", "''."),  # The last two are Arabic separators.
 }
 _EXPONENT = r"(?:[eEdD][-+]?[0-9]+)?"
-_NUMERAL = re.compile(rf"[-+]?(?=[.,]?[0-9])[0-9.,]*(?:[ '][0-9]{{3}}[0-9.,]*)*{_EXPONENT}")
+_NUMERAL = re.compile(rf"[-+]?(?=[.,]?[0-9])[0-9.,]*(?:[ '][0-9]{{3}}[0-9.,]*)*(?<!,){_EXPONENT}")
 _OTHER = {".": ",", ",": "."}
 _PLAIN = {
-    mark: re.compile(rf"[-+]?(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+){_EXPONENT}")
+    mark: re.compile(rf"[-+]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+){_EXPONENT}")
     for mark in _OTHER
 }
 _GROUPED = {
@@ -28,6 +28,10 @@ _GROUPED = {
 
 class Stored(str):
     """A workbook's number. It has a decimal point, whatever the texts beside it have."""
+
+
+class Uncalculated(Stored):
+    """What a workbook holds in place of a formula's value."""
 
 
 def in_ascii(text: str) -> str:
@@ -45,14 +49,18 @@ def looks_numeric(text: str) -> bool:
     return _NUMERAL.fullmatch(in_ascii(text)) is not None
 
 
+def marks_of(text: str) -> list[str]:
+    """The decimal marks with which `text` is a number."""
+    plain = in_ascii(text)
+    return [m for m in _OTHER if _PLAIN[m].fullmatch(plain) or _GROUPED[m].fullmatch(plain)]
+
+
 def find_mark(texts: Iterable[str]) -> str | None:
     """The decimal mark of most of the numbers that can only be read one way."""
     votes = dict.fromkeys(_OTHER, 0)
     for text in texts:
-        if "," in text or "." in text:
-            marks = [mark for mark in _OTHER if _is_written_with(in_ascii(text), mark)]
-            if len(marks) == 1:
-                votes[marks[0]] += 1
+        if ("," in text or "." in text) and len(marks := marks_of(text)) == 1:
+            votes[marks[0]] += 1
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
@@ -73,11 +81,15 @@ def last_place(text: str, mark: str) -> float:
 def _standard_form(text: str, mark: str, is_certain: bool) -> str:
     if not text:
         raise ValueError("the value is missing. Fill it in, or remove the row.")
+    if isinstance(text, Uncalculated):
+        raise ValueError("this formula was never calculated. Open and save it in a spreadsheet.")
     plain, mark = in_ascii(text), "." if isinstance(text, Stored) else mark
     if not _PLAIN[mark].fullmatch(plain):
         grouped = _GROUPED[mark].fullmatch(plain)
         if not grouped:
             hint = f" with the decimal mark {mark!r}" if looks_numeric(text) else ""
+            if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", plain):  # Or a doubtful value, or a range.
+                hint = ", unless it is a negative one, which needs its minus sign in front"
             raise ValueError(f"{text[:40]!r} is not a number{hint}. Correct it, or remove the row.")
         if not is_certain and _PLAIN[_OTHER[mark]].fullmatch(plain):
             raise ValueError(
@@ -86,7 +98,3 @@ def _standard_form(text: str, mark: str, is_certain: bool) -> str:
             )
         plain = plain.replace(grouped[1], "")
     return plain.replace(mark, ".").lower().replace("d", "e")
-
-
-def _is_written_with(text: str, mark: str) -> bool:
-    return bool(_PLAIN[mark].fullmatch(text) or _GROUPED[mark].fullmatch(text))

@@ -1,8 +1,6 @@
-"""Rows that sum up other rows: totals, subtotals, means and the like.
+"""A total or a mean at the foot is left out. Any other row that seems a summary is refused."""
 
-A name alone proves nothing, since a sample may be called Total or Max. The numbers must agree.
-"""
-
+import collections
 import dataclasses
 from collections.abc import Callable, Sequence
 
@@ -11,135 +9,61 @@ import numpy as np
 from esta_jax.tables import numerals, words
 from esta_jax.tables.rows import Row
 from esta_jax.tables.sheet import Sheet
-from esta_jax.tables.words import Label
 
-_Statistic = Callable[[np.ndarray], float]
-_STATISTICS: tuple[_Statistic, ...] = (
-    *(np.sum, np.mean, np.median, np.min, np.max, len, np.std),
-    lambda values: values.std(ddof=1),
-    lambda values: values.var(ddof=1),
-    lambda values: values.std(ddof=1) / len(values) ** 0.5,
-)
 # So many digits of a sum do not agree by chance, as 1 + 2 + 3 and a next x of 6 do.
 _CONVINCING_DIGITS = 6
-# Past so many samples with such names, they are the table's way of naming.
-_MOST_NAMESAKES = 100
+_NAMED = "this is named like a summary, but is no total or mean at the foot. Remove or rename it."
 
 
-def leave_out(
-    table: Sheet, columns: Sequence[int], is_sample: Callable[[Row], bool] = lambda row: False
-) -> Sheet:
-    """`table` without the rows that sum up `columns`, and with a note on each, or on a doubt."""
-    figures, labels = _Figures(table, columns), _labels(table, is_sample)
-    foot = 1 + max((i for i, label in enumerate(labels) if not label), default=-1)
-    samples: list[int] = []
-    namesakes: list[int] = []
-    notes, group, is_closed = [], 0, False
-    for i, (row, label) in enumerate(zip(table.rows, labels, strict=True)):
-        if label and (i >= foot or len(namesakes) < _MOST_NAMESAKES):
-            below = [] if samples else [j for j in range(i, len(labels)) if not labels[j]]
-            fewest = 2 if label == Label.STATISTIC else 1
-            blocks = [rows for rows in (samples[group:], samples, below) if len(rows) >= fewest]
-            if (label == Label.TOTAL and not figures.is_whole(i)) or any(
-                figures.agree(i, rows, _STATISTICS if len(rows) > 1 else [np.sum])
-                for rows in blocks
-            ):
-                notes.append(table.note(row, "left out, as a summary of other rows."))
-                is_closed = True
-                continue
-            if i >= foot and (label == Label.TOTAL or (is_closed and i > foot)):
-                reason = (
-                    "this is named like a summary, but its numbers do not follow from the rows "
-                    "above. Remove it, or rename it if it is a measurement."
-                )
-                raise table.refuse(row, None, reason)
-            namesakes.append(i)
-        if is_closed:
-            group, is_closed = len(samples), False
-        samples.append(i)
+def leave_out(table: Sheet, columns: Sequence[int], is_sample: Callable[[Row], bool]) -> Sheet:
+    """`table` without the rows at its foot whose name and `columns` agree that they sum it up."""
+    rows, mark = table.rows, table.decimal_mark(columns)
+    values = table.numbers(columns, is_lenient=True).T
 
-    doubt = "read as data, though named like a summary. Remove it if it is one."
-    notes += [table.note(table.rows[i], doubt) for i in namesakes if labels[i] >= Label.MENTION][:3]
-    if group and len(samples) - group <= 2 and not is_closed:  # Such as "CV", under "Mean".
-        notes += [
-            table.note(table.rows[i], "read as data, under a summary.") for i in samples[group:]
-        ]
-    if len(samples) > 3 and not is_sample(last := table.rows[samples[-1]]):
-        is_summary, remark = _judge_unlabelled(table, figures, samples)
-        notes += [table.note(last, remark)] if remark else []
-        samples = samples[:-1] if is_summary else samples
-    if not samples:
-        raise table.refuse(table.rows[0], None, "the table has summaries, but no rows of data.")
-    rows = [table.rows[i] for i in samples]
-    return dataclasses.replace(table, rows=rows, notes=(*table.notes, *notes))
+    def follows(i: int, others: slice, kind: str) -> bool:
+        """Whether the numbers of row `i` are the total or the mean of the `others`, as rounded."""
+        filled, count = np.flatnonzero(np.isfinite(values[i])), len(values[others])
+        places = np.array([numerals.last_place(rows[i].cell(columns[c]), mark) for c in filled])
+        own, right = values[i, filled], values[others, filled].sum(axis=0)
+        if kind == "mean":
+            right /= count or 1
+        else:  # A spreadsheet adds the numbers that it holds, and saves them as it shows them.
+            places = places * (1 + (places < 1) * count**0.5)
+        return count * len(filled) > 0 and np.allclose(right, own, rtol=1e-12, atol=places / 2)
 
+    labels = {i: label for i, row in enumerate(rows) if (label := _label(i, row, is_sample))}
+    repeats = collections.Counter(label.name for label in labels.values())
+    end = len(rows)
+    while (label := labels.get(end - 1)) and repeats[label.name] == 1 and end > 1:
+        if not label.is_exact and not follows(end - 1, slice(end - 1), label.kind):
+            break
+        end -= 1
 
-class _Figures:
-    """The numbers of some columns, with NaN for whatever is none."""
+    # A name that recurs proves nothing, but the first of several subtotals shows in its numbers.
+    marked = [i for i, label in labels.items() if i < end and label.kind != "statistic"]
+    for i, after in zip(marked, [*marked[1:], end], strict=False):
+        label, groups = labels[i], (slice(i), slice(i + 1, after)) if i == marked[0] else ()
+        is_named = repeats[label.name] == 1 and words.summary(rows[i].first).is_exact
+        if is_named or label.kind == "subtotal" or any(follows(i, g, label.kind) for g in groups):
+            raise table.refuse(rows[i], None, _NAMED)
+    for i in range(end, len(rows)):
+        is_right = np.isnan(values[i]).any() or follows(i, slice(end), labels[i].kind)
+        if labels[i].kind not in ("total", "mean") or not is_right:
+            raise table.refuse(rows[i], None, _NAMED)
 
-    def __init__(self, table: Sheet, columns: Sequence[int]) -> None:
-        self._texts = [[row.cell(column) for column in columns] for row in table.rows]
-        self._mark = table.decimal_mark(columns)
-        self._values = np.array([[self._value(text) for text in row] for row in self._texts])
-
-    def is_whole(self, row: int) -> bool:
-        return bool(np.isfinite(self._values[row]).all())
-
-    def digits(self, row: int) -> int:
-        """How many significant digits the row has."""
-        return sum(
-            len(f"{abs(value):.15g}".replace(".", "").strip("0")) for value in self._values[row]
-        )
-
-    def agree(self, row: int, others: list[int], statistics: Sequence[_Statistic]) -> bool:
-        """Whether each number in `row` is one of the `statistics` of `others`, as rounded."""
-        filled = np.flatnonzero(np.isfinite(self._values[row]))
-        for column in filled:
-            value, values = self._values[row, column], self._values[others, column]
-            place = numerals.last_place(self._texts[row][column], self._mark)
-            # A spreadsheet adds the numbers that it holds, and saves them as it shows them.
-            drift = len(others) ** 0.5 if place < 1 else 0
-            if not any(
-                abs(statistic(values) - value)
-                <= place / 2 * (1 + drift * (statistic is np.sum)) + 1e-12 * abs(value)
-                for statistic in statistics
-            ):
-                return False
-        return len(filled) > 0
-
-    def _value(self, text: str) -> float:
-        try:
-            return numerals.parse(text, self._mark, is_certain=True)
-        except ValueError:
-            return np.nan
+    last, above = rows[end - 1], slice(end - 1)
+    digits = sum(len(f"{abs(v):.15g}".replace(".", "").strip("0")) for v in values[end - 1])
+    is_nameless = not last.cell(0) and all(row.cell(0) for row in rows[above])
+    kinds = ("total", "mean") if is_nameless else ("total",) * (digits >= _CONVINCING_DIGITS)
+    if end > 3 and not is_sample(last) and any(follows(end - 1, above, kind) for kind in kinds):
+        reason = "this seems to sum up the rows above. Remove it, or move it up if it is data."
+        raise table.refuse(last, None, reason)
+    notes = [table.note(row, "left out, as a summary of the rows above.") for row in rows[end:]]
+    return dataclasses.replace(table, rows=rows[:end], notes=(*table.notes, *notes))
 
 
-def _labels(table: Sheet, is_sample: Callable[[Row], bool]) -> list[Label]:
-    labels = [Label.NONE] * len(table.rows)
-    for column in range(len(table.names)):
-        cells = [row.cell(column) for row in table.rows]
-        kinds = {text: words.label(text) for text in set(cells) if not numerals.looks_numeric(text)}
-        if not all(kinds.get(text) for text in cells):  # A column may say "mean" on every row.
-            pairs = zip(labels, cells, strict=True)
-            labels = [max(label, kinds.get(text, Label.NONE)) for label, text in pairs]
-    pairs_with_rows = zip(labels, table.rows, strict=True)
-    return [Label.NONE if label and is_sample(row) else label for label, row in pairs_with_rows]
-
-
-def _judge_unlabelled(table: Sheet, figures: _Figures, samples: list[int]) -> tuple[bool, str]:
-    """Whether the last row is a summary without a label that we know, and what to say of it."""
-    *others, last = samples
-    is_nameless = any(
-        not table.rows[last].cell(column) and all(table.rows[i].cell(column) for i in others)
-        for column in range(len(table.names))
-    )
-    is_convincing = figures.digits(last) >= _CONVINCING_DIGITS
-    if figures.digits(last) and figures.agree(last, others, [np.sum]):
-        if is_nameless or is_convincing:
-            return True, "left out, as the sum of the rows above. Move it up if it is data."
-        return False, "read as data, though it is the sum of the rows above."
-    if (is_nameless or is_convincing) and figures.agree(last, others, [np.mean]):
-        if is_nameless:
-            return True, "left out, as the mean of the rows above. Move it up if it is data."
-        return False, "read as data, though it is the mean of the rows above."
-    return False, ""
+def _label(above: int, row: Row, is_sample: Callable[[Row], bool]) -> words.Summary | None:
+    labels = [words.summary(cell) for cell in row.cells if not words.is_value(cell)]
+    # `N` is a flag or a letter, unless the row counts those `above` it.
+    labels = [one for one in labels if one.kind and (one.name != "n" or str(above) in row.cells)]
+    return max(labels, key=lambda one: one.is_exact) if labels and not is_sample(row) else None

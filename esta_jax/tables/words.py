@@ -1,8 +1,9 @@
 """What the words in a table mean: headings, units, marks of a missing value, and totals."""
 
-import enum
+import functools
 import re
 import unicodedata
+from typing import NamedTuple
 
 
 def folded(text: str) -> str:
@@ -19,6 +20,7 @@ NAME_HEADINGS = _vocabulary(
     "nom nombre nome naam namn navn nazwa имя название 名称 名前 이름 "
     "probe punkt punto échantillon muestra"
 )
+REMARK_HEADINGS = _vocabulary("note notes remark remarks comment comments")
 _MISSING = _vocabulary("na n/a n.a. nan nd n.d. null none missing inf")
 _UNIT_LABELS = _vocabulary("unit units einheit einheiten unité unités unidad unidades 单位 単位")
 _UNIT_WORDS = _vocabulary(
@@ -30,39 +32,87 @@ _SYMBOL = re.compile(
     r"[fpnuμmcdhkMGT]?(?:[msgAKNJWVCFSTHLlMBΩ]|mol|Hz|Pa|eV|Bq|Gy|Sv|bar|rad|cal|Wh|Ah|lx|Da)"
     r"|min|h|d|ft|in|lb|oz|mi|Å|dBm|mmHg"
 )
-_BRACKETED = re.compile(r"\(.*\)|\[.*\]")
-_TOTALS = _vocabulary(
-    "total totals subtotal subtotals sum sums mean means average averages avg overall Σ ∑ "
-    "summe gesamt gesamtsumme gesamtergebnis insgesamt zwischensumme mittelwert durchschnitt "
-    "totaux somme moyenne totale totales totali totais suma soma somma promedio totaal subtotaal "
-    "gemiddelde summa totalt medelvärde gennemsnit yhteensä keskiarvo razem ogółem średnia celkem "
-    "součet průměr összesen átlag toplam ortalama σύνολο итого итог всего сумма среднее разом "
-    "المجموع योग jumlah 合计 总计 小计 平均 平均值 合計 總計 総計 小計 平均値 합계 총계 소계 평균"
-)
+_BRACKETED = re.compile(r"\(.{0,80}\)|\[.{0,80}\]")
+
+_SUMMARIES = {
+    "subtotal": _vocabulary("subtotal subtotals zwischensumme subtotaal 小计 小計 소계"),
+    "total": _vocabulary(
+        "total totals sum sums overall Σ ∑ summe gesamt gesamtsumme gesamtergebnis insgesamt "
+        "totaux somme totale totales totali totais suma soma somma totaal summa totalt yhteensä "
+        "razem ogółem celkem součet összesen toplam σύνολο итого итог всего сумма разом المجموع "
+        "योग jumlah 合计 总计 合計 總計 総計 합계 총계"
+    ),
+    "mean": _vocabulary(
+        "mean means average averages avg mittelwert durchschnitt moyenne promedio gemiddelde "
+        "medelvärde gennemsnit keskiarvo średnia průměr átlag ortalama среднее "
+        "平均 平均值 平均値 평균"
+    ),
+}
 _QUALIFIERS = _vocabulary("grand sub sous general général generale geral общий of all row value")
-# These are names as often as not.
+# These are names as often as not, so they count only at the foot. They are spelt without spaces.
 _STATISTICS = _vocabulary(
-    "min max minimum maximum median mediana médiane sd std stdev stddev deviation se sem var "
-    "variance count n all media média som mittel ergebnis anzahl standardabweichung 計"
+    "min max minimum maximum median mediana médiane sd std stdev stddev standarddeviation se sem "
+    "stderr stderror standarderror var variance cv rsd count n all media média som mittel ergebnis "
+    "anzahl standardabweichung 計"
 )
 
 
-class Label(enum.IntEnum):
-    """How strongly a cell says that its row sums up others."""
+class Summary(NamedTuple):
+    """What a cell calls its row. `Grand total:` is exact, and `Mean Creek` says more."""
 
-    NONE = 0
-    STATISTIC = 1  # "Max", "SD"
-    MENTION = 2  # "North total", "Mean Creek"
-    TOTAL = 3  # "Total", "Grand total:", "Mean (n = 5)"
+    name: str
+    kind: str
+    is_exact: bool
 
 
-def label(text: str) -> Label:
-    """The kind of summary that `text` may announce."""
-    plain = _BRACKETED.sub("", folded(text)) or folded(text)
-    words = {word for word in re.split(r"[\s:.*=/-]+|[()\[\],]", plain) if word}
-    if words.isdisjoint(_TOTALS):
-        return Label.NONE if words.isdisjoint(_STATISTICS) else Label.STATISTIC
-    return Label.MENTION if words.difference(_TOTALS, _QUALIFIERS) else Label.TOTAL
+@functools.lru_cache(maxsize=1024)
+def summary(text: str) -> Summary:
+    plain = folded(text)
+    words = re.findall(r"[^\s:.*=/()\[\],%-]+", _BRACKETED.sub("", plain) or plain)
+    name, own = "".join(words), [word for word in words if word not in _QUALIFIERS]
+    for kind, names in _SUMMARIES.items():
+        if name in names or any(word in names for word in own):
+            return Summary(name, kind, len(own) == 1)
+    is_statistic = name in _STATISTICS or "".join(own) in _STATISTICS
+    return Summary(name, "statistic" * is_statistic, is_statistic)
+
+
+def trimmed(cell: str) -> str:
+    """Without blanks and invisible padding. Exports write `="007"` to keep the zeros."""
+    cell = cell.strip().strip("\0\u200b\u200e\u200f\ufeff ")
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def is_value(text: str) -> bool:
+    """Whether `text` begins with a digit, as a number, a date or `~5%` does."""
+    return re.match(r"\W*\d", text) is not None
+
+
+def holds_values(text: str) -> bool:
+    """Whether a line of one cell is a row with a gap, or a row with another delimiter."""
+    return is_value(text) or re.search(r"[,;\t]\s?-?\d[\d.]*($|[,;\t])", text) is not None
+
+
+def is_key(text: str) -> bool:
+    """Whether `text` could begin a setting or a comment. A typing error such as `l0` could not."""
+    return re.match(r"\W*[^\W\d]{2}|#(?!\d)", text) is not None and not is_missing(text)
+
+
+def has_letters(cells: list[str]) -> bool:
+    return any(re.search(r"[^\W\d]", cell) and not is_missing(cell) for cell in cells)
+
+
+def are_headings(cells: list[str]) -> bool:
+    """Rather than a faulty row of data, such as `5 m,10 s` or `B,lost,lost`."""
+    filled = list(filter(None, cells))
+    are_values = 2 * sum(map(is_value, filled)) > len(filled) or any(map(is_missing, filled))
+    return len(set(filled)) == len(filled) and not are_values
+
+
+def are_units(cells: list[str]) -> bool:
+    """Whether most are units, dashes or empty."""
+    units = sum(is_unit(cell) or not cell.strip("-") for cell in cells)
+    return is_unit_label(cells[0]) or 2 * units > len(cells)
 
 
 def heading(text: str) -> str:
@@ -81,7 +131,7 @@ def is_name_heading(text: str) -> bool:
 
 def is_missing(text: str) -> bool:
     """Whether `text` stands for a value that is not there, as `n/a`, `?` and `#DIV/0!` do."""
-    is_error = re.fullmatch(r"\?+|#[A-Z/0]+[!?]|#N/A|#NV", text) is not None
+    is_error = re.fullmatch(r"\?+|#{3,}|#[A-Z/0]+[!?]|#N/A|#NV", text) is not None
     return is_error or (folded(text) in _MISSING and text != "nA")
 
 
@@ -93,7 +143,9 @@ def is_unit_label(text: str) -> bool:
 def is_unit(text: str) -> bool:
     """Whether `text` is in brackets, or made of common units, as `mg/L` and `m s^-1` are."""
     plain = unicodedata.normalize("NFKC", text)
-    if _BRACKETED.fullmatch(plain) or plain in ("%", "‰", "°", "$", "€", "£", "a.u."):
+    if _BRACKETED.fullmatch(plain):
+        return not re.fullmatch(r"[\d.,]{2,}|[02-9]", plain[1:-1])
+    if plain in ("%", "‰", "°", "$", "€", "£", "a.u."):
         return True
     if is_missing(text) or re.match(r"[-+.,]?\d(?!/|0\^)", plain):  # `5 m` is a value.
         return False

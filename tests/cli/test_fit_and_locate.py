@@ -10,13 +10,13 @@ import subprocess
 import sys
 
 import numpy as np
+import openpyxl
 import pytest
 
 from benchmarks.problems import nist
 from esta_jax.cli import main
 from esta_jax.fitting.observations import read_observations
-from esta_jax.surveys.rigidity import are_fixed
-from esta_jax.tables import decoding, sheet
+from esta_jax.surveys.mirrors import are_fixed
 
 CLEAN = "x,y\n1.5,44.125\n2,-78.6\n4,1.33e2\n"
 MODEL = """
@@ -49,7 +49,7 @@ def refusal(capsys, *arguments):
     return capsys.readouterr().err
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_a_table_as_people_save_it(encoding, tmp_path):
     titles = ("", "Température 2, run 5 of 7\n\n", "Operator,Zoë\nDate,2024\n")
     for delimiter, mark, end, title, case in itertools.product(
@@ -93,7 +93,6 @@ def test_other_layouts(text, tmp_path):
         ("a,b,c\n1,2,3\n", "line 1.*--x and --y"),
         ("x,y,y\n1,2,3\n", "line 1, column 3.*that name too"),
         ('x,y\n1,"2\n3,4\n5,6\n7,8\n9,0\n', "line 2.*quotation mark"),
-        (b"x,y,who\n1,2,Zo\xc3\xab\n3,4,Zo\xeb\n", "line 3: a byte is not UTF-8"),
         ("x,y\n", "no table"),
         ("", "no table"),
         (b"PK\x03\x04\x00\x81", "workbook.*Save the sheet as CSV"),
@@ -105,13 +104,75 @@ def test_a_faulty_table_gets_its_place(content, message, tmp_path):
         read(tmp_path, content)
 
 
-def test_the_decimal_option_settles_an_ambiguity_and_limits_hold(tmp_path, monkeypatch):
+def test_the_decimal_option_settles_an_ambiguity(tmp_path):
     text = "x\ty\n1\t1,234\n2\t5\n"
     assert [read(tmp_path, text, decimal=mark).y[0] for mark in ".,"] == [1234, 1.234]
-    for module, limit in ((sheet, "MOST_ROWS"), (decoding, "MOST_BYTES")):
-        monkeypatch.setattr(module, limit, 2)
-        with pytest.raises(ValueError, match="limit"):
-            read(tmp_path, CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("row", "count", "limit"),
+    [
+        ("1,2\n", 3_000_000, "500,000 rows"),
+        ("1," * 999 + "1\n", 6000, "5,000,000 cells"),
+        ("1", 2**25, "32 MiB"),
+    ],
+    ids=["rows", "cells", "bytes"],
+)
+@pytest.mark.thorough
+def test_a_table_past_a_limit_is_refused(row, count, limit, model, tmp_path, capsys):
+    (tmp_path / "d.csv").write_text("x,y\n" + row * count)
+    assert limit in refusal(capsys, "fit", f"{model}:line", tmp_path / "d.csv", "--param", "a=0:1")
+
+
+@pytest.mark.thorough
+def test_a_long_table_with_flags_is_read_whole(tmp_path):
+    rows = (f"{i // 3},{i % 7},{'NNY'[i % 3]}\n" for i in range(100_000))
+    assert read(tmp_path, "x,y,outlier\n" + "".join(rows)).y.tolist() == [
+        i % 7 for i in range(100_000)
+    ]
+
+
+def fitted(capsys, tmp_path, formula, table, *options):
+    (tmp_path / "m.py").write_text(f"import jax.numpy as jnp\ndef curve(x, p): return {formula}")
+    (tmp_path / "d.csv").write_text(table)
+    assert main(["fit", f"{tmp_path}/m.py:curve", f"{tmp_path}/d.csv", *options]) == 0
+    return capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("table", "options"),
+    [
+        ("x,y,outlier\n0,3,N\n0,5,N\n0,4,N\n1,9,N\n1,40,Y\n1,9,N\n2,15,N\n2,14,N\n2,15,N", ""),
+        ("x,rep1,rep2,rep3\n0,3,5,4\n1,9,40,9\n2,15,14,15", "--y rep1 --y rep2 --y rep3"),
+        ("0,1,2,3\n0.0,3,5,4\n1,9,40,9\n2,15,14,15", "--header --x 0 --y 1 --y 2 --y 3"),
+    ],
+    ids=["flags", "replicates", "pandas"],
+)
+def test_fit_uses_every_measurement(table, options, tmp_path, capsys):
+    options = [*options.split(), "--param=a=-50:50", "--param=b=-50:50", "--trials=1", "--json"]
+    report = json.loads(fitted(capsys, tmp_path, "p['a'] + p['b'] * x", table, *options))
+    assert (report["rows"], report["other_fits"]) == (9, [])
+    assert report["parameters"]["b"] == pytest.approx(16 / 3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("digits", [2, 17])
+def test_fit_says_that_another_fit_is_as_good(digits, tmp_path, capsys):
+    table = "x,y\n" + "".join(f"{x},{2 * np.sin(x):.{digits}f}\n" for x in range(30))
+    bounds = "--param=w=0:30", "--param=a=0:5"
+    printed = fitted(capsys, tmp_path, "p['a'] * jnp.sin(p['w'] * x)", table, *bounds)
+    other = float(re.search(r"another fit is as good.* has w = (\S+)", printed)[1])
+    assert other % (2 * np.pi) == pytest.approx(1, abs=1e-3)
+    assert "4 of 4 trials found this minimum" not in printed
+
+
+@pytest.mark.parametrize("command", ["fit", "locate"])
+def test_out_spares_a_workbook(command, model, tmp_path, capsys):
+    openpyxl.Workbook().save(book := tmp_path / "book.xlsx")
+    before, data = book.read_bytes(), tmp_path / "d.csv"
+    inputs = [f"{model}:line", data, "--param=a=0:1"] if command == "fit" else [data, data]
+    assert "destroy" in refusal(capsys, command, *inputs, "--out", book)
+    assert book.read_bytes() == before
 
 
 @pytest.mark.parametrize("name", ["loss", "plain"])
@@ -242,7 +303,35 @@ def test_locate_names_the_sensors_that_are_not_fixed(tmp_path, capsys):
 )
 def test_rigidity(third_anchor, edges, expected):
     points = np.array([(0.3, 0.4), (0.8, 0.7), (0, 0), (1, 0), third_anchor])
-    assert are_fixed(points, 2, np.array(edges)).tolist() == expected
+    assert fixed_at(points, 2, edges) == expected
+
+
+def fixed_at(points, sensors, edges, noise=0.0):
+    points, edges = np.array(points, float), np.array(edges)
+    distances = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
+    distances += noise * (-1) ** np.arange(len(edges))
+    return are_fixed(points[None], sensors, edges, distances).tolist()
+
+
+@pytest.mark.parametrize(("bend", "is_fixed"), [(0.01, False), (3, True)])
+def test_a_mirror_image_within_the_noise_is_another_position(bend, is_fixed):
+    in_space = [(3, 4, 5), (0, 0, 0), (10, 0, bend), (0, 10, 0), (10, 10, 0)]
+    assert fixed_at(in_space, 1, [(0, i) for i in range(1, 5)], 0.01) == [is_fixed]
+
+    hinge, flap = [(0, 10), (10, 10 + bend), (20, 10)], [(4, 15), (9, 18), (15, 16), (12, 21)]
+    points = [*hinge, *flap, (0, 0), (20, 0), (10, 3), (5, -5)]
+    edges = [(i, anchor) for i in range(3) for anchor in range(7, 11)]
+    edges += [(i, j) for i in range(3, 7) for j in range(i)]
+    assert fixed_at(points, 7, edges, 0.03) == [True] * 3 + [is_fixed] * 4
+
+
+def test_locate_doubts_a_sensor_beside_anchors_nearly_in_a_line(tmp_path, capsys):
+    (tmp_path / "a.csv").write_text("name,x,y\nA,0,0\nB,10,0.02\nC,20,0\n")
+    rows = "".join(f"a;=3+3,{to},{d}\n" for to, d in zip("ABC", (9.99, 6.34, 13.41), strict=True))
+    (tmp_path / "d.csv").write_text(f"from,to,distance\n{rows}")
+    main(["locate", f"{tmp_path}/a.csv", f"{tmp_path}/d.csv", "--trials=1", "--solver=esta"])
+    line = capsys.readouterr().out.splitlines()[1]
+    assert line.endswith(",no") and ";=" not in line
 
 
 def test_fit_takes_counts_and_gives_intervals(tmp_path, capsys):

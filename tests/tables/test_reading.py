@@ -93,8 +93,18 @@ def test_locate_reads_tables_with_names(names, surveyed):
         '"x" "y"\n"1" 1.5 3\n"2" 2 4\n',
         "x\ty\nSite 1\t1.5\t3\nSite 2\t2\t4\n",
         "x,y,\n1.5,3,A\n2,4,\n",
-        "name,x,y\nSmith, J,1.5,3\nLee,2,4\n",
-        "x y name\n1.5 3 Old mill road\n2 4 Lee\n",
+        "x y note\n1.5 3\n2 4 late\n",
+        "x y note\n1.5 3\n2 4\n",
+        "1.5;3;\n2;4;late\n",
+        'name,x,y\n"Old\nmill, 2nd",1.5,3\n"5"" pipe",2,4\n',
+        "Device: AB12\0\0\0\nx,y\n1.5,3\n2,4\n",
+        "name,x,y\nA\0\0,1.5\0,3\nB,2,4" + "\0" * 200_000,
+        "Range,400,412\n\nname,x,y\nA,1.5,3\nB,2,4\n",
+        "Parameter,Min,Max\nRange,400,412\nGain,1,4\n\nt,v\n1.5,3\n2,4\n",
+        "x,y\ns,m\n1.5,3\n\nx,y\ns,m\n2,4\n",
+        "Y,1.5,3\nN,2,4\n",
+        "type,t,v\nBlank,1.5,3\nSample,2,4\n",
+        "Sample,1.5,3\nSample,2,4\n",
         "Site 1, 1.5, 3\nSite 2, 2, 4\n",
         "t,\tv\n1.5,\t3\n2,\t4\n",
         "| name | x | y |\n|---|--:|--:|\n| A 1 | 1.5 | 3 |\n| B | 2 | 4 |\n",
@@ -109,6 +119,7 @@ def test_locate_reads_tables_with_names(names, surveyed):
         "x\u3000y\n1.5\u30003\n2\u30004\n",
         "x,y\n\u0661\u066b\u0665,\u0969\n2,40e\u20131\n",
     ],
+    ids=lambda text: text[:40].replace("\0", "0"),
 )
 def test_layouts_and_digits(text, observed):
     data = observed(text)
@@ -124,8 +135,27 @@ def test_layouts_and_digits(text, observed):
         ("sample,t,v\nA,lost,lost\nB,2,3\nC,3,4\n", "line 2, column 2.*not a number"),
         ("name x y\nSite 1 2 3\n", "line 2.*quotation marks"),
         ("x,y\n1,2\n3;4\n", "line 3, column 1"),
-        (SAMPLES + "Total,31.75,3000\n", "line 6: .*named like a summary.*rename"),
-        (SAMPLES + "Total,30.75,3181\nSD,5,600\n", "line 7: .*named like a summary"),
+        ("name,x,y\nSmith, J,1.5,3\nLee,2,4\n", "line 2.*quotation marks"),
+        ("x  y  err\n1  2  0.1\n2     0.1\n3  6  0.1\n", "line 3: a value is missing"),
+        ("x y err\n1 2 0.1\n3 6 0.1\n4 0.1\n", "line 4: a value is missing"),
+        ("x y err note\n1 0.1 late\n2 4 0.1 ok\n3 6 0.1\n", "line 2: a value is missing"),
+        ("Sample ID x y err\nA 1 2 0.1\nB 2 4 0.1\n", "line 2: a value is missing"),
+        ('name,x,y\nA,1,2\n",2,4\n",3,6\nB,4,8\n",5,10\n",6,12\n', "line 3.*ditto"),
+        ('x;y;name\n1;2;A\n2;4;"\n3;6;B\n', "line 3.*ditto"),
+        ('name,site,x,y,err\nA,B,1,2,0.1\n",",2,4,0.1\n', "line 3.*ditto"),
+        ("x,y,note\n1,900,ok\n2,1,250\n3,950,\n", "line 3: is '1,250' one number"),
+        ("x,y,note\n1.5,900\n2.5,1,250.5\n3.5,950\n", "line 3: is '1,250.5' one number"),
+        ("x,y,err,note\n1.5,9,0.1,ok\n2.5,9,5,0.1\n3.5,8,0.1,ok\n", "line 3: is '9,5' one"),
+        ("x y note\n1.5 900 ok\n2.5 1 250\n3.5 950 ok\n", "line 3: is '1 250' one number"),
+        ("0,1\n0.5,1.5\n1,2.5\n", "line 1.*--no-header or --header"),
+        ("sample,2020,2021\nA,1.5,3\nB,2,4\n", "line 1.*--no-header or --header"),
+        (",0,1\n0,5,7\n1,6,9\n", "line 1.*--no-header or --header"),
+        ("A,1,2\nname,x,y\nZ,3,4\n", "line 2, column 2.*not a number"),
+        ("x,y\n1,2\n2,4\n\nrun 2,repeat\n3,6\n4,8\n", "line 5, column 1.*not a number"),
+        ("t,v\n1,2\n2,4\n\nf,a,b\n3,6,1\n4,8,1\n", "line 5: another table"),
+        (SAMPLES.replace("B,", "# B,"), "line 3.*data, or a comment"),
+        (SAMPLES + "Elm,20,\n\nMode,Abs\nScans,16\n", "line 6, column 3.*missing"),
+        ("x,y\n1,(3.5)\n2,4\n", "line 2, column 2.*minus sign"),
     ],
 )
 def test_what_may_be_a_measurement_is_refused_by_its_line(text, message, observed):
@@ -153,10 +183,7 @@ def test_a_row_of_units_is_left_out(header, units, observed):
         "合計,30.75,3181",
         "Total of 2024,30.75,3181",
         "Moyenne,7.69,795",
-        "Mean (n = 4),7.6875,795.25\nSD,6.03,591.4\nMax,15,1500\nn,4,4",
-        ",30.75,3181",
-        ",7.69,795",
-        "Kokku,30.75,3181",
+        "Mean (n = 4),7.6875,795.25\nSum,30.75,3181",
     ],
 )
 def test_a_summary_is_left_out_with_a_note(foot, observed):
@@ -166,39 +193,96 @@ def test_a_summary_is_left_out_with_a_note(foot, observed):
 
 
 @pytest.mark.parametrize(
-    ("text", "lines"),
+    ("text", "line"),
     [
-        (SAMPLES.replace("C,", "North total,5.75,681\nC,") + "Subtotal,25,2500\n", [4, 7]),
-        (SAMPLES.replace("A,", "Total,30.75,3181\nA,"), [2]),
-        (re.sub(r"(?m)^\w+,", "", SAMPLES) + "Total,3181", [6]),
-        (re.sub(r"(?m)^\w+,", "", SAMPLES) + "30.75,3181", [6]),
+        (SAMPLES + "Total,31.75,3000", 6),
+        (SAMPLES + "Total,7.69,795", 6),
+        (SAMPLES + "Subtotal,30.75,3181", 6),
+        (SAMPLES + "Max,15,1500", 6),
+        (SAMPLES + "n,4,4", 6),
+        (SAMPLES + "Mean,7.69,795\nStd. dev.,6.03,591.4", 7),
+        (SAMPLES + "Total,30.75,3181\nSpread,13.5,1380", 6),
+        (SAMPLES + ",30.75,3181", 6),
+        (SAMPLES + ",7.69,795", 6),
+        (SAMPLES + "Kokku,30.75,3181", 6),
+        (SAMPLES.replace("C,", "North total,5.75,681\nC,") + "South total,25,2500", 4),
+        (SAMPLES.replace("C,", "Mean,2.875,340.5\nC,") + "Mean,12.5,1250", 4),
+        (SAMPLES.replace("A,", "Total,30.75,3181\nA,"), 2),
+        (SAMPLES.replace("A,", "North total,5.75,681\nA,").replace("C,", "Sum,25,2500\nC,"), 2),
+        ("x,y\n1.5,120\n4.25,561\n10,1000\nSD,440", 5),
     ],
-    ids=["subtotals", "on top", "in place of x", "no names"],
 )
-def test_summaries_in_other_places(text, lines, observed):
-    data = observed(text)
-    assert (data.x.tolist(), data.y.tolist(), noted(data, "left out")) == (X, Y, lines)
+def test_any_other_summary_is_refused(text, line, observed):
+    with pytest.raises(ValueError, match=f"line {line}: .*(summary|sum up)"):
+        observed(text)
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "doubts"),
-    [("B", "Total", [3]), ("A", "Mean", [2]), ("D", "Max", []), ("D", "Mean Creek", [5])],
+    "words",
+    [
+        "N N N N Y N N N N",
+        "Y Y Y Y Y Y Y Y N",
+        "min max min max min max min max min",
+        "total free total free total free total free total",
+        "mean mean mean mean mean mean mean mean mean",
+        "good good good good poor average good good good",
+        "Ann Max Bo Di Ed Flo Gus Hal Mean_Creek",
+    ],
 )
-def test_a_sample_named_like_a_summary_is_kept(old, new, doubts, observed):
-    data = observed(SAMPLES.replace(old, new))
-    assert (data.y.tolist(), noted(data, "read as data")) == (Y, doubts)
+def test_flags_and_names_like_summaries_are_data(words, observed):
+    y = [3, 5, 4, 9, 40, 9, 15, 14, 15]
+    rows = [f"{i // 3},{y[i]},{word}" for i, word in enumerate(words.split())]
+    data = observed("\n".join(["x,y,kind", *rows]))
+    assert (data.y.tolist(), data.notes) == (y, ())
 
 
-def test_an_unknown_row_under_a_summary_gets_a_note(observed):
-    assert noted(observed(SAMPLES + "Total,30.75,3181\nCV,0.78,0.74"), "read as data") == [7]
+def test_a_total_may_stand_in_place_of_x_and_small_sums_are_chance(observed):
+    assert observed("x,y\n1,2\n2,4\n3,6\nTotal,12\n").x.tolist() == [1, 2, 3]
+    assert observed("x,y\n1,2\n2,4\n3,6\n6,12\n").x.tolist() == [1, 2, 3, 6]
 
 
-def test_small_numbers_that_add_up_by_chance_are_kept(observed):
-    data = observed("x,y\n1,2\n2,4\n3,6\n6,12\n")
-    assert (data.x.tolist(), noted(data, "read as data")) == ([1, 2, 3, 6], [5])
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("time,1,2\n1.5,9,3\n2,9,4\n", {"xs": ["time"], "ys": ["2"]}),
+        ("time,1,2\ns,V,V\n1.5,9,3\n2,9,4\n", {"xs": ["time"], "ys": ["2"]}),
+        ("time,10,20\n1.5,9,3\n2,9,4\n", {"xs": ["time"], "ys": ["3"]}),
+        ("time,1,2\n9,1.5,3\n9,2,4\n", {"xs": ["1"], "ys": ["2"], "has_header": True}),
+        ("400,500,600\n9,1.5,3\n9,2,4\n", {"xs": ["500"], "ys": ["600"]}),
+        ("0,1\n1.5,3\n2,4\n", {"has_header": True}),
+        ("t,V\n1.5,3\n2,4\n\nf,Zr,Zi\n1,2,3\n4,5,6\n", {"xs": ["t"], "ys": ["V"]}),
+        ("t,V\n1.5,3\n2,4\n\nSweep\nf,Z\nHz,ohm\n1,2\n4,5\n", {"xs": ["t"], "ys": ["V"]}),
+        ("t,V\n1,2\n4,5\n\nf,Zr,Zi\n1.5,9,3\n2,9,4\n", {"xs": ["f"], "ys": ["Zi"]}),
+    ],
+)
+def test_the_options_choose_the_header_and_the_table(text, options, observed):
+    data = observed(text, **options)
+    assert (data.x.tolist(), data.y.tolist()) == ([1.5, 2], [3, 4])
 
 
-@pytest.mark.parametrize("foot", ["Total,,66.75", "Total,all,66.75", ",,66.75", "Mean,-,22.25"])
+def test_a_first_row_is_not_dropped_on_a_guess(observed):
+    assert observed("0,1\n0.5,2\n", has_header=False).y.tolist() == [1, 2]
+    assert observed("0,1\n0,1\n0.5,2\n", has_header=True).y.tolist() == [1, 2]
+    assert observed("0,1\n1,3\n").y.tolist() == [1, 3]
+    rows, columns = "Blank,0,0.1\n101,1,2\n102,2,4\n", {"xs": ["2"], "ys": ["3"]}
+    assert observed(f"who,t,v\n{rows}", **columns).x.tolist() == [0, 1, 2]
+    with pytest.raises(ValueError, match="line 1: is this data"):
+        observed(rows, **columns)
+    with pytest.raises(ValueError, match="line 5: another table"):
+        observed("t (s),V\n1,2\n2,4\n\nt (ms),V\n3,6\n4,8\n", xs=["t"], ys=["V"])
+
+
+def test_replicates_share_x_and_have_one_sigma_or_their_own(observed):
+    text = "x,a,b,sa,sb\n1,10,11,1,2\n2,20,21,3,4\n"
+    data = observed(text, ys=["a", "b"], sigmas=["sa", "sb"])
+    assert (data.x.tolist(), data.y.tolist()) == ([1, 1, 2, 2], [10, 11, 20, 21])
+    assert data.sigma.tolist() == [1, 2, 3, 4]
+    assert observed(text, ys=["a", "b"], sigmas=["sb"]).sigma.tolist() == [2, 2, 4, 4]
+    with pytest.raises(ValueError, match="one --sigma for each"):
+        observed(text, ys=["a"], sigmas=["sa", "sb"])
+
+
+@pytest.mark.parametrize("foot", ["Total,,66.75", "Total,all,66.75", "Mean,-,22.25"])
 def test_locate_leaves_out_units_and_summaries(foot, surveyed):
     anchors = ANCHORS.replace("A,", ",m,m\nA,") + "Average,14.17,10.33\n"
     survey = surveyed(anchors, DISTANCES.replace("s,A", ",,m\ns,A") + foot)
@@ -219,6 +303,42 @@ def test_an_anchor_is_found_under_another_form_of_its_name(surveyed):
     with pytest.raises(ValueError, match=r"line 2.*'7' the same as '007'"):
         surveyed(ANCHORS.replace("A", "007"), DISTANCES.replace("A", "7"))
     assert "no distance is measured to 'Ä'" in surveyed(ANCHORS.replace("A", "Ä")).notes[0]
+
+
+@pytest.mark.parametrize("slip", ["Old mill.", "OLD MILL", "Oldmill", "Old_mill", "Öld-mill"])
+def test_a_slip_in_a_name_is_refused_with_both_spellings(slip, surveyed):
+    distances = DISTANCES.replace("A", "Old mill") + f"t,{slip},5\n"
+    with pytest.raises(ValueError, match=f"line 5.*'{slip}' the same as 'Old mill'"):
+        surveyed(ANCHORS.replace("A", "Old mill"), distances)
+
+
+def test_names_that_differ_by_design_are_kept_and_a_ditto_mark_is_none(surveyed):
+    names = ["1.1", "11", "1-1", "P1", "P1'", "S+", "S-"]
+    distances = "from,to,distance\n" + "".join(f"{name},A,1.5\n" for name in names)
+    assert surveyed(ANCHORS, distances).sensors == names
+    with pytest.raises(ValueError, match=r"line 5, column 1.*Write it out"):
+        surveyed(ANCHORS, DISTANCES + '"""",A,12\n')
+
+
+@pytest.mark.parametrize(
+    ("axes", "distance", "is_refused"),
+    [
+        ("x (m),y (m)", "distance (ft)", True),
+        ("x [km],y [km]", "distance in metres", True),
+        ("x_m,y_m", "dist_cm", True),
+        ("x (m),y (ft)", "distance", True),
+        ("x,y\n,m,m", "distance\n,,in", True),
+        ("x (m),y/m", "Distance in Meters", False),
+        ("x (UTM),y (UTM)", "distance (m)", False),
+    ],
+)
+def test_coordinates_and_distances_need_one_unit(axes, distance, is_refused, surveyed):
+    texts = ANCHORS.replace("x,y", axes), DISTANCES.replace("distance", distance)
+    if is_refused:
+        with pytest.raises(ValueError, match=r"column 3.*one unit"):
+            surveyed(*texts)
+    else:
+        assert surveyed(*texts).anchors.tolist() == PLACES
 
 
 def test_the_distances_show_which_column_names_the_anchors(surveyed):
@@ -244,4 +364,6 @@ def test_a_faulty_first_distance_is_not_taken_for_the_header(value, surveyed):
 def test_an_encoding_is_named_or_its_guess_is_noted(surveyed):
     distances = DISTANCES.replace("s,", "Жук,")
     assert surveyed(ANCHORS, distances, "cp1251", encoding="cp1251").sensors == ["Жук"]
+    assert surveyed(ANCHORS, distances, "utf-8", encoding="cp1251").sensors == ["Жук"]
+    assert surveyed(ANCHORS, distances, "utf-16-be", encoding="UTF-16BE").sensors == ["Жук"]
     assert "--encoding" in surveyed(ANCHORS, distances, "cp1251").notes[0]

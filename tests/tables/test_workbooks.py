@@ -7,10 +7,11 @@ from pathlib import Path
 
 import openpyxl
 import pytest
+import xlsxwriter
 
 from esta_jax.fitting.observations import read_observations
 from esta_jax.surveys.survey import read_survey
-from esta_jax.tables import decoding
+from esta_jax.tables.rows import MOST_BYTES
 
 ROWS = [[1.5, 44.125], [2, -78.6], [4, 0], [5, 1.234]]
 TABLE = [["x", "y"], *ROWS]
@@ -66,7 +67,7 @@ def test_a_faulty_cell_gets_its_place(cell, message, tmp_path):
 
 def test_of_two_tables_one_must_be_named(tmp_path):
     path = saved(tmp_path, A=TABLE, B=[["x", "y"], [1, 2], [3, 4]])
-    with pytest.raises(ValueError, match=r"sheets 'A', 'B'\. Name one"):
+    with pytest.raises(ValueError, match=r"Name one: .*book.xlsx:A, .*book.xlsx:B"):
         read_observations(path)
     assert read_observations(Path(f"{path}:b")).y.tolist() == [2, 4]
     with pytest.raises(ValueError, match="no sheet 'C'"):
@@ -83,7 +84,7 @@ def test_a_survey_finds_its_two_sheets_in_one_workbook(tmp_path):
 def test_the_limit_holds_after_unpacking_and_damage_is_named(tmp_path):
     path = saved(tmp_path, Data=TABLE)
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("padding", bytes(decoding.MOST_BYTES))
+        archive.writestr("padding", bytes(MOST_BYTES))
     with pytest.raises(ValueError, match="unpacks to more than the limit"):
         read_observations(path)
     with zipfile.ZipFile(path, "w") as archive:
@@ -131,3 +132,50 @@ def test_formats_on_empty_cells_are_no_cells(tmp_path):
         book["Data"].cell(row, 16384).number_format = "0.00"
     book.save(path)
     assert read_observations(path).x.tolist() == [x for x, _ in ROWS]
+
+
+@pytest.mark.parametrize("mode", ["auto", "manual"])
+@pytest.mark.parametrize("kind", ["array", "above a total"])
+def test_formulas_that_xlsxwriter_left_at_zero_are_refused(kind, mode, tmp_path):
+    with xlsxwriter.Workbook(path := tmp_path / "book.xlsx") as book:
+        book.set_calc_mode(mode)
+        sheet = book.add_worksheet()
+        sheet.write_row("A1", ["t", "square", "v"])
+        sheet.write_column("A2", [1, 2, 3])
+        if kind == "array":
+            sheet.write_array_formula("B2:C4", "{=A2:A4^{2,3}}", value=1)
+        else:
+            sheet.write_column("C2", ["=A2*2", "=A3*2", "=A4*2"])
+            sheet.write("A5", "Total")
+            sheet.write_formula("C5", "=SUM(C2:C4)", value=0.1)
+    with pytest.raises(ValueError, match=r"line 2, column 3.*never calculated"):
+        read_observations(path, ["t"], ["v"])
+
+
+def test_filtered_rows_are_counted_and_a_break_in_a_heading_is_a_space(tmp_path):
+    with xlsxwriter.Workbook(path := tmp_path / "book.xlsx") as book:
+        sheet = book.add_worksheet()
+        for line, row in enumerate([["time", "net\r\nsignal"], *ROWS]):
+            sheet.write_row(line, 0, row)
+            sheet.set_row(line, options={"hidden": line in (2, 3)})
+    data = read_observations(path, ["time"], ["net signal"])
+    assert (data.y_name, len(data.y)) == ("net signal", 4)
+    assert re.search("2 of its rows are hidden or filtered", data.notes[0])
+
+
+def test_strict_open_xml_is_named(tmp_path):
+    usual, strict = (
+        "schemas.openxmlformats.org/spreadsheetml/2006",
+        "purl.oclc.org/ooxml/spreadsheetml",
+    )
+    path = rewritten(saved(tmp_path, Data=TABLE), lambda text: text.replace(usual, strict))
+    with pytest.raises(ValueError, match="Strict Open XML"):
+        read_observations(path)
+
+
+def test_a_far_cell_is_refused_before_the_space_up_to_it_is_filled(tmp_path):
+    book = openpyxl.load_workbook(path := saved(tmp_path, Data=TABLE))
+    book["Data"]["XFD1048576"] = 1
+    book.save(path)
+    with pytest.raises(ValueError, match="limit of 5,000,000 cells"):
+        read_observations(path)

@@ -1,0 +1,100 @@
+"""Which rows are data. One with numbers in all the columns in use is, or is refused by its line."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+
+from esta_jax.tables import numerals, summaries, words
+from esta_jax.tables.rows import ALIGNED, BLANKS, Row, are_settings, begin_with_digits
+from esta_jax.tables.sheet import Sheet
+
+
+def data_rows(
+    table: Sheet, columns: Sequence[int], is_sample: Callable[[Row], bool] = lambda row: False
+) -> Sheet:
+    """`table` without units, remarks, settings and totals. A row that `is_sample` is no total."""
+    for row in [] if table.has_header else table.above:
+        if row.has_numbers(columns) and not row.is_comment:
+            reason = "is this data? Put headings above the data, or give --header if these are."
+            raise table.refuse(row, None, reason)
+    end = _end(table, columns)
+    rows: list[Row] = []
+    headers, notes = [table.header], list(table.notes)
+    for row in table.rows[:end]:
+        is_full, is_worded = row.has_numbers(columns), len(row.numeric) < len(row.cells)
+        if is_worded and any(row.cells == header.cells for header in headers):
+            notes.append(table.note(row, "left out, as a repeat of the header."))
+        elif is_full and row.first.startswith("# "):
+            raise table.refuse(row, None, "this may be data, or a comment. Remove it, or its '#'.")
+        elif not is_full and row.is_comment:
+            notes.append(table.note(row, "left out, as a remark."))
+        elif not is_full and not rows and _is_units(row, table):
+            notes.append(table.note(row, "left out, as a row of units."))
+            headers[1:] = [row]
+        else:
+            rows.append(row)
+    if not rows:
+        raise table.refuse(table.header, None, "there is no table with a row of data under this.")
+    notes += table.outside(table.rows[end:])
+    table = dataclasses.replace(table, rows=rows, units=headers[-1], notes=tuple(notes))
+    table = summaries.leave_out(table, columns, is_sample)
+    _check_alignment(table, columns)
+    return table
+
+
+def _end(table: Sheet, columns: Sequence[int]) -> int:
+    """Where the lines below the table begin. What may be a summary or a faulty row is not one."""
+    rows = table.rows
+    end = max((i + 1 for i, row in enumerate(rows) if row.has_numbers(columns)), default=len(rows))
+    while end < len(rows) and not _is_prose(rows[end]):
+        if words.is_key(rows[end].first) and not words.summary(rows[end].first).is_exact:
+            break
+        end += 1
+    pairs = [row for row in rows[end:] if not _is_prose(row)]
+    if not pairs or begin_with_digits(table.records):
+        return end if not pairs or are_settings(pairs) else len(rows)
+    # Under a column of names, `Elm,4` is a sample with a gap unless something sets it apart.
+    attached = [row for i, row in enumerate(pairs, rows[end - 1].line + 1) if row.line == i]
+    is_apart = not attached or len({bool(row.numeric) for row in attached}) > 1
+    is_sample = any(len(r.cells) == table.width or words.is_missing(r.cells[-1]) for r in pairs)
+    return end if is_apart and not is_sample else len(rows)
+
+
+def _is_prose(row: Row) -> bool:
+    return row.is_comment or (len(row.cells) == 1 and not words.holds_values(row.first))
+
+
+def _is_units(row: Row, table: Sheet) -> bool:
+    cells = {i: cell for i, cell in enumerate(row.cells) if cell.strip("-\u2013\u2014")}
+    if row.numeric:  # A number without a dimension has the unit 1.
+        return words.is_unit_label(row.first) and len(row.numeric) == row.cells.count("1")
+    others = [c for i, c in cells.items() if not table.holds_words(i) and not words.is_unit(c)]
+    if any(map(table.holds_words, cells)) and not words.is_unit_label(row.first):
+        # It has a name, so it may be a sample without values.
+        return not others and not all(map(table.holds_words, cells))
+    return not any(words.is_missing(cell) or words.is_value(cell) for cell in others)
+
+
+def _check_alignment(table: Sheet, columns: Sequence[int]) -> None:
+    """Refuse a row whose numbers may stand in other columns than were meant."""
+    delimiter, width = table.page.delimiter, len(table.names)
+    counts = [sum(row.cell(c) != "" for row in table.records) for c in range(width)]
+    worded = {c for c in range(width) if counts[c] and table.holds_words(c)}
+    worded |= {c for c in range(width) if words.folded(table.names[c]) in words.REMARK_HEADINGS}
+    sparse = {c for c in range(width) if c in worded or 2 * counts[c] < len(table.records)}
+    spills = {c for c in sparse - set(columns) if c > min(columns)}
+    for row in table.rows:
+        if len(row.cells) > width:
+            hint = " Is a comma both the delimiter and the decimal mark?" * (delimiter == ",")
+            if delimiter in (",", BLANKS):
+                hint += f" A name with {delimiter!r} in it needs quotation marks."
+            raise table.refuse(row, width, f"this is past the last column.{hint}")
+        is_short = len(row.cells) < width and len(row.numeric) < width - len(worded)
+        if delimiter in (BLANKS, ALIGNED) and is_short:
+            reason = "a value is missing, and blanks do not show which. Separate columns by commas."
+            raise table.refuse(row, None, reason)
+        if delimiter in (",", BLANKS) and spills.intersection(row.numeric):
+            pairs = map(delimiter.join, itertools.pairwise(row.cells[: max(columns) + 2]))
+            if numbers := list(filter(numerals.marks_of, pairs)):
+                reason = f"is {numbers[-1]!r} one number, or two? Separate columns by semicolons."
+                raise table.refuse(row, None, reason)
