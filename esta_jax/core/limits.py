@@ -7,6 +7,11 @@ from jax.typing import ArrayLike
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import epsilon
 
+# Below this size of a limit, the tolerance shrinks with it.
+_SMALL_LIMIT = 0.1
+# An equality's limit up to this is what rounding has left of 0, as in 0.1 + 0.2 - 0.3.
+_ALMOST_ZERO = 1e-15
+
 
 class Limits(Record):
     """`lower <= levels <= upper`, where `levels` are the values of the constraints at a point.
@@ -28,8 +33,12 @@ class Limits(Record):
     def shortfall(self, levels: Array, units: Array, rounding: ArrayLike) -> Array:
         """0 at a feasible point, or else the largest excess. `units` are the levels' spreads."""
         eps, excess = epsilon(levels), self.excess(levels)
-        # Small in the user's units and in the constraint's own, but never below rounding.
-        tol = jnp.minimum(max(1e-7, 100 * eps), eps**0.5 * units)
+        # Small in the user's units, in the constraint's own and beside the limit that it misses.
+        tol = max(1e-7, 100 * eps)
+        size = jnp.abs(jnp.where(levels < self.lower, self.lower, self.upper))
+        has_size = size > jnp.where(self.lower == self.upper, _ALMOST_ZERO, 0)
+        tol = jnp.where(has_size, tol * jnp.minimum(size / _SMALL_LIMIT, 1), tol)
+        tol = jnp.minimum(tol, eps**0.5 * units)
         tol = jnp.maximum(tol, 4 * eps * jnp.where(jnp.isfinite(levels), jnp.abs(levels), 0))
         tol = jnp.where(jnp.isnan(self.tol), jnp.maximum(tol, rounding), self.tol)
         return jnp.where(jnp.all(excess <= tol, -1), 0, jnp.max(excess, -1))

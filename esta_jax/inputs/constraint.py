@@ -23,8 +23,8 @@ class Constraint:
         fun: Takes what the objective takes, and returns a number or an array.
         lower: A number, or an array that broadcasts to the result. `None` or `-inf` is no limit.
         upper: Likewise.
-        tol: How far outside its limits the result may lie at a feasible point. The default is 1e-7,
-            or less for a constraint whose values are small, and never below rounding.
+        tol: How far outside its limits the result may lie at a feasible point. The default is 1e-7
+            (1.2e-5 in float32), less for a small limit or small values, and never below rounding.
 
     Examples:
         >>> on_the_circle = Constraint(lambda x: x @ x, 1, 1)

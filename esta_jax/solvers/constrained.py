@@ -39,6 +39,7 @@ _MOST_ROUNDS = 40
 _LOST = 1e6
 # A spread beyond this is of an exponential or a pole, and says nothing of rounding at the limit.
 _LARGEST_UNIT = 1e12
+_HUGE_MULTIPLIER = 30.0
 # A solver with no stopping rule gets this many rounds, of equal shares of the budget.
 _TIMED_ROUNDS = 16
 # The share of starting points without a value from which the constraints lead on.
@@ -81,6 +82,17 @@ class Lagrangian(Record):
             room = jnp.where((self.barrier > 0) & (room < jnp.inf), room / self.units, 1)
             price -= jnp.sum(self.barrier * jnp.log(room + epsilon(room)), -1)
         return f + self.unit * price
+
+    def in_finer_units(self, levels: Array, limits: Limits) -> "Lagrangian":
+        """With the first penalty, and each unit shrunk until its multiplier is about 1.
+
+        A huge multiplier shows a level that varies far less here than over the box, as an
+        exponential does. In its old unit, no penalty could tell a miss from a hit.
+        """
+        multipliers = self.multipliers + self.penalty * self.residual(levels, limits)
+        factors = jnp.where(jnp.abs(multipliers) > _HUGE_MULTIPLIER, jnp.abs(multipliers), 1)
+        first = _first_lagrangian(self.unit, self.units / factors)
+        return first.replace(multipliers=multipliers / factors)
 
     def distance(self, levels: Array, limits: Limits) -> Array:
         """How far the levels are from lying a little inside all limits."""
@@ -194,8 +206,13 @@ class Constrained(Solver):
         return jnp.where(stage == _FINAL, f + jnp.sum(weights * levels, -1), value)
 
     def _shortfall(self, state: Rounds, f: Array, levels: Array, limits: Limits) -> Array:
-        units = state.lagrangian.units
-        return limits.shortfall(levels, units, epsilon(levels) * jnp.minimum(units, _LARGEST_UNIT))
+        units, eps = state.lagrangian.units, epsilon(levels)
+        rounding = eps * jnp.minimum(units, _LARGEST_UNIT)
+        # The spread may be that of far larger levels. So it stands for their rounding only once the
+        # rounds can get no nearer, and only where there is no room between the limits.
+        is_at_rest = (state.stage == _RESTORE) | (state.residual <= eps)
+        is_excused = is_at_rest & (limits.upper - limits.lower <= rounding)
+        return limits.shortfall(levels, units, jnp.where(is_excused, rounding, 0))
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> Rounds:
         assert task.limits is not None
@@ -310,6 +327,10 @@ class Constrained(Solver):
         growth = jnp.where(close, 100, jnp.where(rescued, 1e3, jnp.where(slow, 10, 1)))
         stiffer = now.replace(multipliers=updated, penalty=now.penalty * growth, barrier=barrier)
 
+        finer = now.in_finer_units(lead.levels, limits)
+        refines = restores & jnp.any(finer.units < now.units)
+        stiffer = choose(refines, finer, stiffer)
+
         wins = rested & (~state.found | (lead.f < state.champion.f))
         champion, prices = choose(wins, (lead, updated), (state.champion, state.prices))
         bound, surveys = (
@@ -329,7 +350,7 @@ class Constrained(Solver):
             * _STIFFENING ** jnp.minimum(surveys, _MOST_SURVEYS).astype(now.unit.dtype),
         )
         again = settled | ended
-        stage = jnp.where(again, _SURVEY, jnp.where(restores, _RESTORE, _SETTLE))
+        stage = jnp.where(again, _SURVEY, jnp.where(restores & ~refines, _RESTORE, _SETTLE))
         hits = self.inner.hits(state.inner)
         return state.replace(
             lagrangian=choose(again, mild, stiffer),
@@ -339,7 +360,7 @@ class Constrained(Solver):
             found=found,
             prices=prices,
             bound=bound,
-            residual=residual,
+            residual=jnp.where(refines, jnp.inf, residual),
             surveys=surveys,
             rounds=jnp.where(again, 0, state.rounds + 1),
             hits=state.hits if hits is None else jnp.where(surveyed, hits, state.hits),

@@ -120,6 +120,48 @@ def test_float32_ends_feasible(float32):
     np.testing.assert_allclose(result.fun, 16, rtol=1e-4)
 
 
+def ball_or_exponential(x, is_ball):
+    return jnp.where(is_ball, x @ x, jnp.exp(10 * x[0]))
+
+
+def downhill(x, is_ball):
+    return -jnp.sum(x)
+
+
+@pytest.mark.parametrize(
+    ("solver", "x64"),
+    [
+        ("auto", True),
+        pytest.param("auto", False, marks=pytest.mark.thorough),
+        pytest.param("esta", True, marks=pytest.mark.thorough),
+        pytest.param("esta", False, marks=pytest.mark.thorough),
+    ],
+)
+@pytest.mark.parametrize("is_equality", [False, True])
+@pytest.mark.parametrize(
+    ("is_ball", "limit", "side", "least"),
+    [(True, 1e-6, 1, -(3e-6**0.5)), (False, 1e-9, 5, -10 - np.log(1e-9) / 10)],
+    ids=["ball", "exponential"],
+)
+def test_a_small_limit_is_met_to_a_share_of_its_size(
+    solver, x64, is_equality, is_ball, limit, side, least
+):
+    jax.config.update("jax_enable_x64", x64)
+    small = ej.Constraint(ball_or_exponential, limit if is_equality else None, limit)
+    options = {"constraints": small, "args": (np.array(is_ball),), "solver": solver}
+    result = ej.minimize(downhill, [-side] * 3, side, **options)
+    assert result.success and result.violation <= (1e-5 if x64 else 1e-3) * limit
+    assert result.fun == pytest.approx(least, rel=1e-5 if x64 else 1e-3)
+
+
+@pytest.mark.parametrize("solver", ["auto", pytest.param("esta", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize(("floor", "ceiling"), [(0.1 + 0.2 - 0.3,) * 2, (1e-12, INF)])
+def test_a_tiny_limit_that_stands_for_zero_is_met(solver, floor, ceiling):
+    result = solve([-INF, floor], [INF, ceiling], solver=solver)
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, 3.5, atol=1e-4)
+
+
 @pytest.mark.thorough
 def test_the_pressure_vessel():
     design = DESIGNS["vessel"]
