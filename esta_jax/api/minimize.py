@@ -5,8 +5,8 @@ from typing import Any
 
 from esta_jax.api.warm_start import with_evaluated
 from esta_jax.core.protocol import Solver
-from esta_jax.drivers.choice import drive
 from esta_jax.drivers.extras import with_aux
+from esta_jax.drivers.false_lows import drive_past_false_lows
 from esta_jax.drivers.gathering import presented
 from esta_jax.drivers.interrupts import as_interrupted
 from esta_jax.drivers.widening import in_enough_precision
@@ -115,7 +115,7 @@ def minimize(
         return with_evaluated(call, evaluated)
 
     def run(call: Call[Any]) -> Result:
-        result = drive(call)
+        result = drive_past_false_lows(call)
         return presented(with_aux(result, call) if has_aux else result, call)
 
     with as_interrupted():

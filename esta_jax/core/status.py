@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     NOISY = 8
     INFEASIBLE = 9
     INVALID_PHASE = 10
+    ROUNDING = 11
 
     @property
     def message(self) -> str:
@@ -48,4 +49,6 @@ _MESSAGES = {
     "the limits, or give a feasible x0.",
     Status.INVALID_PHASE: "The solver's state.phase is no index into its phases. Each tell must "
     "set it to a phase that phases() lists.",
+    Status.ROUNDING: "The value is low only by rounding, since the objective's formula cancels at "
+    "x. Use a stable form such as log1p, bounds that leave this x out, or jax_enable_x64.",
 }

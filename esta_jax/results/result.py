@@ -14,6 +14,7 @@ from jax import Array
 from esta_jax import __version__
 from esta_jax.core.protocol import Minima
 from esta_jax.core.pytree import Record
+from esta_jax.core.status import Status
 from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.space import is_number, read_layout
 from esta_jax.results import files, skeleton, summary
@@ -96,8 +97,9 @@ class Result(Record):
     def best(self) -> "Result":
         """The trial with the lowest value. Axes that your own `vmap` put before it stay.
 
-        Under constraints it is the lowest feasible trial, or else the least violating one. It
-        chooses along the last axis: after a `vmap` without `trials`, that is among your problems.
+        A value that is low only by `ROUNDING` loses to every other finite one. Under constraints it
+        is the lowest feasible trial, or else the least violating one. It chooses along the last
+        axis: after a `vmap` without `trials`, that is among your problems.
         """
         if self.fun.ndim == 0:
             return self
@@ -209,6 +211,7 @@ class Result(Record):
     def _best_place(self) -> Array:
         xp = self._xp
         merit = xp.where(xp.isnan(self.fun), xp.inf, self.fun)
+        merit = xp.where(self.status == Status.ROUNDING, xp.finfo(merit.dtype).max, merit)
         if self.feasible is not None:
             among_feasible = xp.where(self.feasible, merit, xp.inf)
             merit = xp.where(self.feasible.any(-1, keepdims=True), among_feasible, self.violation)
