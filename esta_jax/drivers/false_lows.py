@@ -23,7 +23,6 @@ from esta_jax.inputs.objective import Objective
 from esta_jax.inputs.rounding import MARGIN, UpperBound, value_and_error
 from esta_jax.inputs.space import Space
 from esta_jax.results.result import Result
-from esta_jax.solvers.auto.solver import Auto
 from esta_jax.xla.compiling import guarded
 from esta_jax.xla.settings import library_settings
 from esta_jax.xla.stores.cache import Recent
@@ -49,7 +48,7 @@ def drive_past_false_lows(call: Call[Any]) -> Result:
     if not _can_check(call) or not (is_inside(call) or _may_be_false(result, call)):
         return result
     result = _checked(result, call)[0]
-    is_default = isinstance(call.blueprint.solver._as_given(), Auto)
+    is_default = call.blueprint.shuns_repeats  # Any other solver runs just as it is published.
     if is_inside(call) or not is_default or call.controls.max_time is not None:
         return result
     return _searched_again(result, call)
