@@ -1,7 +1,9 @@
 """Which rows are data. One with numbers in all the columns in use is, or is refused by its line."""
 
+import collections
 import dataclasses
 import itertools
+import re
 from collections.abc import Callable, Sequence
 
 from esta_jax.tables import numerals, summaries, words
@@ -61,28 +63,32 @@ def _end(table: Sheet, columns: Sequence[int]) -> int:
 
 
 def _is_prose(row: Row) -> bool:
-    return row.is_comment or (len(row.cells) == 1 and not words.holds_values(row.first))
+    """Rather than a row with a gap, or one with another delimiter."""
+    has_values = words.is_value(row.first) or re.search(r"[,;\t] ?-?\d[\d.]*($|[,;\t])", row.first)
+    return row.is_comment or (len(row.cells) == 1 and not has_values)
 
 
 def _is_units(row: Row, table: Sheet) -> bool:
     cells = {i: cell for i, cell in enumerate(row.cells) if cell.strip("-\u2013\u2014")}
-    if row.numeric:  # A number without a dimension has the unit 1.
-        return words.is_unit_label(row.first) and len(row.numeric) == row.cells.count("1")
-    others = [c for i, c in cells.items() if not table.holds_words(i) and not words.is_unit(c)]
-    if any(map(table.holds_words, cells)) and not words.is_unit_label(row.first):
-        # It has a name, so it may be a sample without values.
-        return not others and not all(map(table.holds_words, cells))
+    over_numbers = [cell for i, cell in cells.items() if not table.holds_words(i)]
+    others = [cell for cell in over_numbers if not words.is_unit(cell)]
+    if words.is_unit_label(row.first):
+        return True
+    if len(over_numbers) < len(cells):  # It has a name, so it may be a sample without values.
+        return bool(over_numbers) and not others
     return not any(words.is_missing(cell) or words.is_value(cell) for cell in others)
 
 
 def _check_alignment(table: Sheet, columns: Sequence[int]) -> None:
     """Refuse a row whose numbers may stand in other columns than were meant."""
     delimiter, width = table.page.delimiter, len(table.names)
-    counts = [sum(row.cell(c) != "" for row in table.records) for c in range(width)]
-    worded = {c for c in range(width) if counts[c] and table.holds_words(c)}
-    worded |= {c for c in range(width) if words.folded(table.names[c]) in words.REMARK_HEADINGS}
-    sparse = {c for c in range(width) if c in worded or 2 * counts[c] < len(table.records)}
-    spills = {c for c in sparse - set(columns) if c > min(columns)}
+    filled = {c for row in table.records for c, cell in enumerate(row.cells) if cell}
+    remarks = {c for c in range(width) if words.folded(table.names[c]) in words.REMARK_HEADINGS}
+    worded = remarks.union(filter(table.holds_words, filled))
+    counts = collections.Counter(c for row in table.records for c in row.numeric)
+    # A rare number to the right of those in use may be a piece of one of them.
+    rare = {c for c in range(min(columns), width) if 2 * counts[c] < len(table.records)}
+    spills = {c for c in rare | worded if c > min(columns) and c not in columns}
     for row in table.rows:
         if len(row.cells) > width:
             hint = " Is a comma both the delimiter and the decimal mark?" * (delimiter == ",")

@@ -10,8 +10,8 @@ from esta_jax.tables.sheet import Sheet
 
 def tables(page: Page, expected: Expected) -> list[Sheet]:
     """Another table begins after an empty line, with new headings above two records."""
-    rows, starts, seen = page.rows, [0], set()
-    last, has_gap = None, False
+    rows, starts, last, has_gap = page.rows, [0], None, False
+    seen: set[tuple[str, ...]] = set()
     for i, row in enumerate(rows):
         has_gap |= i > 0 and row.line > rows[i - 1].line + 1
         if expected.is_record(row):
@@ -87,8 +87,7 @@ def _nearest_header(rows: list[Row], usual: Row, is_plain: bool, expected: Expec
         return is_likely and len(cells) >= len(usual.cells), i
 
     wide = [i for i, row in enumerate(rows[:-1]) if len(row.uncommented().cells) >= expected.cells]
-    worded = [i for i in wide if not rows[i].numeric and words.has_letters(rows[i].cells)]
-    at = max(worded, key=merit, default=None)
+    at = max((i for i in wide if rows[i].is_worded), key=merit, default=None)
     if at is None or not is_plain:
         return at
     # `MODE,Abs` is a setting if it is one of several and too short, or if `SCANS,16` follows it.

@@ -90,6 +90,8 @@ def _standard_form(text: str, mark: str, is_certain: bool) -> str:
             hint = f" with the decimal mark {mark!r}" if looks_numeric(text) else ""
             if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", plain):  # Or a doubtful value, or a range.
                 hint = ", unless it is a negative one, which needs its minus sign in front"
+            if "\0" in text:
+                hint = ", unless the file is in UTF-16, which needs --encoding utf-16-le or -be"
             raise ValueError(f"{text[:40]!r} is not a number{hint}. Correct it, or remove the row.")
         if not is_certain and _PLAIN[_OTHER[mark]].fullmatch(plain):
             raise ValueError(

@@ -36,6 +36,11 @@ class Row:
         return Row(self.line, first + self.cells[1:])
 
     @property
+    def is_worded(self) -> bool:
+        letters = "".join(cell for cell in self.cells if not words.is_missing(cell))
+        return not self.numeric and any(map(str.isalpha, letters))
+
+    @property
     def is_comment(self) -> bool:
         """`#1` is a name, and `#N/A` a missing value."""
         return bool(re.match(r"#(?!\d)", self.first)) and not words.is_missing(self.first)

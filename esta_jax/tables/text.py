@@ -13,6 +13,7 @@ from esta_jax.tables.rows import ALIGNED, BLANKS, SAMPLE, Expected, Page, Row, c
 # Where two suit a file equally well, the earlier is meant.
 _DELIMITERS = ("\t", ";", ",", "|", "\uff0c", ALIGNED, BLANKS)
 _UNIT_SEPARATOR = "\x1f"
+_SAMPLE_LENGTH = 500_000
 
 
 def read_page(path: Path, content: bytes, expected: Expected, encoding: str | None) -> Page:
@@ -25,10 +26,9 @@ def read_page(path: Path, content: bytes, expected: Expected, encoding: str | No
     is_guess = "utf" not in used and used != encoding
     notes = (f"{path}: read as {used}. If names look wrong, give --encoding.",) * is_guess
 
-    head = text[: 100 * SAMPLE]
     declared = re.match(r'"?sep=(.)"?\r?\n', text)  # Excel's own hint.
     delimiters = declared.groups() if declared else _DELIMITERS
-    delimiter = max(delimiters, key=lambda delimiter: _merit(path, head, delimiter, expected))
+    delimiter = max(delimiters, key=lambda delimiter: _merit(path, text, delimiter, expected))
     lines = max(text.count("\n"), text.count("\r"))
     cells = lines + (text.count(delimiter) if delimiter.strip(" ") else _count(r"\S[ \t]", text))
     check_size(path, _count(r"[^\s,;][^\r\n]*", text), cells)
@@ -44,8 +44,8 @@ def _count(pattern: str, text: str) -> int:
 
 def _merit(path: Path, text: str, delimiter: str, expected: Expected) -> tuple[int, ...]:
     """How well the first rows suit a table, if they are split this way."""
-    page = Page(path, list(itertools.islice(_split(text, delimiter), SAMPLE)), delimiter)
-    table = layout.find(page, page.rows, expected)
+    rows = list(itertools.islice(_split(text[:_SAMPLE_LENGTH], delimiter), SAMPLE))
+    table = layout.find(Page(path, rows, delimiter), rows, expected)
     if table is None:
         return ()
     records = [row for row in table.records if len(row.cells) == table.width]
@@ -96,8 +96,9 @@ def _lacks_heading_of_row_names(rows: list[Row], text: str, delimiter: str) -> b
     """R's `write.table` and pandas' `to_string` give the first column no heading."""
     if len(rows) < 2 or any(len(row.cells) != rows[0].padded + 1 for row in rows[1:]):
         return False
-    are_names = delimiter in ("\t", ALIGNED) and not any(0 in row.numeric for row in rows)
     is_quoted = re.match(r'".*\s+"', text) is not None
-    return (
-        (are_names or is_quoted) and rows[1].has_numbers([rows[0].padded]) and not rows[0].numeric
-    )
+    if all(row.first == str(count) for count, row in enumerate(rows[1:], start=1)):
+        return is_quoted  # Otherwise it could be an x, beside a column without a heading.
+    are_names = all(0 not in row.numeric and row.has_numbers([rows[0].padded]) for row in rows[1:])
+    is_unheaded = are_names and not rows[0].numeric and not words.is_name_heading(rows[0].first)
+    return is_unheaded and (is_quoted or delimiter in ("\t", ALIGNED))

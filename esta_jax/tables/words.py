@@ -63,6 +63,7 @@ class Summary(NamedTuple):
     name: str
     kind: str
     is_exact: bool
+    repeats: bool = False
 
 
 @functools.lru_cache(maxsize=1024)
@@ -88,18 +89,9 @@ def is_value(text: str) -> bool:
     return re.match(r"\W*\d", text) is not None
 
 
-def holds_values(text: str) -> bool:
-    """Whether a line of one cell is a row with a gap, or a row with another delimiter."""
-    return is_value(text) or re.search(r"[,;\t]\s?-?\d[\d.]*($|[,;\t])", text) is not None
-
-
 def is_key(text: str) -> bool:
     """Whether `text` could begin a setting or a comment. A typing error such as `l0` could not."""
     return re.match(r"\W*[^\W\d]{2}|#(?!\d)", text) is not None and not is_missing(text)
-
-
-def has_letters(cells: list[str]) -> bool:
-    return any(re.search(r"[^\W\d]", cell) and not is_missing(cell) for cell in cells)
 
 
 def are_headings(cells: list[str]) -> bool:
@@ -136,7 +128,6 @@ def is_missing(text: str) -> bool:
 
 
 def is_unit_label(text: str) -> bool:
-    """Whether `text` announces a row of units."""
     return folded(text).strip(":()[]") in _UNIT_LABELS
 
 

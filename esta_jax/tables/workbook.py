@@ -26,10 +26,7 @@ def read_pages(path: Path, content: bytes, title: str | None) -> list[Page]:
     try:
         import openpyxl
     except ModuleNotFoundError:
-        raise ValueError(
-            f"{path} is a workbook, which needs openpyxl. Install esta-jax with the extra [excel], "
-            "or save the sheet as CSV."
-        ) from None
+        raise ValueError(f"{path} is a workbook, which needs the extra [excel].") from None
     with _reading(path), zipfile.ZipFile(io.BytesIO(content)) as archive:
         is_small = sum(entry.file_size for entry in archive.infolist()) <= MOST_BYTES
         settings = archive.read("xl/workbook.xml") if is_small else b""
@@ -55,10 +52,8 @@ def _reading(path: Path) -> Iterator[None]:
         with warnings.catch_warnings(action="ignore"):  # About styles and extensions that it drops.
             yield
     except Exception as error:  # A damaged file fails anywhere in the library, and in any way.
-        raise ValueError(
-            f"{path} is a damaged workbook, an encrypted one, or no .xlsx ({error}). Save the "
-            "sheet as CSV or .xlsx."
-        ) from error
+        reason = f"{path} is a damaged workbook, an encrypted one, or no .xlsx ({error})."
+        raise ValueError(f"{reason} Save the sheet as CSV or .xlsx.") from error
 
 
 def _page(path: Path, sheet: Any, is_stale: bool) -> Page:
@@ -98,9 +93,8 @@ def _formulas(xml: str, shape: tuple[int, int]) -> np.ndarray:
 
     is_formula = np.zeros(shape, bool)
     for cell, formula in _FORMULA.findall(xml):
-        place = re.search(
-            r'\b(?:ref|r)="([^"]+)"', formula + cell if '"array"' in formula else cell
-        )
+        attributes = formula if 't="array"' in formula else cell
+        place = re.search(r'\b(?:ref|r)="([^"]+)"', attributes)
         if place and 't="str"' not in cell:
             left, top, right, bottom = range_boundaries(place[1])
             is_formula[top - 1 : bottom, left - 1 : right] = True

@@ -93,6 +93,7 @@ def test_other_layouts(text, tmp_path):
         ("a,b,c\n1,2,3\n", "line 1.*--x and --y"),
         ("x,y,y\n1,2,3\n", "line 1, column 3.*that name too"),
         ('x,y\n1,"2\n3,4\n5,6\n7,8\n9,0\n', "line 2.*quotation mark"),
+        (CLEAN.encode("utf-16-le"), "line 2.*--encoding utf-16-le"),
         ("x,y\n", "no table"),
         ("", "no table"),
         (b"PK\x03\x04\x00\x81", "workbook.*Save the sheet as CSV"),

@@ -103,6 +103,8 @@ def test_locate_reads_tables_with_names(names, surveyed):
         "Parameter,Min,Max\nRange,400,412\nGain,1,4\n\nt,v\n1.5,3\n2,4\n",
         "x,y\ns,m\n1.5,3\n\nx,y\ns,m\n2,4\n",
         "Y,1.5,3\nN,2,4\n",
+        "run,x,y,outlier\n0,1.5,3,Y\n1,2,4,N\n",
+        "site,name,x,y\nN,A,1.5,3\nN,B,2,4\nAll,Total,3.5,7\n",
         "type,t,v\nBlank,1.5,3\nSample,2,4\n",
         "Sample,1.5,3\nSample,2,4\n",
         "Site 1, 1.5, 3\nSite 2, 2, 4\n",
@@ -137,6 +139,8 @@ def test_layouts_and_digits(text, observed):
         ("x,y\n1,2\n3;4\n", "line 3, column 1"),
         ("name,x,y\nSmith, J,1.5,3\nLee,2,4\n", "line 2.*quotation marks"),
         ("x  y  err\n1  2  0.1\n2     0.1\n3  6  0.1\n", "line 3: a value is missing"),
+        ("name\tx\ty\nA\t1\t2\t0.1\nB\t2\t4\t0.1\n", "line 2.*past the last"),
+        ('"x","y"\n"1.5","2","0.1"\n"2.5","4","0.1"\n', "line 2.*past the last"),
         ("x y err\n1 2 0.1\n3 6 0.1\n4 0.1\n", "line 4: a value is missing"),
         ("x y err note\n1 0.1 late\n2 4 0.1 ok\n3 6 0.1\n", "line 2: a value is missing"),
         ("Sample ID x y err\nA 1 2 0.1\nB 2 4 0.1\n", "line 2: a value is missing"),
@@ -144,6 +148,7 @@ def test_layouts_and_digits(text, observed):
         ('x;y;name\n1;2;A\n2;4;"\n3;6;B\n', "line 3.*ditto"),
         ('name,site,x,y,err\nA,B,1,2,0.1\n",",2,4,0.1\n', "line 3.*ditto"),
         ("x,y,note\n1,900,ok\n2,1,250\n3,950,\n", "line 3: is '1,250' one number"),
+        ("x,y,lot\n1,900,n/a\n2,1,250\n3,950,none\n", "line 3: is '1,250' one number"),
         ("x,y,note\n1.5,900\n2.5,1,250.5\n3.5,950\n", "line 3: is '1,250.5' one number"),
         ("x,y,err,note\n1.5,9,0.1,ok\n2.5,9,5,0.1\n3.5,8,0.1,ok\n", "line 3: is '9,5' one"),
         ("x y note\n1.5 900 ok\n2.5 1 250\n3.5 950 ok\n", "line 3: is '1 250' one number"),
@@ -200,6 +205,8 @@ def test_a_summary_is_left_out_with_a_note(foot, observed):
         (SAMPLES + "Subtotal,30.75,3181", 6),
         (SAMPLES + "Max,15,1500", 6),
         (SAMPLES + "n,4,4", 6),
+        (SAMPLES.replace("A,", "Total,") + "Total,30.75,3181", 6),
+        ("id,x,y\n1,2,3\n2,4,5\n\nRange,400,412", 5),
         (SAMPLES + "Mean,7.69,795\nStd. dev.,6.03,591.4", 7),
         (SAMPLES + "Total,30.75,3181\nSpread,13.5,1380", 6),
         (SAMPLES + ",30.75,3181", 6),
@@ -213,7 +220,7 @@ def test_a_summary_is_left_out_with_a_note(foot, observed):
     ],
 )
 def test_any_other_summary_is_refused(text, line, observed):
-    with pytest.raises(ValueError, match=f"line {line}: .*(summary|sum up)"):
+    with pytest.raises(ValueError, match=f"line {line}: .*summary"):
         observed(text)
 
 
