@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -109,7 +110,7 @@ def _singly(call: Call[Objective], trials: list[Inputs]) -> Result:
     controls = read_controls(callback=lambda _: stop.is_set())
 
     @inherited()
-    def run(inputs: Inputs) -> Result | None:
+    def run(inputs: Inputs) -> Any:
         own = dataclasses.replace(call, inputs=inputs, controls=controls)
         return None if stop.is_set() else drive(own)
 
@@ -144,7 +145,7 @@ def _in_slices(program: Program) -> tuple[Callable[..., Any], ...]:
     """Its three steps, for lanes that each have a key, a target and data of their own."""
 
     def begin(inputs: Inputs) -> Any:
-        return program.begin(inputs, np.int32([0, 1]))[0]
+        return program.begin(inputs, jnp.array([0, 1], jnp.int32))[0]
 
     def advance(inputs: Inputs, state: Any, allowance: Array) -> Any:
         return program.loop(width=1).advance(state, Setting.of(inputs), allowance)

@@ -137,10 +137,11 @@ def same(first: Any, second: Any) -> bool:
     if "constants" in first:
         return np.allclose(first["constants"], second["constants"], rtol=rounding, atol=0)
     # The cells of earlier releases hold fewer probes, which are the first of these.
-    pairs = np.transpose(list(zip(first["probes"], second["probes"], strict=False)))
+    count = min(len(first["probes"]), len(second["probes"]))
+    held, new = first["probes"][:count], second["probes"][:count]
     noise = max(first.get("noise", 0), second.get("noise", 0))
     slack = rounding * _small(first["probes"]) + _DEVIATIONS * noise
-    return np.allclose(*pairs, rtol=rounding, atol=slack, equal_nan=True)
+    return np.allclose(held, new, rtol=rounding, atol=slack, equal_nan=True)
 
 
 def is_measured(description: Any) -> bool:

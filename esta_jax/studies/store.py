@@ -4,6 +4,7 @@ Each file describes itself, and there is no index that a kill could leave out of
 """
 
 import contextlib
+import fnmatch
 import hashlib
 import json
 import os
@@ -26,7 +27,7 @@ class Store:
         self.folder = None if folder is None else Path(folder).expanduser().absolute()
         self.cells: dict[Key, Cell] = {}
         self._settings: dict[str, list[Any]] = {}
-        self._files: set[Path] = set()
+        self._files: set[str] = set()
         self._read_new_files()
 
     def admit(self, wanted: dict[str, Any], who: str = "this run") -> None:
@@ -87,16 +88,18 @@ class Store:
         self._read_new_files()  # Another process may have written here since.
         path = self.folder / "cells" / f"{file_stem(key)}.npz"
         save(path, content)
-        self._files.add(path)
+        self._files.add(path.name)
         self.cells[key] = decode(path)
 
     def _read_new_files(self) -> None:
-        if self.folder is None:
+        if self.folder is None or not (self.folder / "cells").is_dir():
             return
-        for path in sorted(set(self.folder.glob("cells/[!.]*.npz")) - self._files):
-            cell = decode(path)
-            self.admit(cell.settings, who=path.name)
-            self._files.add(path)
+        # This runs for every cell, and plain names cost a fraction of what paths do.
+        new = set(os.listdir(self.folder / "cells")) - self._files
+        for name in sorted(fnmatch.filter(new, "[!.]*.npz")):
+            cell = decode(self.folder / "cells" / name)
+            self.admit(cell.settings, who=name)
+            self._files.add(name)
             self.cells[cell.key] = cell
 
 

@@ -97,8 +97,10 @@ def _numbers(returned: Any) -> np.ndarray:
     return np.concatenate([[], *map(np.ravel, jax.tree.leaves(returned))])
 
 
-def _random_state() -> str:
-    return repr((random.getstate(), np.random.get_state()[2:], np.random.get_state()[1][0]))
+def _random_state() -> tuple[Any, ...]:
+    """That of Python's and of NumPy's global generator."""
+    numpys = jax.tree.leaves(np.random.get_state(legacy=False))
+    return random.getstate(), [np.asarray(part).tobytes() for part in numpys]
 
 
 @contextlib.contextmanager

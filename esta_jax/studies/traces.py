@@ -93,7 +93,7 @@ def _signed_sums(constant: Any) -> tuple[float, float]:
     """Weighted sums of its positive and of its negative entries, in which nothing cancels."""
     if jnp.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
         constant = jax.random.key_data(constant)
-    entries = np.asarray(constant).real.astype(float).ravel()
-    entries = np.nan_to_num(entries, posinf=1e30, neginf=-1e30)
-    weights = np.linspace(0.25, 0.5, entries.size) / max(entries.size, 1)
+    # On this scale, a huge entry neither overflows a sum nor hides the others.
+    entries = np.arcsinh(np.nan_to_num(np.asarray(constant).real.astype(float).ravel()))
+    weights = np.linspace(1, 2, entries.size)
     return np.maximum(entries, 0) @ weights, np.minimum(entries, 0) @ weights
