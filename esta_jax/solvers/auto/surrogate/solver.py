@@ -3,6 +3,9 @@
 That search runs once, between an epoch and its review. It comes first where there are workers to
 keep busy or earlier points to learn from. Otherwise it waits until the first descent proves slow,
 or until most descents disagree, so that an easy problem never pays for it.
+
+The best of some earlier points may lie in a well that is too narrow for the model. So after a few
+rounds the first descent measures the slope there, and goes on while that is steep or it leads.
 """
 
 import dataclasses
@@ -21,7 +24,7 @@ from esta_jax.core.units import in_units
 from esta_jax.solvers.auto.samplers import fillers
 from esta_jax.solvers.auto.sizes import filled
 from esta_jax.solvers.auto.solver import Auto
-from esta_jax.solvers.auto.state import REVIEW, AutoState
+from esta_jax.solvers.auto.state import DESCEND, REVIEW, AutoState
 from esta_jax.solvers.auto.surrogate import search as surrogate
 
 MODEL = REVIEW + 1
@@ -35,6 +38,10 @@ _HEAD_START = 60
 # It goes on while its last few steps made this share of its whole decrease. It is left to finish
 # once its steps are shorter than this share of the scale.
 _SLOWED, _SHORT_STEP = 0.3, 1e-3
+# After a warm start, the model has this many rounds before the first descent begins.
+_FIRST_ROUNDS = 4
+# A slope is steep if over the scale it would change f by this many times its usual height.
+_STEEP = 3
 
 
 class ModelledState(AutoState):
@@ -90,10 +97,13 @@ class Modelled(Auto):
         search = surrogate.begun(state.surrogate, state.best, state.fbest)
         search = surrogate.tell(search, batch.points, values, batch.memo, task.box)
         lower = state.replace(best=batch.best, fbest=batch.fbest)
-        phase = jnp.where(search.is_over, REVIEW, state.phase)
-        return choose(batch.fbest < state.fbest, lower, state).replace(
-            surrogate=search, phase=phase
-        )
+        state = choose(batch.fbest < state.fbest, lower, state)
+        is_first = (state.descents.steps[0] == 0) & (state.budget.epochs == 0)
+        waits = is_first & (search.rounds >= _FIRST_ROUNDS) & (task._spares == 0)
+        phase = jnp.where(search.is_over, REVIEW, jnp.where(waits, DESCEND, state.phase))
+        # With no rounds, it will begin again at the best point.
+        search = search.replace(rounds=jnp.where(waits, 0, search.rounds))
+        return state.replace(surrogate=search, phase=phase)
 
 
 def modelled(solver: Solver, n: int) -> Solver:
@@ -111,5 +121,15 @@ def _then_model(tell: Callable[..., Any], *arguments: Any) -> ModelledState:
     has_slowed = lanes.pace < _SLOWED * (state.fstart - lanes.f)
     is_slow = jnp.any(is_far, 0) & is_late & has_slowed & lanes.is_running
     is_in_doubt = budget.agreeing < budget.starts / 2
-    is_due = ((jnp.any(is_slow) & (budget.starts == 0)) | is_in_doubt) & ~state.surrogate.is_over
-    return state.replace(phase=jnp.where(is_due & (state.phase == REVIEW), MODEL, state.phase))
+    is_due = ((jnp.any(is_slow) & (budget.starts == 0)) | is_in_doubt) & (state.phase == REVIEW)
+    is_due = (is_due | _has_waited_enough(state)) & ~state.surrogate.is_over
+    return choose(is_due, state.replace(phase=jnp.int32(MODEL), turn=jnp.int32(0)), state)
+
+
+def _has_waited_enough(state: ModelledState) -> Array:
+    """Whether the model has made way for a first descent, which shows no sign of a well."""
+    lanes, search = state.descents, state.surrogate
+    height = jnp.nanmedian(jnp.where(search.f < jnp.inf, search.f, jnp.nan)) - state.fstart
+    is_steep = jnp.max(jnp.abs(lanes.gradient[:, 0])) > _STEEP * jnp.abs(height)
+    goes_on = lanes.is_first[0] | is_steep | (lanes.f[0] < search.lowest)
+    return (search.lowest < jnp.inf) & ~(goes_on & lanes.is_running[0])
