@@ -16,9 +16,11 @@ from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.python_objective import PythonObjective, real_values
 from esta_jax.inputs.reading import python_call, read_search
 from esta_jax.inputs.space import is_staging
+from esta_jax.inputs.trees import check_nesting
 from esta_jax.results.result import Axes, Result
 from esta_jax.solvers import registry
-from esta_jax.storage.checkpoint import Checkpoint, Saved
+from esta_jax.storage.checkpoint import Checkpoint
+from esta_jax.storage.witnesses import Witnesses
 
 # The points that an older file waits for were drawn again, and differ by this share.
 _ROUNDING = 1e-6
@@ -73,6 +75,9 @@ class AskTell:
         self._checkpoint = None if path is None else Checkpoint(path, call, "ask and tell")
         self._programs = BatchPrograms(call, has_gradient=False)
         saved = self._checkpoint.load(self._programs.stepper) if self._checkpoint else None
+        self._witnesses = Witnesses(call, saved)
+        if self._checkpoint and not self._witnesses.agree_with(levels):
+            raise self._checkpoint.refuse_problem()
         self._trial = OpenTrial(self._programs, call, 0, saved)
         # Once the solver has been replaced, points of the earlier one may still be told.
         self._takes_any = bool(saved and (saved.is_restarted or saved.notes.get("takes_any")))
@@ -103,6 +108,7 @@ class AskTell:
             points: One point or several on a leading axis, exactly as `ask` gave them.
             values: One value for each.
         """
+        check_nesting("points", points)
         flat = self._flat(points)
         answers = real_values(list(values) if isinstance(values, tuple) else values, len(flat))
         rows, space = self._trial.find(flat), self._call.inputs.space
@@ -127,6 +133,7 @@ class AskTell:
         for point, answer in zip(flat[~is_asked], table[~is_asked], strict=True):
             trial.enter(np.hstack([point, answer]).astype(point.dtype))
             owed = _without(owed, point)
+        self._witnesses.note(flat, table)
         self._save(trial, owed)
         self._trial, self._owed = trial, owed
 
@@ -136,10 +143,9 @@ class AskTell:
 
     def _save(self, trial: OpenTrial, owed: np.ndarray) -> None:
         if self._checkpoint:
-            saved = snapshot([trial])
             notes = {"waiting": _waiting(trial, owed), "is_owed": np.array(len(owed) > 0)}
             notes["takes_any"] = np.array(self._takes_any)
-            self._checkpoint.save(Saved(saved.trials, saved.notes | notes))
+            self._checkpoint.save(snapshot([trial], notes | self._witnesses.notes()))
 
     def _flat(self, points: Any) -> np.ndarray:
         layout: Any = self._layout

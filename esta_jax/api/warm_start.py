@@ -8,23 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from esta_jax.core import precision
+from esta_jax.drivers.claims import is_rounding, warn_of_disproof
 from esta_jax.inputs.call import Call, Evaluated
 from esta_jax.inputs.layout import Layout, is_traced
 from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.inputs.space import Space, is_staging
+from esta_jax.inputs.trees import check_nesting
 from esta_jax.xla.settings import library_settings
-
-# A program takes this many of the best points, or fewer if they would hold more numbers. The count
-# is fixed, so that another number of earlier points needs no new program.
-_MOST_POINTS, _MOST_NUMBERS = 256, 2**14
-# Points that miss the constraints by less than this rank among the feasible ones.
-_NEARLY_FEASIBLE = 1e-6
 
 
 def with_evaluated(call: Call[Any], evaluated: Any) -> Call[Any]:
     """The call with a warm start, if there is one. Under constraints it measures their levels."""
     if evaluated is None:
         return call
+    check_nesting("evaluated", evaluated)
     layout = call.blueprint.layout
     if layout.seeds:
         raise ValueError(
@@ -47,7 +44,12 @@ def with_evaluated(call: Call[Any], evaluated: Any) -> Call[Any]:
         levels = _levels(call, points)
         answers = _module(levels, answers).hstack([answers, levels.astype(layout.dtype)])
     known = Evaluated(points, answers)
-    inputs = call.inputs._replace(evaluated=_best(known, call))
+    best = known.best(call.inputs.limits)
+    if not isinstance(call.objective, PythonObjective):
+        is_concrete = not (is_traced((best, call.inputs)) or is_staging())
+        with precision.mode(call.blueprint.is_wide), library_settings():
+            best = _confirmed(best, call) if is_concrete else _measured(best, len(values), call)
+    inputs = call.inputs._replace(evaluated=best)
     return dataclasses.replace(call, inputs=inputs, evaluated=known)
 
 
@@ -134,20 +136,24 @@ def _levels(call: Call[Any], points: Any) -> Any:
     return table if is_traced(table) or is_staging() else np.asarray(table)
 
 
-def _best(known: Evaluated, call: Call[Any]) -> Evaluated:
-    """The best first, and then the first again with no value, up to the fixed count."""
-    (points, answers), limits = known, call.inputs.limits
-    xp, levels = _module(known, limits), answers[:, 1:]
-    values = xp.where(xp.isnan(answers[:, 0]), np.inf, answers[:, 0])
-    keys = [values]
-    if limits is not None:
-        with np.errstate(invalid="ignore"):
-            excess = xp.max(xp.maximum(limits.lower - levels, levels - limits.upper), 1)
-        keys += [xp.maximum(excess, _NEARLY_FEASIBLE), values == np.inf]
-    count = int(np.clip(_MOST_NUMBERS // (points.shape[1] + levels.shape[1]), 1, _MOST_POINTS))
-    is_real = np.arange(count) < len(values)
-    order = xp.lexsort(tuple(keys))[np.arange(count) * is_real]
-    values = xp.where(is_real, values[order], np.inf)
-    return Evaluated(
-        xp.asarray(points)[order], xp.column_stack([values, xp.asarray(levels)[order]])
-    )
+def _confirmed(best: Evaluated, call: Call[Any]) -> Evaluated:
+    """With true values, from the first point on, until the best point has one."""
+    given, values = best.answers[:, 0].copy(), best.answers[:, 0]
+    for row, x in enumerate(best.points):
+        if given[row] == np.inf or best.ranking(call.inputs.limits)[0] < row:
+            break
+        value = float(call.objective.evaluate_safely(x, call.inputs.data)[0])
+        if not is_rounding(given[row], value, given):
+            warn_of_disproof(call.blueprint.layout, x, given[row], value)
+            values[row] = np.inf if np.isnan(value) else value
+    return best
+
+
+def _measured(best: Evaluated, count: int, call: Call[Any]) -> Evaluated:
+    """Inside a trace, with the true values of its first `count` points, which are the real ones."""
+    points, data = call.inputs.space.box().clip(best.points[:count]), call.inputs.data
+    points, data, given = jax.lax.stop_gradient((points, data, best.answers[:count, 0]))
+    values = jax.lax.map(lambda x: call.objective.measure(x, data)[0], points)
+    holds = jnp.isclose(values, given, rtol=jnp.finfo(given.dtype).eps ** 0.75, atol=0)
+    values = jnp.where(holds, given, jnp.where(jnp.isnan(values), jnp.inf, values))
+    return best._replace(answers=jnp.asarray(best.answers).at[:count, 0].set(values))

@@ -1,10 +1,12 @@
 """The driver for `jit=False`: the trials one after another, with every value from Python."""
 
-import jax
+import functools
+import time
+
 import numpy as np
 
 from esta_jax.core.status import RUNNING
-from esta_jax.drivers import workers
+from esta_jax.drivers import slopes, workers
 from esta_jax.drivers.gathering import stacked
 from esta_jax.drivers.open_trial import OpenTrial, snapshot
 from esta_jax.drivers.programs.batches import BatchPrograms
@@ -13,22 +15,28 @@ from esta_jax.inputs.call import Call
 from esta_jax.inputs.plain_calls import Map
 from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.results.result import Result
-from esta_jax.storage.checkpoint import Saved
-from esta_jax.storage.identity import alike
+from esta_jax.storage.checkpoint import WITH_JAC, Saved
+from esta_jax.storage.witnesses import Witnesses
 
 
 def run(call: Call[PythonObjective]) -> Result:
     """All trials, as NumPy arrays."""
-    has_gradient = call.objective.jac is not None and call.inputs.limits is None
-    with Supervisor(call, "a Python function" + " with jac" * has_gradient) as supervisor:
-        programs = BatchPrograms(call, has_gradient or call.blueprint.solver._takes_matrix)
+    takes_matrix = call.blueprint.solver._takes_matrix
+    has_gradient = call.objective.has_jac and not takes_matrix
+    with (
+        Supervisor(call, "a Python function" + WITH_JAC * has_gradient) as supervisor,
+        workers.mapping(call.controls.workers) as mapper,
+    ):
+        checkpoint = supervisor.checkpoint
+        has_gradient &= not (checkpoint and checkpoint.ignores_jac)
+        programs = BatchPrograms(call, has_gradient or takes_matrix)
         saved = supervisor.load(lambda: programs.stepper)
-        is_repeatable = not call.blueprint.layout.seeds
-        if supervisor.checkpoint and saved and is_repeatable and not _is_same_problem(call, saved):
-            raise supervisor.checkpoint.refuse_problem()
+        witnesses = Witnesses(call, saved)
+        if checkpoint and not witnesses.agree_with(call.objective, mapper):
+            raise checkpoint.refuse_problem()
         numbers = range(call.blueprint.trials)
         trials = [OpenTrial(programs, call, number, saved) for number in numbers]
-        return supervisor.complete(_Run(call, trials, has_gradient, supervisor))
+        return supervisor.complete(_Run(call, trials, has_gradient, supervisor, mapper, witnesses))
 
 
 class _Run:
@@ -38,15 +46,21 @@ class _Run:
         trials: list[OpenTrial],
         has_gradient: bool,
         supervisor: Supervisor,
+        mapper: Map,
+        witnesses: Witnesses,
     ) -> None:
-        self._objective, self._controls, self._trials = call.objective, call.controls, trials
+        self._call, self._objective, self._trials = call, call.objective, trials
         self._has_gradient, self._supervisor = has_gradient, supervisor
+        self._mapper, self._witnesses = mapper, witnesses
+        self._is_saved = True
 
     def snapshot(self) -> Saved:
-        return snapshot(self._trials)
+        return snapshot(self._trials, self._witnesses.notes())
 
     def result(self, is_final: bool) -> Result:
-        gradient_at = self._objective.gradients if self._has_gradient and is_final else None
+        gradient_at = None
+        if is_final and self._has_gradient and not self._objective.needs_residuals:
+            gradient_at = functools.partial(slopes.of_merit, self._call, self._mapper)
         return self._joined([trial.result(gradient_at) for trial in self._trials])
 
     def _joined(self, results: list[Result]) -> Result:
@@ -57,68 +71,63 @@ class _Run:
         return result.replace(nfev=result.nfev + result.ngev, ngev=0 * result.ngev)
 
     def search(self) -> None:
-        supervisor, has_callback = self._supervisor, self._controls.callback is not None
+        supervisor, has_callback = self._supervisor, self._call.controls.callback is not None
         seen = [trial.result() for trial in self._trials] if supervisor.wants_results else []
-        with workers.mapping(self._controls.workers) as mapper:
-            for number, trial in enumerate(self._trials):
-                self._objective.begin_trial()
-                while not trial.ended:
-                    nit = trial.request.nit
-                    self._answer(trial, mapper)
-                    is_news = trial.ended or (has_callback and trial.request.nit > nit)
-                    is_settled = trial.ended or trial.request.status == RUNNING
-                    if seen and is_settled and (is_news or supervisor.looking.due):
-                        with supervisor.looking.doing():
-                            seen[number] = trial.result()
-                        supervisor.see(self._joined(seen))
-                    if supervisor.says_stop:
-                        return
+        for number, trial in enumerate(self._trials):
+            self._objective.begin_trial()
+            while not trial.ended:
+                nit, began = trial.request.nit, time.monotonic()
+                self._answer(trial)
+                # Workers end a costly batch together, just after the save of its first value.
+                if not self._is_saved and time.monotonic() - began >= supervisor.saving.interval:
+                    self._save()
+                is_news = trial.ended or (has_callback and trial.request.nit > nit)
+                is_settled = trial.ended or trial.request.status == RUNNING
+                if seen and is_settled and (is_news or supervisor.looking.due):
+                    with supervisor.looking.doing():
+                        seen[number] = trial.result()
+                    supervisor.see(self._joined(seen))
+                if supervisor.says_stop:
+                    return
 
-    def _answer(self, trial: OpenTrial, mapper: Map) -> None:
+    def _answer(self, trial: OpenTrial) -> None:
         """Answer the waiting points. Those that are paid for are kept, whatever happens next."""
-        supervisor, rows = self._supervisor, trial.waiting
-        tables: list[np.ndarray] = []
-        points, price = trial.request[:2]
-        if price and len((known := trial.recalled())[0]):
-            slopes = self._objective.slopes(points[known[0]], mapper)
-            trial.tell(known[0], np.hstack([known[1], slopes]))
-            return
+        supervisor, waiting, (points, price, *_) = self._supervisor, trial.waiting, trial.request
+        paid: list[tuple[np.ndarray, np.ndarray]] = []
+
+        def completed(rows: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if not price:
+                return rows, table
+            own = slopes.for_solver(
+                self._call, self._mapper, points[rows], table[:, 0], trial.prices
+            )
+            return rows, np.hstack([table, own])
 
         def hand_in() -> None:
-            nonlocal rows
-            if tables:
-                answers = np.concatenate(tables)
-                told, rows = rows[: len(answers)], rows[len(answers) :]
-                tables.clear()
-                if price:
-                    answers = np.hstack([answers, self._objective.slopes(points[told], mapper)])
-                trial.tell(told, answers)
+            if paid:
+                rows, answers = map(np.concatenate, zip(*paid, strict=True))
+                paid.clear()
+                if supervisor.checkpoint:
+                    self._witnesses.note(points[rows], answers)
+                    self._is_saved = False
+                trial.tell(rows, answers)
 
+        if price and len((known := trial.recalled())[0]):
+            trial.tell(*completed(*known))
+            return
+        measure = self._objective.as_they_end if supervisor.checkpoint else self._objective.in_order
         try:
-            for table in self._objective.measure(points[rows], mapper):
-                tables.append(table)
-                if supervisor.checkpoint and supervisor.saving.due:
+            for places, table in measure(points[waiting], self._mapper):
+                if len(table):
+                    paid.append(completed(waiting[places], table))
+                if supervisor.checkpoint and supervisor.saving.due and (paid or not self._is_saved):
                     hand_in()
-                    supervisor.save(self)
-                if supervisor.says_stop:
+                    self._save()
+                if len(table) and supervisor.says_stop:
                     break
         finally:
             hand_in()
 
-
-def _is_same_problem(call: Call[PythonObjective], saved: Saved) -> bool:
-    """Whether the best point gives the value that it gave, but for noise."""
-    trial = jax.tree.map(lambda leaf: leaf[0], saved.trials)
-    n = trial.x.size
-    if np.isfinite(trial.fun) and not call.was_given(trial.x):
-        x, known = trial.x, np.hstack(jax.tree.leaves((trial.fun, trial.levels)))
-    elif len(journal := saved.notes["journal"]):
-        x, known = journal[0, :n], journal[0, n : n + 1]
-    else:
-        return True
-
-    def again() -> np.ndarray:
-        return next(call.objective.measure(x[None]))[0, : known.size].astype(known.dtype)
-
-    first = again()
-    return alike(known, first) or not alike(first, again())
+    def _save(self) -> None:
+        self._supervisor.save(self)
+        self._is_saved = True

@@ -54,19 +54,21 @@ class Plan(NamedTuple):
 class Memory:
     """A log of hashed points and their answers. It can go back to an earlier `Mark`."""
 
-    def __init__(self, columns: int, evaluated: Evaluated | None, is_kept: bool) -> None:
-        """An answer has so many `columns`. Unless it `is_kept`, only `evaluated` is known."""
+    def __init__(self, columns: int, is_kept: bool) -> None:
+        """An answer has so many `columns`. Unless it `is_kept`, it knows only what it trusts."""
         self._columns, self._is_kept = columns, is_kept
         self._capacity = min(_MOST_POINTS, max(1, _MOST_NUMBERS // columns))
         self._entry = _KEY_BYTES + 8 * columns  # The bytes of a key, and of its answer in float64.
         self._log, self._first = bytearray(), 0
         self._places: dict[bytes, int] | None = None
         self._earlier: dict[bytes, np.ndarray] = {}
-        if evaluated is not None:
-            points, answers = evaluated
-            # Of a point that is given twice, the lowest value counts, as it does for the start.
-            order = np.argsort(answers[:, 0])[::-1]
-            self._earlier = dict(zip(_keys(points[order]), answers[order], strict=True))
+
+    def trust(self, evaluated: Evaluated) -> None:
+        """Know these earlier answers, in place of any before."""
+        points, answers = evaluated
+        # Of a point that is given twice, the lowest value counts, as it does for the start.
+        order = np.argsort(answers[:, 0])[::-1]
+        self._earlier = dict(zip(_keys(points[order]), answers[order], strict=True))
 
     def plan(self, request: Request, mark: Mark, room: int, width: int, recalls: bool) -> Plan:
         """Within `room` of the budget, and filled to a multiple of `width` with spare points.

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from esta_jax.core.status import RUNNING, Status
+from esta_jax.drivers.claims import Checks, Claims
 from esta_jax.drivers.gathering import stacked
 from esta_jax.drivers.memory import Mark, Memory, Plan, is_same_value
 from esta_jax.drivers.programs.batches import BatchPrograms, Request
@@ -24,10 +25,17 @@ _IDLE_BATCHES, _IDLE_FOR_EACH = 10_000, 10
 
 
 class _Moment(NamedTuple):
-    """A trial between two batches: the solver's side and the memory's."""
+    """A trial between two batches: the solver's side and the memory's.
+
+    Attributes:
+        checks: Of a warm start, if there is one.
+        suspect: A point of that, whose value is to be checked before the search goes on.
+    """
 
     paused: Paused
     mark: Mark
+    checks: Checks | None
+    suspect: np.ndarray | None = None
 
 
 class _Now(NamedTuple):
@@ -36,7 +44,7 @@ class _Now(NamedTuple):
     Attributes:
         request: The points of the solver's batch that `plan` leaves to the user.
         answers: A row for each of those. Only the `told` ones are complete.
-        repeats: The values of the best point, asked again after the trial converged.
+        repeats: The values of the best point, asked again once it has converged or is suspect.
         base: The last state that a larger budget would have reached as well.
         journal: The points of the batches completed since `base`, and their answers.
     """
@@ -57,6 +65,7 @@ class OpenTrial:
 
     An answer is a row of `BatchPrograms.width` numbers. Points whose answers are known never wait.
     A trial that converges then asks for its best point twice more, to see if the values are noisy.
+    So does one that doubts the best value of its warm start. If that is wrong, it starts anew.
     """
 
     def __init__(
@@ -64,17 +73,22 @@ class OpenTrial:
     ) -> None:
         self._programs, self._inputs, self._number = programs, call.inputs, number
         self._budget = int(call.inputs.max_evals)
-        self._memory = Memory(programs.columns, call.evaluated, call.blueprint.shuns_repeats)
+        self._memory = Memory(programs.columns, call.blueprint.shuns_repeats)
+        self._claims = None if call.evaluated is None else Claims(call)
+        self._recalls_for_slopes = not (programs.needs_residuals or call.objective.needs_residuals)
         self._now: _Now
+        mark, checks = Mark(), self._claims and self._claims.unchecked()
         if saved is None:
-            self._open(None, Mark(), ())
+            self._open(None, mark, checks, ())
             return
-        notes, mark = saved.notes, Mark()
+        notes = saved.notes
         if "memory" in notes:
             mark = Mark(*notes["marks"][number].tolist())
             self._memory.load(notes["memory"][notes["marks"][:number, 0].sum() :][: mark.size])
+        if "checked" in notes:
+            checks = Checks(notes["checked"][number], notes["lowest"][number])
         journal = notes["journal"][notes["journal_trials"] == number]
-        self._open(jax.tree.map(lambda leaf: leaf[number], saved.trials), mark, journal)
+        self._open(jax.tree.map(lambda leaf: leaf[number], saved.trials), mark, checks, journal)
 
     @property
     def ended(self) -> bool:
@@ -88,6 +102,11 @@ class OpenTrial:
     def waiting(self) -> np.ndarray:
         """The rows of `request` that have no answer yet."""
         return np.flatnonzero(~self._now.told)
+
+    @property
+    def prices(self) -> np.ndarray:
+        """The vector by which the solver weighs the constraints in this batch."""
+        return self._programs.prices(self._now.at.paused, is_final=False)
 
     def recalled(self) -> tuple[np.ndarray, np.ndarray]:
         """The waiting rows that lack only their derivatives, and their values."""
@@ -119,17 +138,19 @@ class OpenTrial:
         trial = entered(
             self._programs.stepper, self._inputs, self._programs.fetch(base.paused), entry
         )
-        self._open(trial, base.mark, self._journal())
+        self._open(trial, base.mark, base.checks, self._journal())
 
-    def result(self, gradient_at: Callable[[np.ndarray], np.ndarray] | None = None) -> Result:
-        """The result so far, as NumPy arrays."""
+    def result(self, gradient_at: Callable[..., np.ndarray] | None = None) -> Result:
+        """The result so far, as NumPy arrays. `gradient_at` takes points, values and prices."""
         now, paused = self._now, self._now.at.paused
         is_partial = now.request.status == RUNNING and now.told.any()
         if is_partial:
             paused = self._programs.swap(paused, *_answered(now))[0]
         result, x = self._programs.result(paused, None)
         if gradient_at is not None and np.isfinite(result.fun):
-            result = self._programs.result(paused, gradient_at(x[None])[0])[0]
+            prices = self._programs.prices(paused, is_final=True)
+            gradient = gradient_at(x[None], result.fun[None], prices)[0]
+            result = self._programs.result(paused, gradient)[0]
         status = Status.INTERRUPTED if is_partial else Status(int(result.status))
         if now.request.status == Status.STALLED and status == Status.INTERRUPTED:
             status = Status.STALLED if np.isfinite(result.fun) else Status.NO_FINITE_VALUE
@@ -149,16 +170,41 @@ class OpenTrial:
     def _after(self, now: _Now) -> _Now:
         """The trial once its whole batch is answered."""
         journal = (*now.journal, np.hstack([now.request.points, now.answers]))
+        points, claims, checks, suspect = now.request.points, self._claims, now.at.checks, None
+        if claims and checks:
+            checks = claims.paid(checks, points, now.answers)
+            suspect = claims.suspect(checks, points, now.answers[:, 0])
         if now.plan is None:
-            repeats = (*now.repeats, float(now.answers[0, 0]))
-            return self._opening(now.at, now.request, now.spent, repeats, now.base, journal)
+            repeats, at = (*now.repeats, float(now.answers[0, 0])), now.at._replace(checks=checks)
+            if claims and checks and len(repeats) == _REPEATS:
+                checks, is_disproved = claims.checked(checks, points[0], repeats)
+                if is_disproved or now.request.status == RUNNING:
+                    return self._after_check(at, checks, is_disproved)
+            return self._opening(at, now.request, now.spent, repeats, now.base, journal)
         table, costs = _answered(now)
         spent = now.spent + int(costs[now.plan.rows].sum())
         paused, request = self._programs.swap(now.at.paused, table, costs)
-        at = _Moment(paused, self._memory.remember(now.at.mark, now.plan, table, now.base.mark))
-        if spent > self._budget - self._programs.reserve:
+        mark = self._memory.remember(now.at.mark, now.plan, table, now.base.mark)
+        if request.status != RUNNING or spent + _REPEATS > self._budget:
+            suspect = None
+        at = _Moment(paused, mark, checks, suspect)
+        if suspect is not None or spent > self._budget - self._programs.reserve:
             return self._opening(at, request, spent, (), now.base, journal)
         return self._opening(at, request, spent, (), at, ())
+
+    def _after_check(self, at: _Moment, checks: Checks, is_disproved: bool) -> _Now:
+        """With its repeats counted. After a disproof, it starts at the best point that is left."""
+        assert self._claims is not None
+        programs = self._programs
+        trial = old = programs.fetch(at.paused)
+        if is_disproved:
+            known = self._claims.with_lowest(checks).best(self._inputs.limits)
+            trial = programs.fetch(
+                programs.begin(self._inputs._replace(evaluated=known), self._number)
+            )
+            trial = trial.replace(ngev=old.ngev, earlier_nit=old.nit, seeking=trial.fun == np.inf)
+        trial = trial.replace(nfev=old.nfev + np.array(_REPEATS, old.nfev.dtype))
+        return self._begun(trial, at.mark, checks)
 
     def _opening(
         self,
@@ -170,9 +216,11 @@ class OpenTrial:
         journal: tuple[np.ndarray, ...],
     ) -> _Now:
         """At the first batch from `request` on that has a point for the user."""
-        programs, (paused, mark), plan = self._programs, at, None
-        while request.status == RUNNING:
-            recalls = not (request.price and programs.needs_residuals)
+        programs, (paused, mark, _, suspect), plan = self._programs, at, None
+        if suspect is not None:
+            request = request._replace(points=suspect[None], price=0)
+        while request.status == RUNNING and suspect is None:
+            recalls = self._recalls_for_slopes or not request.price
             plan = self._memory.plan(request, mark, self._budget - spent, programs.workers, recalls)
             if len(plan.rows):
                 break
@@ -191,15 +239,25 @@ class OpenTrial:
         elif request.price and plan is not None:
             answers[:, : programs.columns] = plan.answers[plan.rows]
         request, told = request._replace(points=points), np.zeros(len(points), bool)
-        at = _Moment(paused, mark)
+        at = at._replace(paused=paused, mark=mark)
         return _Now(at, plan, request, answers, told, spent, repeats, base, journal)
 
-    def _open(self, trial: Trial | None, mark: Mark, journal: Iterable[np.ndarray]) -> None:
-        """From the start or from `trial`, and then with the answers that it was told since."""
-        programs, n = self._programs, self._programs.layout.size
-        base = _Moment(programs.begin(self._inputs, self._number, trial), mark)
-        (paused, request), spent = programs.swap(base.paused), int(trial.spent) if trial else 0
-        self._now = self._opening(_Moment(paused, mark), request, spent, (), base, ())
+    def _begun(self, trial: Trial | None, mark: Mark, checks: Checks | None) -> _Now:
+        """From the start or from `trial`."""
+        if self._claims and checks:
+            self._memory.trust(self._claims.trusted(checks))
+        base = _Moment(self._programs.begin(self._inputs, self._number, trial), mark, checks)
+        (paused, request), spent = (
+            self._programs.swap(base.paused),
+            int(trial.spent) if trial else 0,
+        )
+        return self._opening(base._replace(paused=paused), request, spent, (), base, ())
+
+    def _open(
+        self, trial: Trial | None, mark: Mark, checks: Checks | None, journal: Iterable[np.ndarray]
+    ) -> None:
+        """Begin, and take the answers that it was told since."""
+        self._now, n = self._begun(trial, mark, checks), self._programs.layout.size
         for entry in journal:
             (row,) = self.find(entry[None, :n])
             if row is not None:
@@ -222,11 +280,13 @@ def _answered(now: _Now) -> tuple[np.ndarray, np.ndarray]:
     return table[plan.sources], costs
 
 
-def snapshot(trials: Sequence[OpenTrial]) -> Saved:
+def snapshot(trials: Sequence[OpenTrial], notes: dict[str, np.ndarray]) -> Saved:
     """Each trial at its `base`, and every answer since, so that none has to be paid for again."""
     bases = [one._programs.fetch(one._now.base.paused) for one in trials]
     journals = [one._journal() for one in trials]
     numbers = np.repeat(np.arange(len(journals)), list(map(len, journals)))
     memories, marks = zip(*(one._memory.saved(one._now.base.mark) for one in trials), strict=True)
-    notes = {"journal": np.vstack(journals), "journal_trials": numbers}
+    notes = notes | {"journal": np.vstack(journals), "journal_trials": numbers}
+    if checks := stacked([one._now.base.checks for one in trials]):
+        notes |= {"checked": checks.values, "lowest": checks.lowest}
     return Saved(stacked(bases), notes | {"memory": np.vstack(memories), "marks": np.array(marks)})

@@ -25,7 +25,7 @@ from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
 from esta_jax.results.result import Result
 from esta_jax.storage.checkpoint import Saved
-from esta_jax.storage.identity import alike, has_its_value, probe
+from esta_jax.storage.probes import is_same_problem, probe
 from esta_jax.xla import callbacks
 from esta_jax.xla.placement import Placement
 from esta_jax.xla.plan import count_threads
@@ -47,9 +47,7 @@ def run(call: Call[Objective]) -> Result:
         blocks = _Run(call, share, _programs(call, share, placement), supervisor)
         if supervisor.checkpoint is not None:
             probes, saved = probe(call), supervisor.load(lambda: blocks.programs.stepper)
-            if saved is not None and not (
-                alike(saved.notes.get("probes"), probes) and has_its_value(call, saved.trials)
-            ):
+            if saved is not None and not is_same_problem(call, saved, probes):
                 raise supervisor.checkpoint.refuse_problem()
             blocks.go_on_from(saved, {"probes": probes})
         return supervisor.complete(blocks)

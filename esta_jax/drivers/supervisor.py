@@ -12,6 +12,7 @@ from esta_jax.drivers.progress import ProgressBar
 from esta_jax.drivers.team import Team
 from esta_jax.engine.stepper import Stepper
 from esta_jax.inputs.call import Call
+from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.results.result import Result
 from esta_jax.storage.checkpoint import Checkpoint, Saved
 from esta_jax.storage.identity import identify
@@ -34,10 +35,15 @@ class Run(Protocol):
 
 
 class Pace:
-    """When a chore is next due: every `seconds`, but never for more than 1% of the time."""
+    """When a chore is next due: every `seconds`, but never for more than a `share` of the time.
 
-    def __init__(self, seconds: float) -> None:
-        self._seconds, self._next = seconds, -math.inf
+    Attributes:
+        interval: The present time between two of them.
+    """
+
+    def __init__(self, seconds: float, share: float = 0.01) -> None:
+        self._seconds, self._share, self._next = seconds, share, -math.inf
+        self.interval = seconds
 
     @property
     def due(self) -> bool:
@@ -49,7 +55,8 @@ class Pace:
         yield
         # The first time pays for imports and the like, and says nothing of the next.
         cost = 0 if self._next == -math.inf else time.monotonic() - began
-        self._next = time.monotonic() + max(self._seconds, 100 * cost)
+        self.interval = max(self._seconds, cost / self._share)
+        self._next = time.monotonic() + self.interval
 
 
 class Supervisor:
@@ -68,7 +75,9 @@ class Supervisor:
             self.team.agree(
                 repr((identify(call), int(call.inputs.max_evals), not path)), "the call"
             )
-        self.looking, self.saving = Pace(LOOK_SECONDS), Pace(SAVE_SECONDS)
+        # A Python function's calls may cost more than their time, so their saves get more of it.
+        share = 0.2 if isinstance(call.objective, PythonObjective) else 0.01
+        self.looking, self.saving = Pace(LOOK_SECONDS), Pace(SAVE_SECONDS, share)
         self.interrupted = self._has_refused = self._has_file = False
         self._deadline, self._exits = math.inf, contextlib.ExitStack()
         self._bar: ProgressBar | None = None

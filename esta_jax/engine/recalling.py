@@ -14,16 +14,17 @@ from esta_jax.core.status import RUNNING, Status
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Answer, Setting, Trial
 from esta_jax.inputs.call import Inputs
+from esta_jax.xla.placement import beside_python
 from esta_jax.xla.settings import library_settings
 
 
 def _on_host(program: Any) -> Any:
-    """Compiled for each stepper, and from NumPy arrays to NumPy arrays."""
+    """Compiled for each stepper on the CPU, and from NumPy arrays to NumPy arrays."""
     compiled = jax.jit(program, static_argnums=0)
 
     @functools.wraps(program)
     def call(stepper: Stepper, inputs: Inputs, *arrays: Any) -> Any:
-        with precision.mode(stepper.is_wide), library_settings():
+        with precision.mode(stepper.is_wide), library_settings(), beside_python():
             return jax.device_get(compiled(stepper, inputs._replace(data=[]), *arrays))
 
     return call

@@ -5,17 +5,24 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from esta_jax.core.limits import Limits
 from esta_jax.core.protocol import Solver, Tuning
 from esta_jax.inputs.controls import Controls
-from esta_jax.inputs.layout import Layout
+from esta_jax.inputs.layout import Layout, is_traced
 from esta_jax.inputs.space import Space
 from esta_jax.solvers.auto.solver import Auto
 from esta_jax.solvers.auto.surrogate.solver import modelled
 
 F = TypeVar("F")
+
+# A program takes this many of the best points, or fewer if they would hold more numbers. The count
+# is fixed, so that another number of earlier points needs no new program.
+_MOST_POINTS, _MOST_NUMBERS = 256, 2**14
+# Points that miss the constraints by less than this rank among the feasible ones.
+_NEARLY_FEASIBLE = 1e-6
 
 
 class Evaluated(NamedTuple):
@@ -23,6 +30,28 @@ class Evaluated(NamedTuple):
 
     points: Any
     answers: Any
+
+    def ranking(self, limits: Limits | None) -> Any:
+        """The rows, from the best to the worst."""
+        xp: Any = jnp if is_traced((self, limits)) else np
+        values, levels = self.answers[:, 0], self.answers[:, 1:]
+        keys = [xp.where(xp.isnan(values), np.inf, values)]
+        if limits is not None:
+            with np.errstate(invalid="ignore"):
+                excess = xp.max(xp.maximum(limits.lower - levels, levels - limits.upper), 1)
+            keys += [xp.maximum(excess, _NEARLY_FEASIBLE), keys[0] == np.inf]
+        return xp.lexsort(tuple(keys))
+
+    def best(self, limits: Limits | None) -> "Evaluated":
+        """The best first, and then the first again with no value, up to the fixed count."""
+        xp: Any = jnp if is_traced((self, limits)) else np
+        numbers = self.points.shape[1] + self.answers.shape[1] - 1
+        count = int(np.clip(_MOST_NUMBERS // numbers, 1, _MOST_POINTS))
+        is_real = np.arange(count) < len(self.points)
+        order = self.ranking(limits)[np.arange(count) * is_real]
+        points, answers = (xp.asarray(part)[order] for part in self)
+        values = xp.where(is_real & ~xp.isnan(answers[:, 0]), answers[:, 0], np.inf)
+        return Evaluated(points, xp.column_stack([values, answers[:, 1:]]))
 
 
 class Inputs(NamedTuple):

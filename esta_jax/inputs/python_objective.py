@@ -1,6 +1,6 @@
 """An objective and constraints that are any Python functions of NumPy arrays."""
 
-import copy
+import concurrent.futures
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -14,6 +14,9 @@ from esta_jax.inputs.functions import split_aux
 from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.objective import refuse_value
 from esta_jax.inputs.plain_calls import Map, call_each
+
+# Calls that run in an executor are looked at this often.
+_TICK_SECONDS = 0.1
 
 
 class PythonObjective:
@@ -36,6 +39,15 @@ class PythonObjective:
         self._levels = {f"constraints[{i}]": one.fun for i, one in enumerate(constraints)}
         self._functions = self._levels if fun is None else {"fun": fun} | self._levels
 
+    @property
+    def has_fun(self) -> bool:
+        return "fun" in self._functions
+
+    @property
+    def needs_residuals(self) -> bool:
+        """Whether `jac` is a fit's, which gives a gradient only at a point just measured."""
+        return self.has_jac and self.jac is None
+
     def read_limits(self, x: np.ndarray) -> Limits | None:
         """Only a call tells what shape a constraint returns, so each gets one, at `x`."""
         returned = self._call(self._levels, x[None] if self._vectorized else x)
@@ -45,8 +57,10 @@ class PythonObjective:
 
     def without_fun(self) -> "PythonObjective":
         """One that measures the constraints alone."""
-        alone = copy.copy(self)
-        alone._functions = self._levels
+        alone = PythonObjective(
+            None, None, self._constraints, self.args, self._vectorized, self._layout
+        )
+        alone._shapes = self._shapes
         return alone
 
     def measure(self, points: np.ndarray, mapper: Map = map) -> Iterator[np.ndarray]:
@@ -61,6 +75,39 @@ class PythonObjective:
             yield self._table(returned, points[count - 1 : count], batched=False)
         if count != len(points):
             raise ValueError(f"workers gave {count} results for {len(points)} points, unlike map.")
+
+    def in_order(self, points: np.ndarray, mapper: Map) -> Iterator[tuple[Any, np.ndarray]]:
+        """The tables of `measure`, each after the index of its points."""
+        start = 0
+        for table in self.measure(points, mapper):
+            yield slice(start, start + len(table)), table
+            start += len(table)
+
+    def as_they_end(self, points: np.ndarray, mapper: Map) -> Iterator[tuple[Any, np.ndarray]]:
+        """Likewise. With an executor's `map` no call waits for another, and tables may be empty."""
+        pool = getattr(mapper, "__self__", None)
+        if not isinstance(pool, concurrent.futures.Executor):
+            yield from self.in_order(points, mapper)
+            return
+        call = functools.partial(call_each, self._functions, self.args)
+        places = {
+            pool.submit(call, self._copies(self._functions, x)): i for i, x in enumerate(points)
+        }
+        try:
+            while places:
+                ended = concurrent.futures.wait(places, _TICK_SECONDS, "FIRST_EXCEPTION").done
+                answered = [
+                    future for future in places if future in ended and not future.exception()
+                ]
+                rows = [places.pop(future) for future in answered]
+                returned = [future.result() for future in answered]
+                tables = list(self.measure(points[rows], lambda *_, returned=returned: returned))
+                yield rows, np.concatenate(tables) if tables else np.empty((0, 0))
+                for future in ended:
+                    future.result()  # This raises the error of a call that failed.
+        finally:
+            for future in places:
+                future.cancel()
 
     def slopes(self, points: np.ndarray, mapper: Map) -> np.ndarray:
         """The derivatives that the solver takes, at points that have just been measured."""
@@ -95,7 +142,7 @@ class PythonObjective:
 
     def _table(self, returned: list[Any], points: np.ndarray, batched: bool) -> np.ndarray:
         count, columns = len(points), []
-        if "fun" in self._functions:
+        if self.has_fun:
             given, aux = self._split(returned.pop(0))
             columns.append(self._values(given, count)[:, None])
             if self._records is not None:

@@ -31,7 +31,9 @@ from esta_jax.storage.identity import NOTHING, identify
 from esta_jax.storage.migrations import migrated
 from esta_jax.xla.settings import library_settings
 
-FORMAT = 3
+FORMAT = 4
+# It ends the name of a source of values that has gradients too.
+WITH_JAC = " with jac"
 
 _KIND = "checkpoint"
 _REMEDY = "It was left as it is. Use another path, or remove it to start again."
@@ -50,13 +52,18 @@ class Saved(NamedTuple):
 
 
 class Checkpoint:
-    """The file of one run. It is replaced whole, and only by the run that last read it."""
+    """The file of one run. It is replaced whole, and only by the run that last read it.
+
+    Attributes:
+        ignores_jac: Whether the run has done without `jac` since before format 4, as those under
+            constraints did. It goes on as it began.
+    """
 
     def __init__(self, path: Path, call: Call[Any], source: str) -> None:
         """`source` names where the values come from."""
         self.path, self._inputs = path, call.inputs
         self._budget, self._stamp = int(call.inputs.max_evals), self._look()
-        self._is_held = self._has_warned = False
+        self._is_held = self._has_warned = self.ignores_jac = False
         self.settings = identify(call) | {"source of values": source}
         self._content: files.Content | None = None
         self._stepper: Any = None
@@ -104,6 +111,7 @@ class Checkpoint:
         """Replace the file. A failure leaves it as it was."""
         about = {"kind": _KIND, "format": FORMAT, "esta_jax": __version__}
         about |= {"max_evals": self._budget, "settings": self.settings}
+        about["ignores_jac"] = self.ignores_jac
         about["state"], trials = self._stepper.solver._state_version, saved.trials
         layers = {"trial": trials.replace(state=None), "state": trials.state}
         layers["findings"] = findings_of(self._stepper, self._inputs, trials)
@@ -155,6 +163,14 @@ class Checkpoint:
         stored = {"evaluated": NOTHING} | about["settings"]
         if about["format"] < 3:  # Those knew no `log`, and left the measurements to the values.
             stored = {"log": NOTHING, "measurements": self.settings["measurements"]} | stored
+        if about["format"] < 4:
+            stored["names of x"] = self.settings["names of x"]
+        source = stored["source of values"]
+        self.ignores_jac = about.get("ignores_jac", not source.endswith(WITH_JAC))
+        if self.ignores_jac:
+            self.settings["source of values"] = self.settings["source of values"].removesuffix(
+                WITH_JAC
+            )
         for name, here in self.settings.items():
             there = stored[name]
             if json.dumps(there, sort_keys=True) != json.dumps(here, sort_keys=True):
@@ -193,8 +209,4 @@ def _leading(array: np.ndarray, like: Any) -> np.ndarray:
 
 
 def _notes(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {
-        name: a
-        for name, a in arrays.items()
-        if not name.startswith(("trial.", "state", "findings."))
-    }
+    return {name: a for name, a in arrays.items() if not name.startswith(("trial.", "state"))}

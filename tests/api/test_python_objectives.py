@@ -5,6 +5,7 @@ import math
 import jax
 import numpy as np
 import pytest
+from scipy import optimize
 
 import esta_jax as ej
 from esta_jax.solvers import registry
@@ -106,6 +107,51 @@ def test_a_pytree_with_its_own_gradient():
     assert result.grad_norm < 1e-10
     assert calls == {"fun": result.nfev, "jac": result.ngev + 1}
     assert result.ngev > 0
+
+
+def sphere_within(size, **options):
+    """The point of a ball of radius 1/2 that is nearest to (1, ..., 1), and the calls for it."""
+    fun, jac = Counter(bowl), Counter(lambda x: 2 * (x - 1))
+    ball = Counter(lambda x: np.sum(x**2, -1))
+    options |= {"constraints": ej.Constraint(ball, upper=0.25), "jit": False, "history": False}
+    result = ej.minimize(fun, [0] * size, 5, jac=jac, **options)
+    assert np.all((np.array(ball.points) >= 0) & (np.array(ball.points) <= 5))
+    assert result.feasible and len(fun.points) == result.nfev and len(jac.points) == result.ngev + 1
+    np.testing.assert_allclose(result.x, 0.5 / np.sqrt(size), atol=1e-4)
+    return result
+
+
+def test_jac_is_used_under_constraints():
+    result = sphere_within(2)
+    assert result.success and result.ngev > 0 and result.grad_norm < 1e-3
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("size", "options"), [(2, {"solver": "esta"}), (101, {"vectorized": True, "max_evals": 20_000})]
+)
+def test_jac_serves_the_augmented_lagrangian_too(size, options):
+    assert sphere_within(size, **options).grad_norm < 1e-2
+
+
+@pytest.mark.thorough
+def test_the_scipy_front_calls_jac_only_where_it_calls_fun():
+    jac = Counter(lambda x: 2 * (x - 1))
+    ball = optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 0.25)
+    result = ej.scipy.state_transition(
+        bowl, [(-5, 5)] * 2, constraints=ball, minimizer_kwargs={"jac": jac}, rng=0
+    )
+    np.testing.assert_allclose(result.x, 0.5 / np.sqrt(2), atol=1e-6)
+    assert result.njev == len(jac.points) > 1 and np.all(np.sum(np.square(jac.points), 1) <= 0.25)
+
+
+@pytest.mark.thorough
+def test_the_search_of_a_constrained_fit_uses_jac():
+    fun, limit = Counter(lambda p: p - np.array([1.0, 3])), ej.Constraint(np.sum, upper=2)
+    options = {"constraints": limit, "jit": False, "history": False}
+    result = ej.least_squares(fun, [0, 0], 5, jac=lambda p: np.eye(2), **options)
+    np.testing.assert_allclose(result.x, [0, 2], atol=1e-6)
+    assert result.success and result.ngev > 10
 
 
 def test_an_exception_arrives_as_itself_with_the_point():

@@ -102,6 +102,7 @@ def test_it_can_be_traced():
     assert result.status.tolist() == [ej.Status.TARGET_REACHED, ej.Status.INVALID_INPUT]
 
 
+@pytest.mark.filterwarnings("ignore:evaluated has the value")
 @pytest.mark.parametrize("jit", [True, False])
 def test_a_checkpoint_knows_its_earlier_points(tmp_path, jit):
     # The best value is a rounded one, as from a table, which `fun` does not give.
@@ -113,6 +114,87 @@ def test_a_checkpoint_knows_its_earlier_points(tmp_path, jit):
     assert_same(resumed, ej.minimize(compiled_bowl, *BOX, max_evals=400, **options))
     with pytest.raises(ValueError, match="differs in its evaluated"):
         ej.minimize(compiled_bowl, *BOX, max_evals=400, **saved | {"evaluated": EARLIER})
+
+
+def raised_bowl(x):
+    return ((x - 1) ** 2).sum(-1) + 1
+
+
+WRONG = {
+    "alone": ([[0, 0]], [0.5]),
+    "among true ones": (np.vstack([POINTS, [0, 0]]), np.append(raised_bowl(POINTS), 0.5)),
+    "all": (POINTS, -raised_bowl(POINTS)),
+}
+
+
+@pytest.mark.parametrize("case", WRONG)
+@pytest.mark.parametrize(
+    "options",
+    [
+        OUTSIDE,
+        OUTSIDE | {"max_evals": 150},
+        {"solver": "esta", "trials": 2, "jit": False},
+        {"solver": "esta", "trials": 2},
+        pytest.param({}, marks=pytest.mark.thorough),
+    ],
+    ids=["outside", "few calls", "esta outside", "esta", "compiled"],
+)
+def test_a_disproved_value_is_dropped_with_a_warning(case, options):
+    fun = raised_bowl if options.get("jit", True) else Counter(raised_bowl)
+    with pytest.warns(RuntimeWarning, match="evaluated has the value .* but fun gives"):
+        result = ej.minimize(fun, *BOX, evaluated=WRONG[case], **options)
+    np.testing.assert_allclose(result.fun, 1, 1e-9)
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+    assert np.all(result.success) or "max_evals" in options
+    assert fun is raised_bowl or len(fun.points) == result.nfev.sum()
+    assert result.history is None or np.all(result.history.fun >= 1)
+
+
+@pytest.mark.filterwarnings("ignore:evaluated has the value")
+def test_a_disproof_is_part_of_the_checkpoint(tmp_path):
+    options = {"evaluated": WRONG["all"], "history": False, "max_evals": 90}
+    while not (search := ej.AskTell(*BOX, checkpoint=tmp_path / "run", **options)).done:
+        search.tell(search.ask()[:2], raised_bowl(search.ask()[:2]))
+    assert search.result().fun >= 1
+    assert_same(search.result(), ej.minimize(raised_bowl, *BOX, jit=False, **options))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_noisy_or_rounded_value_is_no_reason_for_a_warning():
+    rng, near = np.random.default_rng(0), 1 + POINTS / 1e4
+    for fun, values in (
+        (lambda x: raised_bowl(x) + 0.01 * rng.normal(), raised_bowl(near) - 0.02),
+        (raised_bowl, raised_bowl(near) - 2e-6),
+    ):
+        result = ej.minimize(fun, *BOX, evaluated=(near, values), max_evals=200, **OUTSIDE)
+        assert result.fun == pytest.approx(1, abs=1e-9 if fun is raised_bowl else 0.05)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:evaluated has the value")
+def test_a_wrong_value_is_dropped_inside_jit_and_under_constraints():
+    def solve(value, **options):
+        earlier = jnp.array([[-1.0, 0]]), value[None]
+        return ej.minimize(raised_bowl, *BOX, evaluated=earlier, **options).fun
+
+    assert jax.jit(lambda value: solve(value, solver="esta"))(0.5) == pytest.approx(1)
+    limit = ej.Constraint(lambda x: x[0] + x[1], upper=0)
+    for jit in (True, False):
+        assert solve(np.array(0.5), constraints=limit, jit=jit) == pytest.approx(3)
+
+
+@pytest.mark.parametrize(("width", "height"), [(0.01, 0.4), (0.1, 0.1), (0.05, 0.02)])
+def test_a_best_point_on_the_wall_of_a_well_leads_to_its_floor(width, height):
+    centre = np.array([-2.0, 0.5])
+
+    def fun(x):
+        return bowl(x) / 10 - 40 * np.exp(-np.sum((x - centre) ** 2, -1) / width**2)
+
+    wall = centre + width * np.sqrt(-np.log(height)) * np.array([0.6, 0.8])
+    points = np.vstack([POINTS[fun(POINTS) > fun(wall)], wall])
+    for key in range(3):
+        options = {"evaluated": (points, fun(points)), "max_evals": 150, "key": key}
+        assert ej.minimize(fun, *BOX, **options, **OUTSIDE).fun <= fun(centre) + 1e-6
 
 
 @pytest.mark.parametrize(

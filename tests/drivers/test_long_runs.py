@@ -1,11 +1,14 @@
 """Watching, stopping and resuming a run."""
 
 import collections
+import concurrent.futures
 import errno
+import itertools
 import os
 import shutil
 import signal
 import threading
+import time
 from pathlib import Path
 
 import jax
@@ -18,7 +21,7 @@ from esta_jax.drivers.programs import steps
 from esta_jax.results import files
 from esta_jax.xla.stores.cache import Recent
 from esta_jax.xla.threads import in_background
-from tests.api.test_ask_tell import assert_same
+from tests.api.test_ask_tell import BOX, assert_same, bowl
 
 STORED = Path(__file__).parents[1] / "stored"
 ENDLESS = {"solver": ej.ESTA(tol=None), "max_evals": 1e12}
@@ -126,9 +129,82 @@ def test_outside_jax_no_value_is_paid_for_twice(tmp_path):
     for budget in (500, 600):
         options["max_evals"] = budget
         assert_same(solve(fragile, checkpoint=tmp_path / "a", **options), solve(**options))
-    assert len(calls) == 2 * 600 + 3  # Each resumption checks one known value.
+    assert len(calls) <= 2 * 600 + 3 * 4  # Each resumption checks up to four known values.
     with pytest.raises(ValueError, match="another problem"):
         solve(lambda x: valley(x) + 1, checkpoint=tmp_path / "a", **options)
+
+
+def saved_values(path):
+    with np.load(path) as file:
+        return int(file["trial.nfev"].sum()) + len(file["journal"])
+
+
+def test_a_call_that_has_ended_is_saved_while_an_earlier_one_runs(tmp_path):
+    """After the start, ESTA asks for 30 points. The first waits until the others are saved."""
+    path, numbers, seen = tmp_path / "run.npz", itertools.count(), []
+
+    def straggling(x):
+        if next(numbers) == 1:
+            for _ in range(600):
+                if saved_values(path) == 30:
+                    seen.append(True)
+                    break
+                time.sleep(0.05)
+        return bowl(x)
+
+    options = {"solver": "esta", "jit": False, "history": False, "max_evals": 40}
+    with concurrent.futures.ThreadPoolExecutor(8) as pool:
+        result = ej.minimize(straggling, *BOX, workers=pool.map, checkpoint=path, **options)
+    assert seen
+    assert_same(result, ej.minimize(bowl, *BOX, **options))
+
+
+def test_a_costly_batch_is_saved_before_the_next_begins(tmp_path, monkeypatch):
+    path, paid, clock = tmp_path / "run.npz", [], [0.0]
+
+    def all_at_once(call, points):
+        assert saved_values(path) == len(paid)
+        clock[0] += 3
+        paid.extend(points)
+        return list(map(call, points))
+
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    options = {"solver": "esta", "jit": False, "history": False, "max_evals": 100}
+    ej.minimize(bowl, *BOX, workers=all_at_once, checkpoint=path, **options)
+    assert len(paid) == 100
+
+
+def test_an_error_in_one_worker_loses_no_call_that_has_ended(tmp_path):
+    numbers, others_ended = itertools.count(), threading.Event()
+
+    def fragile(x):
+        if (number := next(numbers)) == 1:
+            others_ended.wait(30)
+            raise OSError
+        if number == 30:  # The one other thread has answered all before it.
+            others_ended.set()
+        return bowl(x)
+
+    options = {"solver": "esta", "jit": False, "history": False, "checkpoint": tmp_path / "run"}
+    with concurrent.futures.ThreadPoolExecutor(2) as pool, pytest.raises(OSError):
+        ej.minimize(fragile, *BOX, workers=pool.map, **options)
+    assert saved_values(tmp_path / "run") >= 29
+
+
+def test_saving_python_values_leaves_the_default_device_alone(tmp_path, monkeypatch):
+    used, real = set(), jax.device_get
+
+    def noting(tree):
+        arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+        used.update(device for array in arrays for device in array.devices())
+        return real(tree)
+
+    monkeypatch.setattr(jax, "device_get", noting)
+    older = shutil.copy(STORED / "checkpoint_format_2_outside.npz", tmp_path)
+    with jax.default_device(jax.devices()[1]):
+        for path in (tmp_path / "run.npz", older):
+            solve(solver="auto", trials=None, jit=False, max_evals=400, checkpoint=path)
+    assert used == {jax.devices()[0]}
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """What saving does to whatever is at its path, and which files are not even unpacked."""
 
+import filecmp
 import json
 import os
 import shutil
@@ -63,6 +64,24 @@ def test_a_pipe_is_written_through_and_never_waited_on(result, tmp_path):
     for read in (ej.Result.load, lambda path: solve(checkpoint=path)):
         with pytest.raises(ValueError, match="no plain file"):
             read(pipe)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [STORED / "checkpoint_format_3_waiting.npz", *STORED.glob("study_format_1/cells/*"), __file__],
+    ids=["checkpoint", "cell", "text"],
+)
+def test_a_result_erases_no_file_of_another_kind(other, result, tmp_path):
+    path = shutil.copy(other, tmp_path)
+    with pytest.raises(ValueError, match="would erase"):
+        result.save(path)
+    assert filecmp.cmp(path, other, shallow=False)
+
+
+def test_a_result_takes_the_place_of_an_empty_file(result, tmp_path):
+    (tmp_path / "made").touch()
+    result.save(tmp_path / "made")
+    assert_same(ej.Result.load(tmp_path / "made"), result)
 
 
 def zeros_packed(path, about, name, mebibytes):
