@@ -1,9 +1,9 @@
-"""A search's result, polished and with its errors: on the host, or inside the user's trace."""
+"""A search's result, polished and with its errors and intervals: on the host, or in a trace."""
 
 import functools
 import warnings
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +13,41 @@ from jax import Array, lax
 from esta_jax.core.status import Status
 from esta_jax.drivers.gathering import stacked
 from esta_jax.drivers.traced import is_inside
-from esta_jax.fitting import polishing
 from esta_jax.fitting.host_model import HostModel, OutOfBudgetError
-from esta_jax.fitting.polishing import MOST_STEPS, Errors, Linear, Problem
+from esta_jax.fitting.inference import profiles
+from esta_jax.fitting.inference.errors import Errors, errors, held_at
+from esta_jax.fitting.inference.profiles import POINTS, End
+from esta_jax.fitting.polishing import MOST_STEPS, Polished, polished
+from esta_jax.fitting.problem import Problem
 from esta_jax.fitting.python_residuals import PythonResiduals
+from esta_jax.fitting.traced_model import TracedModel
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.float32 import REMEDY
-from esta_jax.inputs.layout import is_traced
+from esta_jax.inputs.layout import Layout, is_traced
+from esta_jax.inputs.objective import Objective
+from esta_jax.results.fits import FREE, Interval, Reason
+from esta_jax.results.propagation import row_norms
 from esta_jax.results.result import Result
 from esta_jax.xla import callbacks
 from esta_jax.xla.compiling import guarded
 from esta_jax.xla.settings import inherited, library_settings
+from esta_jax.xla.stores.cache import programs
 from esta_jax.xla.threads import in_background
 
 # After a polish that lowered the loss by this share, the steps of the differences are sought anew.
 _MOVED_FAR = 1e-3
 # In float32, the square of a smaller residual has few digits or none.
 _LEAST_RESIDUAL = 1e-18
+
+
+class _Moved(NamedTuple):
+    """Where the polish has `taken` a trial in so many steps, and the largest residual there."""
+
+    x: Any
+    fun: Any
+    grad_norm: Any
+    taken: Any
+    largest: Any
 
 
 def prepare(call: Call[Any]) -> list[Future[Any]]:
@@ -45,31 +63,107 @@ def prepare(call: Call[Any]) -> list[Future[Any]]:
 
 def completed(result: Result, call: Call[Any], problem: Problem, past_budget: bool) -> Result:
     """All trials. Only `past_budget` may it spend more than `max_evals`, or polish a failed one."""
-    if is_traced((result, problem)):
+    if is_traced((result, problem, call.inputs.data)):
         return _in_trace(result, call, problem)
     result, problem = jax.device_get((result, problem))
     trials = [jax.tree.map(lambda leaf, i=i: leaf[i], result) for i in range(len(result.fun))]
     with np.errstate(all="ignore"):
-        done, residuals = zip(
+        done, messages = zip(
             *[_on_host(t, call, problem, past_budget) for t in trials], strict=True
         )
     result = stacked(done)
-    _warn(residuals[int(result._best_place())], problem)
+    if message := messages[int(result._best_place())]:
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result
 
 
-def _warn(residuals: np.ndarray, problem: Problem) -> None:
-    """Of what only the size of the best fit's residuals shows."""
-    sizes, message = np.abs(residuals[residuals != 0]), None
-    if sizes.size and problem.loss.is_robust and np.median(sizes) > 1.5 * problem.loss.scale:
-        message = (
-            f"f_scale={problem.loss.scale:g} takes most residuals for outliers, so the standard "
-            f"errors are unreliable. Pass about f_scale={2 * np.median(sizes):.2g}."
+def _on_host(
+    trial: Result, call: Call[Any], problem: Problem, past_budget: bool
+) -> tuple[Result, str | None]:
+    """The trial, and any warning. What was found before the calls ran out stands."""
+    layout, warning = call.blueprint.layout, None
+    x, n = layout.flatten(trial.x).astype(float), layout.size
+    left = np.inf if past_budget else call.inputs.max_evals - trial.nfev - trial.ngev
+    model, fit = HostModel(call, problem, left), None
+    held, reasons = held_at(np, x, problem.space), np.zeros(n, np.int32)
+    # Without a Jacobian, every free parameter counts as determined.
+    rows = getattr(call.objective, "rows", 0) - problem.omitted
+    dof = problem.loss and np.int32(max(rows - np.sum(held == FREE), 0))
+    found = Errors(np.full((n, n), np.nan), dof, held, reasons)
+    blank = np.full((n, 2, POINTS), np.nan)
+    ends = problem.wanted.level and End(blank[..., 0], np.zeros((n, 2), bool), blank, blank)
+    try:
+        if _is_fit(np, trial) and problem.loss:
+            fit, taken = polished(
+                model, x, MOST_STEPS if past_budget else _steps(np, trial, call), problem
+            )
+            is_far, x = fit.local.fun < (1 - _MOVED_FAR) * trial.fun, fit.x
+            trial = _after_polish(np, trial, _moved(np, fit, taken), call)
+            if is_far:
+                model.forget_steps()
+                fit, _ = polished(model, x, 0, problem)
+            warning = _warning(fit.linear.residuals, problem)
+        if _is_fit(np, trial):
+            fun = fit.local.fun if fit else np.float64(trial.fun)
+            found, near = errors(model, problem, x, fun, fit, trial.status == Status.CONVERGED)
+            if ends:
+                ends, reasons = profiles.intervals(model, problem, near, found)
+    except OutOfBudgetError:
+        reasons = Reason.NO_BUDGET.where(np, problem.space.can_move)
+    except callbacks.ObjectiveError:
+        reasons = Reason.RAISED.where(np, problem.space.can_move)
+    spent = np.array(model.spent, trial.nfev.dtype)
+    trial = trial.replace(nfev=trial.nfev + spent[0], ngev=trial.ngev + spent[1])
+    found = found._replace(reasons=found.reasons | reasons)
+    return _with_inference(np, layout, problem, trial, found, ends), warning
+
+
+def _in_trace(result: Result, call: Call[Any], problem: Problem) -> Result:
+    """The polish leaves the answer's derivatives as they are, and the errors have none."""
+    objective, layout, wanted = call.objective, call.blueprint.layout, problem.wanted
+    if (wanted.level or wanted.unit) and not objective.has_forward_mode:
+        raise TypeError(
+            "Inside jit, vmap or grad, a likelihood's errors and intervals need forward-mode "
+            "derivatives of the function. Call the fit outside them."
         )
-    elif sizes.size and problem.eps > 1e-10 and sizes.max() < _LEAST_RESIDUAL:
-        message = f"Float32 cannot hold the square of a residual of {sizes.max():.1g}. {REMEDY}"
-    if message:
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    program = programs.get(
+        (objective, "inference"), lambda: jax.jit(guarded(functools.partial(_of_trials, objective)))
+    )
+    with library_settings():
+        x = layout.flatten(jax.tree.map(jnp.asarray, result.x))
+        rows = x, result.fun, _steps(jnp, result, call), result.status == Status.CONVERGED
+        moved, found, ends = program(*lax.stop_gradient((rows, call.inputs.data, problem)))
+        if moved is not None:
+            result = jax.vmap(functools.partial(_after_polish, jnp, call=call))(result, moved)
+            vanishes = _vanishes(moved.largest, problem) & result.success
+            status = jnp.where(vanishes, int(Status.STALLED), result.status)
+            result = result.replace(status=status, success=result.success & ~vanishes)
+        return jax.vmap(functools.partial(_with_inference, jnp, layout, problem))(
+            result, found, ends
+        )
+
+
+def _of_trials(objective: Objective, rows: Any, data: list[Any], problem: Problem) -> Any:
+    """The trials take turns, which spares memory."""
+    model = TracedModel(objective, data)
+
+    def one(row: tuple[Array, ...]) -> tuple[_Moved | None, Errors, End | None]:
+        (x, fun, steps, has_converged), fit, moved, ends = row, None, None, None
+        if problem.loss:
+            fit, taken = polished(model, x, steps, problem)
+            x, fun, moved = fit.x, fit.local.fun, _moved(jnp, fit, taken)
+        found, near = errors(model, problem, x, fun, fit, has_converged)
+        if problem.wanted.level:
+            ends, reasons = profiles.intervals(model, problem, near, found)
+            found = found._replace(reasons=found.reasons | reasons)
+        return moved, found, ends
+
+    with jax.default_matmul_precision("highest"):
+        return lax.map(one, rows)
+
+
+def _is_fit(xp: Any, trial: Result) -> Any:
+    return xp.isfinite(trial.fun) & (trial.feasible is None or trial.feasible)
 
 
 def _steps(xp: Any, trial: Result, call: Call[Any]) -> Any:
@@ -79,85 +173,85 @@ def _steps(xp: Any, trial: Result, call: Call[Any]) -> Any:
     return xp.where(may_step, xp.minimum(left, MOST_STEPS), 0)
 
 
-def _with_errors(xp: Any, trial: Result, errors: Errors, call: Call[Any]) -> Result:
-    layout, has_value = call.blueprint.layout, xp.isfinite(trial.fun)
-    covariance = xp.where(has_value, errors.covariance, xp.nan).astype(layout.dtype)
+def _moved(xp: Any, fit: Polished, taken: Any) -> _Moved:
+    grad_norm, largest = row_norms(xp, fit.gradient), xp.max(xp.abs(fit.linear.residuals))
+    return _Moved(fit.x, fit.local.fun, grad_norm, taken, largest)
+
+
+def _after_polish(xp: Any, trial: Result, moved: _Moved, call: Call[Any]) -> Result:
+    layout = call.blueprint.layout
+
+    def mended(old: Any, new: Any, is_new: Any = moved.taken > 0) -> Any:
+        tangent = 0 if xp is np else old - lax.stop_gradient(old)
+        return xp.where(is_new, new + tangent, old).astype(layout.dtype)
+
+    # A Python function's own calls are counted instead.
+    counted = moved.taken.astype(trial.nfev.dtype) * isinstance(call.objective, Objective)
     return trial.replace(
-        stderr=layout.unflatten(xp.sqrt(xp.diagonal(covariance))),
-        covariance=covariance,
-        dof=errors.dof,
-        reduced_chi2=xp.where(has_value, errors.reduced_chi2, xp.nan).astype(layout.dtype),
-        held=layout.unflatten(errors.held),
+        x=layout.unflatten(mended(layout.flatten(trial.x), moved.x)),
+        fun=mended(trial.fun, moved.fun),
+        grad_norm=mended(
+            trial.grad_norm,
+            moved.grad_norm,
+            (moved.taken > 0) | (xp is np and call.inputs.limits is None),
+        ),
+        nfev=trial.nfev + counted,
+        ngev=trial.ngev + counted * layout.size,
     )
 
 
-def _in_trace(result: Result, call: Call[Any], problem: Problem) -> Result:
-    """The polish leaves the answer's derivatives as they are, and the errors have none."""
-    objective, layout = call.objective, call.blueprint.layout
+def _with_inference(
+    xp: Any, layout: Layout, problem: Problem, trial: Result, found: Errors, ends: End | None
+) -> Result:
+    is_fit = _is_fit(xp, trial)
 
-    def one(x: Array, steps: Array, data: list[Any], arrays: Any) -> Any:
-        fixed = problem._replace(space=arrays[0], loss=arrays[1], omitted=arrays[2])
+    def cast(array: Any) -> Any:
+        return xp.where(is_fit, array, xp.nan).astype(layout.dtype)
 
-        def linearize(x: Array) -> Linear:
-            if objective.mode is None:
-                residuals = objective.evaluate(x, data)[2].residuals
-                return Linear(residuals, x[:, None] * residuals * jnp.nan, 0 * x)
-            _, details, slopes = objective.linearized(x, data)
-            return Linear(details.residuals, slopes, jnp.zeros_like(x))
+    stderr = xp.where(found.held == FREE, row_norms(xp, found.factor), xp.nan)
+    trial = trial.replace(
+        stderr=layout.unflatten(cast(stderr)),
+        covariance=cast(_covariance(xp, found.factor, stderr, layout.dtype)),
+        covariance_factor=cast(found.factor),
+        held=layout.unflatten(found.held),
+        reasons=xp.where(is_fit, found.reasons, np.int32(Reason.NO_FIT)),
+    )
+    if found.dof is not None:
+        share = xp.where(found.dof > 0, 1 / xp.maximum(found.dof, 1), xp.nan)
+        fun = trial.fun if xp is np else lax.stop_gradient(trial.fun)
+        trial = trial.replace(dof=found.dof, reduced_chi2=cast(share * fun))
+    if ends is None:
+        return trial
+    pairs = cast(ends.value), ends.is_open & is_fit
+    sides = [layout.unflatten(pair[:, side]) for pair in pairs for side in (0, 1)]
+    curves = [cast(curve).reshape(layout.size, -1) for curve in (ends.points, ends.rises)]
+    level = xp.asarray(problem.wanted.level, layout.dtype)
+    return trial.replace(interval=Interval(*[*sides, level, *curves]))
 
-        found, taken = polishing.polished(jnp, linearize, x, steps, fixed)
-        largest = jnp.max(jnp.abs(found.linear.residuals))
-        vanishes = (largest > 0) & (largest < _LEAST_RESIDUAL) & (largest.dtype == np.float32)
-        return found[:3], taken, vanishes, polishing.errors(jnp, found.x, found[-1], fixed)
 
-    with library_settings():
-        x = layout.flatten(jax.tree.map(jnp.asarray, result.x))
-        given = x, _steps(jnp, result, call), call.inputs.data, problem[:3]
-        each = jax.jit(guarded(jax.vmap(one, (0, 0, None, None))))
-        (moved, fun, gradient), taken, vanishes, errors = each(*lax.stop_gradient(given))
+def _covariance(xp: Any, factor: Any, stderr: Any, dtype: np.dtype) -> Any:
+    """An entry is NaN where an error is missing, or `dtype` cannot hold the product of two."""
+    directions = factor / xp.where(stderr > 0, stderr, 1)[:, None]
+    correlations = xp.einsum(
+        "ik,jk->ij", directions, directions, **{} if xp is np else {"precision": "highest"}
+    )
+    sizes, is_exact = xp.outer(stderr, stderr), (stderr == 0) | (stderr == 0)[:, None]
+    fits = ((sizes >= np.finfo(dtype).tiny) | is_exact) & (sizes <= np.finfo(dtype).max)
+    return xp.where(xp.diag(xp.isinf(stderr)), xp.inf, xp.where(fits, sizes * correlations, xp.nan))
 
-        def mended(old: Array, new: Array) -> Array:
-            is_new = (taken > 0).reshape(-1, *[1] * (old.ndim - 1))
-            return jnp.where(is_new, new.astype(old.dtype) + (old - lax.stop_gradient(old)), old)
 
-        result = result.replace(
-            x=layout.unflatten(mended(x, moved)),
-            fun=mended(result.fun, fun),
-            grad_norm=mended(result.grad_norm, jnp.linalg.norm(gradient, axis=1)),
-            status=jnp.where(vanishes & result.success, int(Status.STALLED), result.status),
-            success=result.success & ~vanishes,
-            nfev=result.nfev + taken,
-            ngev=result.ngev + taken * layout.size,
+def _vanishes(largest: Any, problem: Problem) -> Any:
+    return (largest > 0) & (largest < _LEAST_RESIDUAL) & (problem.dtype == np.float32)
+
+
+def _warning(residuals: np.ndarray, problem: Problem) -> str | None:
+    """Of what only the size of a fit's residuals shows."""
+    sizes = np.abs(residuals[residuals != 0])
+    if sizes.size and problem.loss.is_robust and np.median(sizes) > 1.5 * problem.loss.scale:
+        return (
+            f"f_scale={problem.loss.scale:g} takes most residuals for outliers, so the standard "
+            f"errors are unreliable. Pass about f_scale={2 * np.median(sizes):.2g}."
         )
-        return jax.vmap(functools.partial(_with_errors, jnp, call=call))(result, errors)
-
-
-def _on_host(
-    trial: Result, call: Call[Any], problem: Problem, past_budget: bool
-) -> tuple[Result, np.ndarray]:
-    """The trial, and its residuals if it has any."""
-    residuals = np.zeros(0)
-    layout, is_python = call.blueprint.layout, isinstance(call.objective, PythonResiduals)
-    x, n = layout.flatten(trial.x).astype(float), layout.size
-    left = np.inf if past_budget else call.inputs.max_evals - trial.nfev - trial.ngev
-    model = HostModel(call, problem, left)
-    errors = Errors(np.full((n, n), np.nan), np.int32(0), np.nan, np.zeros(n, np.int32))
-    try:
-        if np.isfinite(trial.fun):
-            steps = MOST_STEPS if past_budget else _steps(np, trial, call)
-            found, taken = polishing.polished(np, model.linearize, x, steps, problem)
-            is_far = found.fun < (1 - _MOVED_FAR) * trial.fun
-            if call.inputs.limits is None:
-                trial = trial.replace(grad_norm=layout.dtype.type(np.linalg.norm(found.gradient)))
-            if taken:
-                x, fun = found.x.astype(layout.dtype), layout.dtype.type(found.fun)
-                trial = trial.replace(x=layout.unflatten(x), fun=fun)
-            if not is_python:
-                trial = trial.replace(nfev=trial.nfev + taken, ngev=trial.ngev + taken * n)
-            linear = model.linearize(found.x, anew=True) if is_far else found.linear
-            errors, residuals = polishing.errors(np, found.x, linear, problem), linear.residuals
-    except (OutOfBudgetError, callbacks.ObjectiveError):
-        pass  # The search's own answer stands, without errors.
-    spent = np.array(model.spent, trial.nfev.dtype)
-    trial = trial.replace(nfev=trial.nfev + spent[0], ngev=trial.ngev + spent[1])
-    return _with_errors(np, trial, errors, call), residuals
+    if sizes.size and _vanishes(sizes.max(), problem):
+        return f"Float32 cannot hold the square of a residual of {sizes.max():.1g}. {REMEDY}"
+    return None

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from esta_jax.core.pytree import Record, static
-from esta_jax.fitting.inference.inferring import Wanted, read_level
 from esta_jax.fitting.losses import Loss
 from esta_jax.fitting.measurements import Measurements, read_measurements, read_types
 from esta_jax.fitting.predictors import Types
+from esta_jax.fitting.problem import Wanted, read_level
 from esta_jax.fitting.solving import Data, solve
 from esta_jax.inputs.functions import split_aux, takes
 from esta_jax.inputs.layout import is_traced
@@ -113,9 +113,8 @@ def fit(
         options = options | {
             "jac": functools.partial(_slopes, options["jac"], measured, Types(types.given))
         }
-    misfit = _Misfit(
-        model, measured, types, is_jax, *(bool(options.get(o)) for o in ("vectorized", "has_aux"))
-    )
+    is_batched, has_aux = (bool(options.get(name)) for name in ("vectorized", "has_aux"))
+    misfit = _Misfit(model, measured, types, is_jax, is_batched, has_aux, is_poisson)
     return solve(misfit, lower, upper, loss, Data(wanted, measured, past_budget), options)
 
 
@@ -146,6 +145,7 @@ class _Misfit(Record):
     is_jax: bool = static()
     is_batched: bool = static()
     has_aux: bool = static()
+    is_poisson: bool = static()
 
     def __call__(self, p: Any, *args: Any) -> Any:
         if self.is_jax:
@@ -184,7 +184,12 @@ class _Misfit(Record):
                 f"{y.size} rows, in shape {y.shape}, but it returned {values.dtype}"
                 f"{list(values.shape)}."
             )
-        return measured.weighed(xp, values - y)
+        if not self.is_poisson:
+            return measured.weighed(xp, values - y)
+        means = values + xp.zeros_like(y)
+        return (
+            means if measured.kept is None else xp.where(measured.kept, means, 1)
+        )  # As `_counts`.
 
 
 def _slopes(

@@ -1,15 +1,15 @@
 """A fit's function on the host, from either kind of objective, and within the budget."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from esta_jax.fitting.inference.hessians import Quadratic
+from esta_jax.fitting.hessians import Differences
 from esta_jax.fitting.jacobians import Differentiator, Jacobian
-from esta_jax.fitting.polishing import Linear, Problem
-from esta_jax.fitting.python_residuals import PythonResiduals
+from esta_jax.fitting.problem import Curved, Linear, Problem
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.xla import callbacks
@@ -20,17 +20,16 @@ class OutOfBudgetError(Exception):
 
 
 class HostModel:
-    """Only the calls of a Python function count, and only those have a budget."""
+    """A `Model` in float64. Only the calls of a Python function count, and have a budget."""
+
+    xp = np
 
     def __init__(self, call: Call[Any], problem: Problem, budget: float) -> None:
-        self._call, self._loss, self._is_python = (
-            call,
-            problem.loss,
-            isinstance(call.objective, PythonObjective),
-        )
+        self._objective, self._data, self._problem = call.objective, call.inputs.data, problem
+        self._is_python = isinstance(call.objective, PythonObjective)
+        self._is_exact = not self._is_python and call.objective.has_forward_mode
         self._budget, self._values, self._gradients = budget, 0, 0
-        lower, upper, _, whole, _ = problem.space
-        self._bounds, self._whole = (lower, upper), False if whole is None else whole
+        self._differences = Differences(problem.space, problem.dtype)
         self._last: Jacobian | None = None
 
     @property
@@ -38,55 +37,81 @@ class HostModel:
         """What it adds to `nfev` and to `ngev`."""
         return self._values, self._gradients
 
-    def funs(self, points: np.ndarray) -> np.ndarray:
-        """The objective at each row."""
-        objective = self._call.objective
-        self._pay(len(points), 0)
-        if self._is_python:
-            return np.concatenate(list(objective.measure(points.astype(self._dtype))))[:, 0]
-        return np.array([self._compiled(objective.evaluate_safely, x)[0] for x in points], float)
+    def value(self, x: np.ndarray) -> Any:
+        return self._lagrangian(x[None], None)[0]
 
-    def quadratic(self, x: np.ndarray) -> Quadratic:
-        """With the Gauss-Newton matrix."""
-        residuals, slopes, _ = self.linearize(x)
-        terms = self._loss.terms(np, residuals)
-        weighed = 2 * terms.weights * np.nan_to_num(slopes)
-        return Quadratic(terms.costs.sum(), weighed @ residuals, weighed @ np.nan_to_num(slopes).T)
-
-    def linearize(self, x: np.ndarray, anew: bool = False) -> Linear:
+    def linearize(self, x: np.ndarray) -> Linear:
         residuals, slopes = self._exactly(x)
-        # An open side is as good as a far one, and a whole number takes no small step.
-        far = 1e6 * np.maximum(np.abs(x), 1)
-        lower, upper = (
-            np.where(self._whole, x, np.where(np.isinf(side), x + np.sign(side) * far, side))
-            for side in self._bounds
+        if slopes is not None and np.isfinite(slopes).all():
+            return Linear(residuals, slopes, np.zeros(x.size))
+        self._last = self._differentiator(self._residuals, x).jacobian(
+            x, residuals, slopes, self._last
         )
-        differentiator = Differentiator(self.residuals, lower, upper, self._dtype)
-        self._last = differentiator.jacobian(x, residuals, slopes, None if anew else self._last)
         return Linear(residuals, self._last.slopes, self._last.errors)
 
-    @property
-    def _dtype(self) -> np.dtype:
-        return self._call.blueprint.layout.dtype
+    def forget_steps(self) -> None:
+        """The next differences of the residuals seek theirs anew."""
+        self._last = None
+
+    def hessian(self, x: np.ndarray, scales: np.ndarray, multipliers: Any = None) -> Curved:
+        if self._is_exact:
+            derivatives = self._compiled(self._objective.hessian_safely, x, scales, multipliers)
+            return Curved(*derivatives, self._problem.eps**0.5)
+        values = functools.partial(self._lagrangian, multipliers=multipliers)
+        return self._differences.at(values, x, scales)
+
+    def constraints(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._is_exact:
+            return self._compiled(self._objective.constraints_safely, x)
+        levels = self._levels(x)
+        jacobian = self._differentiator(self._levels, x).jacobian(x, levels, None, None)
+        return levels, jacobian.slopes.T
+
+    def _lagrangian(self, points: np.ndarray, multipliers: np.ndarray | None) -> np.ndarray:
+        self._pay(len(points), 0)
+        points = np.clip(points, self._problem.space.lower, self._problem.space.upper)
+        if self._is_python:
+            table = np.vstack(list(self._objective.measure(points.astype(self._problem.dtype))))
+        else:
+            table = np.array([self._measured(x) for x in points])
+        if multipliers is None:
+            return table[:, 0].astype(float)
+        return table[:, 0] + np.where(multipliers != 0, table[:, 1:], 0) @ multipliers
+
+    def _measured(self, x: np.ndarray) -> np.ndarray:
+        """The value of a JAX function, and then any levels."""
+        return np.hstack(jax.tree.leaves(self._compiled(self._objective.measure_safely, x)))
+
+    def _levels(self, x: np.ndarray) -> np.ndarray:
+        if not self._is_python:
+            return self._measured(x)[1:]
+        points = x[None].astype(self._problem.dtype)
+        return next(self._objective.without_fun().measure(points))[0].astype(float)
+
+    def _differentiator(self, function: Callable[..., Any], x: np.ndarray) -> Differentiator:
+        """An open side is as good as a far one, and a whole number takes no small step."""
+        space, far = self._problem.space, 1e6 * np.maximum(np.abs(x), 1)
+        lower, upper = (
+            np.where(space.can_move, np.where(np.isinf(side), x + np.sign(side) * far, side), x)
+            for side in (space.lower, space.upper)
+        )
+        return Differentiator(function, lower, upper, self._problem.dtype)
 
     def _exactly(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        objective = self._call.objective
-        if isinstance(objective, PythonResiduals):
-            residuals = self.residuals(x)
-            if objective.has_jac:
-                self._pay(0, x.size)
-            return residuals, objective.exact_slopes(x)
-        if not objective.has_forward_mode:
-            return self.residuals(x), None
-        _, details, slopes = self._compiled(objective.linearized_safely, x)
-        return np.asarray(details.residuals, float), np.asarray(slopes, float)
+        if self._is_exact:
+            _, details, slopes = self._compiled(self._objective.linearized_safely, x)
+            return details.residuals, slopes
+        residuals = self._residuals(x)
+        if not (self._is_python and self._objective.has_jac):
+            return residuals, None
+        self._pay(0, x.size)
+        return residuals, self._objective.exact_slopes(x)
 
-    def residuals(self, x: np.ndarray) -> np.ndarray:
-        objective = self._call.objective
+    def _residuals(self, x: np.ndarray) -> np.ndarray:
         self._pay(1, 0)
-        if isinstance(objective, PythonResiduals):
-            return objective.residuals(x[None])[0]
-        return np.asarray(self._compiled(objective.evaluate_safely, x)[2].residuals, float)
+        if self._is_python:
+            return self._objective.residuals(x[None])[0]
+        return self._compiled(self._objective.evaluate_safely, x)[2].residuals
 
     def _pay(self, values: int, gradients: int) -> None:
         if self._is_python:
@@ -94,6 +119,7 @@ class HostModel:
                 raise OutOfBudgetError
             self._values, self._gradients = self._values + values, self._gradients + gradients
 
-    def _compiled(self, program: Callable[..., Any], x: np.ndarray) -> Any:
+    def _compiled(self, program: Callable[..., Any], *vectors: np.ndarray | None) -> Any:
+        rounded = [None if v is None else v.astype(self._problem.dtype) for v in vectors]
         with callbacks.explaining():
-            return jax.block_until_ready(program(x.astype(self._dtype), self._call.inputs.data))
+            return jax.tree.map(lambda a: np.asarray(a, float), program(*rounded, self._data))

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from esta_jax.fitting.inference.inferring import Wanted, read_level
 from esta_jax.fitting.losses import Loss
+from esta_jax.fitting.problem import Wanted, read_level
 from esta_jax.fitting.solving import Data, solve
 from esta_jax.results.result import Result
 

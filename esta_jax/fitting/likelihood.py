@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from esta_jax.core.pytree import Record, static
-from esta_jax.fitting.inference.inferring import Wanted, read_level
+from esta_jax.fitting.problem import Wanted, read_level
 from esta_jax.fitting.solving import Data, solve
 from esta_jax.inputs.functions import split_aux
 from esta_jax.inputs.space import is_number

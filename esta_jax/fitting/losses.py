@@ -9,20 +9,25 @@ import numpy as np
 
 from esta_jax.core import checks
 from esta_jax.core.pytree import Record, static
-from esta_jax.inputs.functions import Detailed, Details, split_aux
+from esta_jax.inputs.functions import Details, split_aux
 from esta_jax.inputs.layout import is_traced
+from esta_jax.inputs.objective import Fitted
 from esta_jax.xla.settings import library_settings
-
-# Keeps a Poisson weight finite, in float32 too.
-_LEAST_MEAN = 1e-20
 
 
 class Terms(NamedTuple):
-    """Of each residual r: its cost, that cost's slope over 2 r, and half its second derivative."""
+    """Of each residual r: its cost, and half of that cost's derivatives.
+
+    Attributes:
+        weights: The score over r.
+        bends: Half the second derivative.
+        scores: Half the first.
+    """
 
     costs: Any
     weights: Any
     bends: Any
+    scores: Any = None
 
 
 def _huber(xp: Any, z: Any) -> Terms:
@@ -40,12 +45,14 @@ def _arctan(xp: Any, z: Any) -> Terms:
     return Terms(xp.arctan(z), slope, slope * (4 * slope - 3))
 
 
-def _poisson(xp: Any, residuals: Any, counts: Any) -> Terms:
+def _poisson(xp: Any, means: Any, counts: Any) -> Terms:
     """The deviance. With these weights, a Gauss-Newton step is one of Fisher's scoring."""
-    mean, some = counts + residuals, xp.where(counts > 0, counts, 1)
-    costs = 2 * (residuals - counts * xp.log1p(residuals / some))
-    weights = 1 / xp.maximum(mean, _LEAST_MEAN)
-    return Terms(xp.where(mean >= 0, costs, xp.nan), weights, xp.ones_like(costs))
+    excess, some, is_far = means - counts, xp.where(counts > 0, counts, 1), means < counts / 2
+    # The excess keeps the digits of a mean near its count, and loses those of a far smaller one.
+    logs = xp.log(xp.where(is_far, means / some, 1)) + xp.log1p(xp.where(is_far, 0, excess / some))
+    costs = xp.where(means >= 0, 2 * (excess - counts * logs), xp.nan)
+    weights = 1 / xp.maximum(means, xp.finfo(means.dtype).tiny ** 0.9)
+    return Terms(costs, weights, xp.ones_like(costs), xp.where(counts > 0, weights * excess, 1))
 
 
 # Each is a function of the squared residual, in units of `f_scale`.
@@ -59,7 +66,7 @@ _LOSSES: dict[str, Callable[[Any, Any], Terms]] = {
 
 
 class Loss(Record):
-    """A fit's `loss` and `f_scale`. The Poisson loss has the `counts`, one for each residual."""
+    """A fit's `loss` and `f_scale`. The Poisson loss has `counts`, and takes their means."""
 
     scale: Any
     counts: Any
@@ -80,25 +87,27 @@ class Loss(Record):
         if self.name == "poisson":
             return _poisson(xp, residuals, self.counts)
         if self.name == "linear":
-            return _LOSSES[self.name](xp, residuals**2)
+            return _LOSSES[self.name](xp, residuals**2)._replace(scores=residuals)
         terms = _LOSSES[self.name](xp, (residuals / self.scale) ** 2)
-        return terms._replace(costs=self.scale**2 * terms.costs)
+        return terms._replace(costs=self.scale**2 * terms.costs, scores=terms.weights * residuals)
 
 
-class SummedLoss(Detailed):
-    """A JAX function of residuals, as an objective."""
+class SummedLoss(Fitted):
+    """A JAX function of residuals, as an objective. Without a `loss` it returns the sum itself."""
 
     fun: Any
-    loss: Loss
+    loss: Loss | None
     has_aux: bool = static()
 
     def __call__(self, *arguments: Any) -> tuple[Any, Details]:
         returned = self.fun(*arguments)
         returned, aux = split_aux(returned) if self.has_aux else (returned, None)
+        if self.loss is None:
+            return returned, Details(aux)
         with library_settings():
             residuals = as_residuals(jnp, returned)
             terms = self.loss.terms(jnp, residuals)
-            return jnp.sum(terms.costs), Details(aux, residuals, terms.weights)
+            return jnp.sum(terms.costs), Details(aux, residuals, terms.weights, terms.scores)
 
 
 def as_residuals(xp: Any, returned: Any, leading: tuple[int, ...] = ()) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 from esta_jax.core import checks, precision
 from esta_jax.fitting.predictors import Types
 from esta_jax.inputs.layout import is_traced
+from esta_jax.inputs.trees import check_nesting
 from esta_jax.xla.settings import library_settings
 
 
@@ -39,24 +40,39 @@ class Measurements(NamedTuple):
 
     @property
     def omitted(self) -> Any:
-        """The residuals that are not kept."""
-        sets = [one for one in self.sets() if one.kept is not None]
-        return sum((~one.kept).sum() * (1 + (one.y.dtype.kind == "c")) for one in sets)
+        """How many residuals do not count."""
+        xp: Any = jnp if is_traced(self) else np
+        sets = [(one.y, one.counted) for one in self.sets() if one.counted is not None]
+        return sum(
+            xp.sum(~xp.broadcast_to(counted, y.shape)) * (1 + (y.dtype.kind == "c"))
+            for y, counted in sets
+        )
+
+    @property
+    def counted(self) -> Any:
+        """Of one set: the entries that are kept and that no infinite `sigma` masks, or `None`."""
+        if self.sigma is None:
+            return self.kept
+        return (self.sigma < np.inf) & (True if self.kept is None else self.kept)
 
     def weighed(self, xp: Any, differences: Any) -> Any:
         """The residuals of one set, from model less data. Leading axes stay."""
         if self.whitening is None and self.sigma is not None:
             differences = differences / self.sigma
-        if self.kept is not None:
-            differences = xp.where(self.kept, differences, 0)
+        if (counted := self.counted) is not None:
+            differences = xp.where(counted, differences, 0)
         if self.whitening is None:
             return differences
-        return (differences.reshape(-1, self.y.size) @ self.whitening.T).reshape(differences.shape)
+        product = np.matmul if xp is np else functools.partial(jnp.matmul, precision="highest")
+        rows = differences.reshape(-1, self.y.size)
+        return product(rows, self.whitening.T).reshape(differences.shape)
 
 
 @library_settings()
 def read_measurements(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Measurements:
     """Whatever is traced cannot be checked."""
+    for name, tree in {"xdata": xdata, "ydata": ydata, "sigma": sigma}.items():
+        check_nesting(name, tree)
     if not _is_tree(ydata):
         return _read_set(xdata, ydata, sigma, nan_policy)
     structure: Any
@@ -109,7 +125,7 @@ def _read_set(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Measuremen
     for name, array in named.items():
         if not is_traced(array):
             _check(name, array, y, omits, True if is_traced(kept) else kept)
-    whitening = None if covariance is None else _whitening(covariance, kept.ravel())
+    whitening = None if covariance is None else _whitening(covariance, kept & (sigma < np.inf))
     if not omits:
         return Measurements(x, y, sigma, None, whitening)
 
@@ -202,7 +218,7 @@ def _sigma(given: Any, y: Any) -> Any:
 def _whitening(covariance: Any, kept: Any) -> Any:
     """A row that is left out is made independent of the others."""
     xp: Any = jnp if is_traced((covariance, kept)) else np
-    identity = xp.eye(len(kept), dtype=covariance.dtype)
+    kept, identity = kept.ravel(), xp.eye(kept.size, dtype=covariance.dtype)
     covariance = xp.where(kept & kept[:, None], covariance, identity)
     if xp is jnp:
         return jnp.linalg.inv(jnp.linalg.cholesky(covariance))

@@ -32,7 +32,7 @@ class PythonResiduals(PythonObjective):
             fun, None, search.constraints, args, vectorized, search.blueprint.layout, has_aux
         )
         self._fun, self._jac, self._loss, self._space = {"fun": fun}, jac, loss, search.inputs.space
-        self.has_jac = jac is not None
+        self.has_jac, self.rows = jac is not None, 0
         self._points: Sequence[np.ndarray] = ()
         self._latest: list[np.ndarray] = []
 
@@ -51,8 +51,9 @@ class PythonResiduals(PythonObjective):
             with np.errstate(all="ignore"):
                 slopes = (there - residuals) / (beside - x)[:, None] if slopes is None else slopes
                 slopes = np.where(np.isfinite(slopes), slopes, 0)
-                weighed = 2 * self._loss.terms(np, residuals).weights * slopes
-                rows.append((np.vstack([residuals, slopes]) @ weighed.T).ravel())
+                terms = self._loss.terms(np, residuals)
+                columns = 2 * np.vstack([terms.scores, terms.weights * slopes])
+                rows.append((columns @ slopes.T).ravel())
         return np.array(rows)
 
     def residuals(self, points: np.ndarray, mapper: Map = map) -> np.ndarray:
@@ -91,5 +92,6 @@ class PythonResiduals(PythonObjective):
     def _values(self, returned: Any, count: int) -> np.ndarray:
         residuals = self._residuals(returned, count)
         self._latest += list(residuals)
+        self.rows = residuals.shape[1]
         with np.errstate(all="ignore"):
             return self._loss.terms(np, residuals).costs.sum(1)

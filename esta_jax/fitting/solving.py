@@ -1,22 +1,20 @@
-"""The course of every fit: check, drive, complete, infer and present."""
+"""The course of every fit: check, drive, complete and present."""
 
 import concurrent.futures
 import dataclasses
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from esta_jax.api.minimize import minimize
+from esta_jax.api.warm_start import with_evaluated
 from esta_jax.drivers.choice import drive
 from esta_jax.drivers.extras import with_aux
 from esta_jax.drivers.gathering import presented
 from esta_jax.drivers.interrupts import as_interrupted
 from esta_jax.drivers.widening import in_enough_precision
 from esta_jax.fitting.completing import completed, prepare
-from esta_jax.fitting.inference.inferring import Wanted, inferred
 from esta_jax.fitting.losses import Loss, SummedLoss
 from esta_jax.fitting.measurements import Measurements
-from esta_jax.fitting.polishing import Problem
+from esta_jax.fitting.problem import Problem, Wanted
 from esta_jax.fitting.python_residuals import PythonResiduals
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.controls import read_controls
@@ -44,17 +42,17 @@ def solve(fun: Any, lower: Any, upper: Any, loss: Loss | None, data: Data, optio
     def read(lower: Any, upper: Any, x0: Any) -> Call[Any]:
         call = _read(fun, lower, upper, loss, options | {"x0": x0})
         call = _with_matrix(call) if loss else call
-        return dataclasses.replace(call, measurements=data.measured)
+        call = dataclasses.replace(call, measurements=data.measured)
+        return with_evaluated(call, options.get("evaluated"))
 
     def run(call: Call[Any]) -> Result:
-        eps = float(np.finfo(call.blueprint.layout.dtype).eps)
-        omitted = data.measured.omitted if data.measured else 0
-        problem = Problem(call.inputs.space, loss, omitted, not data.wanted.is_estimated, eps)
+        inputs, omitted = call.inputs, data.measured.omitted if data.measured else 0
+        dtype = call.blueprint.layout.dtype
+        problem = Problem(inputs.space, inputs.limits, loss, omitted, data.wanted, dtype)
         prepared = prepare(call) if loss else []
         result = drive(call)
         concurrent.futures.wait(prepared)
-        result = completed(result, call, problem, data.past_budget) if loss else result
-        result = inferred(result, call, problem, data.wanted, data.past_budget)
+        result = completed(result, call, problem, data.past_budget)
         return presented(with_aux(result, call) if options.get("has_aux") else result, call)
 
     named = dict(zip(("xdata", "ydata", "sigma"), data.measured or (), strict=False))
@@ -76,10 +74,10 @@ def _read(fun: Any, lower: Any, upper: Any, loss: Loss | None, options: Any) -> 
     controls = read_controls(**{name: given[name] for name in _CONTROLS.split()})
     jit, vectorized, jac = route = given["jit"], given["vectorized"], given["jac"]
     args = check_call(fun, given["args"], search, controls, *route)
-    if loss is None:
-        return read_call(fun, args, search, controls, *route, has_aux)
     if jit:
         return read_call(SummedLoss(fun, loss, has_aux), args, search, controls, *route)
+    if loss is None:
+        return read_call(fun, args, search, controls, *route, has_aux)
     objective = PythonResiduals(fun, jac, loss, args, bool(vectorized), search, has_aux)
     return python_call(objective, search, controls)
 

@@ -13,11 +13,12 @@ from esta_jax.core.protocol import Solver
 from esta_jax.inputs.constraint import as_levels
 from esta_jax.inputs.functions import Detailed, Details, Functions
 from esta_jax.inputs.layout import Layout, is_traced
+from esta_jax.inputs.strong_zeros import differentiated
 from esta_jax.xla.callbacks import can_raise
 from esta_jax.xla.compiling import guarded
 from esta_jax.xla.computation import computation, has_rules
 from esta_jax.xla.costs import cost_of
-from esta_jax.xla.jaxprs import equations
+from esta_jax.xla.jaxprs import Function, equations
 from esta_jax.xla.settings import Promotion, library_settings
 
 _TRACING_ERRORS = (
@@ -29,6 +30,10 @@ _TRACING_ERRORS = (
 
 # The operations for one value from which it takes far longer than a solver's step does.
 _COSTLY = 100_000
+# Up to so many coordinates, a Hessian is all forward mode.
+_FORWARD_UP_TO = 12
+# A tangent stays within this factor of its coordinate, so that no term of the chain rule overflows.
+_TANGENT_RANGE = 2.0**20
 
 # Weighs the objective's value and the constraints' levels into one number.
 Merit = Callable[[Array, Any], Array]
@@ -36,6 +41,10 @@ Merit = Callable[[Array, Any], Array]
 
 class UntraceableError(TypeError):
     """The objective needs concrete values."""
+
+
+class Fitted(Detailed):
+    """The function of a fit. Its data may hold zeros, so its gradient has strong zeros too."""
 
 
 class Objective:
@@ -58,6 +67,7 @@ class Objective:
             (fun, constraints), args = functions.join(data)
             with callers_promotion.applied():
                 value, *returned = [g(*layout.arguments(x), *args) for g in (fun, *constraints)]
+            self._is_fit = isinstance(fun, Fitted)
             value, details = value if isinstance(fun, Detailed) else (value, Details())
             levels = [as_levels(jnp, g, i).astype(layout.dtype) for i, g in enumerate(returned)]
             self.level_shapes = [level.shape for level in levels]
@@ -103,7 +113,10 @@ class Objective:
 
     @functools.cached_property
     def has_forward_mode(self) -> bool:
-        return self._derived(functools.partial(self.forward_gradient, merit=_total)) is not None
+        def slope(x: Array, data: list[Any]) -> Array:
+            return jax.jvp(lambda y: _total(*self.measure(y, data)), (x,), (x,))[1]
+
+        return self._derived(slope) is not None
 
     def numbers(self, columns: int) -> int:
         """The most that a point holds with its gradient, or with so many columns of a Jacobian."""
@@ -139,7 +152,8 @@ class Objective:
             return merit(*measured), measured
 
         if self.mode == "reverse":
-            gradient, (value, levels) = jax.grad(weighed, has_aux=True)(x)
+            derive = functools.partial(jax.grad, has_aux=True)
+            gradient, (value, levels) = self._differentiated(weighed, derive)(x)
             return value, levels, gradient
         gradient = self.forward_gradient(x, data, merit) if self.mode else jnp.full_like(x, jnp.nan)
         value, levels = self.measure(x, data)
@@ -147,36 +161,85 @@ class Objective:
 
     def linearized(self, x: Array, data: list[Any]) -> tuple[Array, Details, Array]:
         """For a summed loss: its value and `Details`, and the residuals' slopes along each axis."""
+        size = jnp.where(x == 0, 1, jnp.maximum(jnp.abs(x), jnp.finfo(x.dtype).tiny ** 0.8))
+        tangents = jnp.clip(1, size / _TANGENT_RANGE, size * _TANGENT_RANGE)
 
         def residuals(x: Array) -> tuple[Array, Any]:
             value, _, details = self.evaluate(x, data)
             return details.residuals, (value, details._replace(aux=None))
 
-        derive = jax.jacfwd if self.has_forward_mode else jax.jacrev
-        jacobian, (value, details) = derive(residuals, has_aux=True)(x)
+        if self.has_forward_mode:
+            slopes, (value, details) = differentiated(residuals, _along(tangents))(x)
+            return value, details, slopes / tangents[:, None]
+        derive = functools.partial(jax.jacrev, has_aux=True)
+        jacobian, (value, details) = differentiated(residuals, derive)(x)
         return value, details, jacobian.T
+
+    def hessian(
+        self, x: Array, scales: Array, multipliers: Array | None, data: list[Any]
+    ) -> tuple[Array, Array, Array]:
+        """The Lagrangian, with its gradient and Hessian in units of `scales`, by forward mode."""
+
+        def lagrangian(x: Array) -> tuple[Array, Array]:
+            value, levels = self.measure(x, data)
+            if multipliers is not None:
+                value += jnp.sum(jnp.where(multipliers != 0, multipliers * levels, 0))
+            return value, value
+
+        def once(fun: Function) -> Function:
+            def in_reverse(x: Array) -> tuple[Array, Array]:
+                gradient, value = jax.grad(fun, has_aux=True)(x)
+                return gradient * scales, value
+
+            is_reverse = self.mode == "reverse" and x.size > _FORWARD_UP_TO
+            return in_reverse if is_reverse else _along(scales)(fun)
+
+        def again(fun: Function) -> Function:
+            """A row at a time, so that memory stays proportional to n."""
+            return lambda x: lax.map(lambda v: jax.jvp(fun, (x,), (v,)), jnp.diag(scales))
+
+        (gradients, values), (matrix, _) = differentiated(lagrangian, once, again)(x)
+        return values[0], gradients[0], matrix
+
+    def constraints(self, x: Array, data: list[Any]) -> tuple[Array, Array]:
+        """Their levels, and a row of slopes for each."""
+        levels: Any = self.measure(x, data)[1]
+        if self.mode is None:
+            return levels, jnp.full((levels.size, x.size), jnp.nan, x.dtype)
+        is_forward = self.mode == "forward" or (levels.size > x.size and self.has_forward_mode)
+        derive = jax.jacfwd if is_forward else jax.jacrev
+        return levels, self._differentiated(lambda x: self.measure(x, data)[1], derive)(x)
 
     @functools.cached_property
     def linearized_safely(self) -> jax.stages.Wrapped:
         """`linearized` as a program of its own."""
         return jax.jit(guarded(self.linearized))
 
+    @functools.cached_property
+    def measure_safely(self) -> jax.stages.Wrapped:
+        return jax.jit(guarded(self.measure))
+
+    @functools.cached_property
+    def hessian_safely(self) -> jax.stages.Wrapped:
+        return jax.jit(guarded(self.hessian))
+
+    @functools.cached_property
+    def constraints_safely(self) -> jax.stages.Wrapped:
+        return jax.jit(guarded(self.constraints))
+
     def with_matrix(self, x: Array, data: list[Any]) -> tuple[Array, None, Array]:
         """`with_gradient`, where the rows of the Gauss-Newton matrix follow the gradient."""
         value, details, slopes = self.linearized(x, data)
-        # As in 0 * log(0), where the model itself is fine.
         slopes = jnp.where(jnp.isnan(slopes), 0, slopes)
-        weighed, columns = 2 * details.weights * slopes, jnp.vstack([details.residuals, slopes])
-        products = jnp.matmul(columns, weighed.T, precision="highest")
+        columns = 2 * jnp.vstack([details.scores, details.weights * slopes])
+        products = jnp.matmul(columns, slopes.T, precision="highest")
         return value, None, products.ravel().astype(x.dtype)
 
     def with_jacobian(self, x: Array, data: list[Any]) -> tuple[Array, Any, Array]:
         """`measure`, and the gradients of the value and of each level, end to end."""
         # Apart, so that a value that is NaN beyond a limit leaves the levels their slopes.
         value, levels, gradient = self.with_gradient(x, data, lambda value, _: value)
-        is_forward = self.mode == "forward" or (levels.size > x.size and self.has_forward_mode)
-        jacobian = (jax.jacfwd if is_forward else jax.jacrev)(lambda x: self.measure(x, data)[1])(x)
-        return value, levels, jnp.append(gradient, jacobian)
+        return value, levels, jnp.append(gradient, self.constraints(x, data)[1])
 
     def derived(self, x: Array, data: list[Any], solver: Solver, merit: Merit) -> tuple[Any, ...]:
         """`measure`, and the derivatives that this solver takes."""
@@ -190,11 +253,16 @@ class Objective:
         """One coordinate at a time, so that memory stays proportional to n."""
         axes = jnp.arange(x.size)
 
-        def slope(axis: Array) -> Array:
-            direction = (axes == axis).astype(x.dtype)
-            return jax.jvp(lambda y: merit(*self.measure(y, data)), (x,), (direction,))[1]
+        def derive(fun: Function) -> Function:
+            def slope(x: Array, axis: Array) -> Array:
+                return jax.jvp(fun, (x,), ((axes == axis).astype(x.dtype),))[1]
 
-        return lax.map(slope, axes)
+            return lambda x: lax.map(functools.partial(slope, x), axes)
+
+        return self._differentiated(lambda y: merit(*self.measure(y, data)), derive)(x)
+
+    def _differentiated(self, fun: Function, derive: Callable[[Function], Function]) -> Function:
+        return differentiated(fun, derive) if self._is_fit else derive(fun)
 
     @functools.cached_property
     def _reverse(self) -> Any:
@@ -209,6 +277,18 @@ class Objective:
             return None
         # Forward mode through a `custom_vjp` traces to this primitive, and fails only later.
         return None if any(e.primitive.name == "custom_lin" for e in equations(traced)) else traced
+
+
+def _along(tangents: Array) -> Callable[[Function], Function]:
+    """Like `jax.jacfwd` with `has_aux`, but with a row for each axis, in units of its tangent."""
+
+    def derive(fun: Function) -> Function:
+        def slopes(x: Array, tangent: Array) -> tuple[Array, Any]:
+            return jax.jvp(fun, (x,), (tangent,), has_aux=True)[1:]
+
+        return lambda x: jax.vmap(slopes, (None, 0), (0, None))(x, jnp.diag(tangents))
+
+    return derive
 
 
 def _total(value: Array, levels: Array | None) -> Array:

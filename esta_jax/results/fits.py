@@ -1,5 +1,6 @@
 """A fit at a glance: its values with their errors, the strong correlations, and the reduced χ²."""
 
+import enum
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,14 +9,54 @@ import jax
 import numpy as np
 
 from esta_jax.core.pytree import Record
+from esta_jax.results.propagation import factor_of
 
 # The values of `Result.held`. They are stored in files, so they never change.
-FREE, FIXED, ON_A_BOUND, WHOLE = range(4)
+FREE, FIXED, ON_A_BOUND, WHOLE, AT_A_WALL = range(5)
 
 LIKE_X = ("lower", "upper", "open_below", "open_above")
 
-_NOTES = {FIXED: "fixed", ON_A_BOUND: "on its bound", WHOLE: "a whole number"}
+_NOTES = {
+    FIXED: "fixed",
+    ON_A_BOUND: "on its bound",
+    WHOLE: "a whole number",
+    AT_A_WALL: "at a wall, where the function jumps or ends",
+}
 _STRONG, _MOST_PAIRS, _MOST_ROWS = 0.9, 5, 40
+# The errors of an exact fit are at most so many roundings of its largest parameter.
+_EXACT = 100
+
+
+class Reason(enum.IntFlag):
+    """The flags of `Result.reasons`. They are stored in files, so they never change."""
+
+    NO_FIT = 1
+    NOT_A_MINIMUM = 2
+    NO_BUDGET = 4
+    RAISED = 8
+    NO_NOISE = 16
+    NO_DERIVATIVE = 32
+    ON_A_KINK = 64
+    LOWER_VALUE = 128
+    ROUNDING = 256
+    UNSETTLED = 512
+
+    def where(self, xp: Any, flags: Any) -> Any:
+        return xp.where(flags, np.int32(self), np.int32(0))
+
+
+_REASONS = {
+    Reason.NO_FIT: "no point is both finite and feasible",
+    Reason.NOT_A_MINIMUM: "the run ended short of the minimum, so there is no error or interval",
+    Reason.NO_BUDGET: "max_evals left too few calls for the rest",
+    Reason.RAISED: "the function raised an error near the minimum",
+    Reason.NO_NOISE: "too few residuals are left to measure the noise",
+    Reason.NO_DERIVATIVE: "no error, as the function has no derivative here",
+    Reason.ON_A_KINK: "on a kink or a flat floor, where the Hessian gives no error",
+    Reason.LOWER_VALUE: "no interval, as a profile found a lower value than this fit's",
+    Reason.ROUNDING: "no interval, as rounding hides the profile: use float64",
+    Reason.UNSETTLED: "a profile did not settle, so that end of the interval is missing",
+}
 
 
 class Interval(Record):
@@ -46,11 +87,14 @@ class Interval(Record):
 
 
 def notes(fit: Any) -> list[str]:
-    """For each parameter: why it has no standard error, and where its interval does not close."""
+    """For each parameter: why an error or an interval is missing, and where one stays open."""
     lines = [
         [_NOTES.get(held, "not determined by the data" * math.isinf(error))]
         for held, error in zip(flat(fit.held), flat(fit.stderr), strict=True)
     ]
+    if fit.reasons is not None:
+        for line, flags in zip(lines, fit.reasons.tolist(), strict=True):
+            line += [words for reason, words in _REASONS.items() if reason & flags]
     if (interval := fit.interval) is not None:
         sides = (
             ("lower", interval.lower, interval.open_below),
@@ -88,16 +132,18 @@ def _spans(fit: Any) -> list[str]:
             else 1
         )
         digits = min(4 - int(math.log10(share)), 15)
-        return "" if math.isnan(lower) else f"{lower:.{digits}g} to {upper:.{digits}g}"
+        is_missing = math.isnan(lower) and math.isnan(upper)
+        return "" if is_missing else f"{lower:.{digits}g} to {upper:.{digits}g}"
 
     return list(map(span, flat(fit.interval.lower).tolist(), flat(fit.interval.upper).tolist()))
 
 
 def remarks(fit: Any) -> list[str]:
     """The lines under the table."""
-    labels, errors = names(fit), flat(fit.stderr)
+    labels = names(fit)
     with np.errstate(all="ignore"):
-        correlations = np.triu(np.nan_to_num(fit.covariance / errors / errors[:, None]), 1)
+        directions = factor_of(fit.covariance, fit.covariance_factor) / flat(fit.stderr)[:, None]
+        correlations = np.triu(np.nan_to_num(directions @ directions.T), 1)
     strong = sorted(
         np.argwhere(np.abs(correlations) >= _STRONG), key=lambda pair: -abs(correlations[*pair])
     )
@@ -112,14 +158,21 @@ def remarks(fit: Any) -> list[str]:
 
 def rivals(result: Any, best: Any) -> list[str]:
     """A line, if trials fit as well as `best` at parameters that its errors would rule out."""
-    count, close = np.size(result.fun), np.finfo(best.fun.dtype).eps ** 0.5
+    count, eps = np.size(result.fun), np.finfo(best.fun.dtype).eps
     x, errors = (
         np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(tree)])
         for tree in (result.x, result.stderr)
     )
-    own = flat(best.x)
+    own, close = flat(best.x), eps**0.5
     with np.errstate(invalid="ignore"):
         is_tied = np.ravel(np.abs(result.fun - best.fun) < close * abs(best.fun))
+        # The values of exact fits are only rounding, and so are their errors.
+        is_exact = np.fmax.reduce(errors, 1) <= _EXACT * eps * np.max(np.abs(x), 1)
+        is_tied |= (
+            is_exact
+            & (result.dof is not None)
+            & np.any(is_exact & (np.ravel(result.fun) == best.fun))
+        )
         reach = errors + flat(best.stderr) + close * np.abs(own)
         differs = is_tied[:, None] & (np.abs(x - own) > reach)
     if not differs.any():

@@ -198,7 +198,9 @@ def test_another_solver_and_a_constraint_minimize_the_summed_loss():
     level = ej.Constraint(lambda p: p[0] - p[1], 0, 0)
     result = ej.least_squares(misfit, [0, 0], 9, solver="esta", constraints=level)
     np.testing.assert_allclose(result.x, 2.5, atol=1e-4)
-    assert np.all(np.isfinite(result.stderr))
+    # One mean of six numbers, whose squared deviations sum to 5.5.
+    assert result.dof == 5
+    np.testing.assert_allclose(result.stderr, np.sqrt(5.5 / 5 / 6), 1e-4)
 
 
 @pytest.mark.thorough

@@ -56,9 +56,9 @@ def test_sigma_may_be_zero_on_a_dropped_row_and_infinite_as_a_mask():
     for y, sigma, policy in [(np.nan, 0, "omit"), (99, np.inf, "raise"), (99, np.inf, "omit")]:
         y, sigma = np.where(is_odd, y, Y), np.where(is_odd, sigma, SIGMA)
         result = fit(y=y, sigma=sigma, nan_policy=policy)
-        np.testing.assert_allclose(
-            (result.x, result.stderr), scipys(y, sigma, nan_policy=policy), 1e-4
-        )
+        without = scipys(np.where(is_odd, np.nan, Y), SIGMA, nan_policy="omit")
+        np.testing.assert_allclose((result.x, result.stderr), without, 1e-4)
+        assert result.dof == 36
     with pytest.raises(ValueError, match=r"sigma\[5\]"):
         fit(
             y=np.where(is_odd, np.nan, Y),

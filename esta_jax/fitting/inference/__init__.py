@@ -1,1 +1,1 @@
-"""What a fit says beyond its linear errors: curvature, profiles and intervals."""
+"""What a fit says of its parameters: their errors, and their profile-likelihood intervals."""

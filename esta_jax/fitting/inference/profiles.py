@@ -1,25 +1,34 @@
-"""One end of a profile-likelihood interval (Venzon and Moolgavkar, 1988; Bates and Watts, 1988).
+"""Profile-likelihood intervals (Venzon and Moolgavkar, 1988; Bates and Watts, 1988).
 
 The *profile* is the least value with one parameter held at a distance from the answer. The root of
-its rise is nearly linear in that distance, so Newton's method soon finds where it meets the
-threshold. `xp` is NumPy for a model in Python, and `jax.numpy` for all ends side by side.
+its rise is nearly linear in that distance, so the secant method soon finds where it meets the
+threshold. A descent that ends too high would make the interval too narrow. So where Newton's method
+cannot show that it has ended at a minimum, a simplex goes on from there.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import lax
 
-from esta_jax.core.lanes import varying
-from esta_jax.fitting.inference.hessians import Quadratic
-from esta_jax.inputs.space import Space
+from esta_jax.fitting import quadratics
+from esta_jax.fitting.inference.errors import Errors, Surroundings
+from esta_jax.fitting.inference.simplex import NelderMead
+from esta_jax.fitting.loops import chosen, each, each_side, repeated
+from esta_jax.fitting.polishing import is_blocked
+from esta_jax.fitting.problem import Model, Problem
+from esta_jax.fitting.quadratics import Decomposed, Quadratic
+from esta_jax.results.fits import Reason
+from esta_jax.results.propagation import row_norms
 
 # The points of one side, and the steps of the descent at each.
-POINTS, _MOST_STEPS = 32, 60
-# The distance grows by at most this factor, so that each descent starts near its valley.
-_GROWTH = 4
+POINTS, _MOST_STEPS = 64, 60
+# The distance grows by at most this factor, so that each descent starts near its valley. A profile
+# that is still below the threshold after so many such steps has no end.
+_GROWTH, _ENDLESS = 4, 30
+# Shares of the threshold: a fall that shows a lower minimum, and a gain that a descent may leave.
+_LOWER, _LEFT = 0.01, 1e-4
+# Student's quantile is exact up to so many degrees of freedom, and then linear in their inverse.
+_EXACT_UP_TO = 300
 
 
 class End(NamedTuple):
@@ -37,119 +46,206 @@ class _Point(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    """`inside` is the farthest point known to lie below the threshold, and `beyond` a distance."""
+    """Places are the parameter's values times the way, so that they grow outward.
+
+    Attributes:
+        inside: The farthest point known to lie below the threshold.
+        beyond: The nearest place known to lie above it.
+        last: The place that was tried last, and the root of its rise.
+    """
 
     inside: _Point
     beyond: Any
-    distance: Any
+    last: tuple[Any, Any]
+    place: Any
     count: Any
     is_over: Any
     end: End
 
 
-class Profiler(NamedTuple):
-    """The profiles around the minimum `x`, up to a rise of `threshold`."""
+def intervals(
+    model: Model, problem: Problem, near: Surroundings, errors: Errors
+) -> tuple[End, Any]:
+    """The two ends for each parameter, and the reasons for those that are NaN."""
+    xp, wanted, can_move = model.xp, problem.wanted, problem.space.can_move
+    assert wanted.level is not None
+    quantile = _quantile(xp, wanted.level, errors.dof if wanted.is_estimated else None)
+    quantile = xp.asarray(quantile, near.x.dtype)
+    threshold, stderr = near.unit * quantile**2, row_norms(xp, errors.factor)
+    guesses = quantile * xp.where((stderr > 0) & (stderr < xp.inf), stderr, near.scales)
+    is_hidden = (near.rounding > threshold / 3) & (wanted.unit is not None)
+    is_short = xp.any(errors.reasons & int(Reason.NOT_A_MINIMUM))
+    profiler = _Profiler(model, problem, near, xp.where(is_hidden | is_short, xp.nan, threshold))
+    ends = each_side(xp, lambda axis, way: profiler.end(axis, way, guesses[axis]), near.x)
 
-    xp: Any
-    local: Callable[[Any], Quadratic]
-    space: Space
-    x: Any
-    at_x: Quadratic
+    has_fallen = xp.any(ends.rises < -profiler.fall())
+    is_unsettled = xp.any(xp.isnan(ends.value), 1) & (profiler.threshold > 0) & ~has_fallen
+    reasons = (
+        Reason.LOWER_VALUE.where(xp, has_fallen & can_move)
+        | Reason.ROUNDING.where(xp, is_hidden & can_move)
+        | Reason.NO_NOISE.where(xp, xp.isnan(threshold) & can_move)
+        | Reason.UNSETTLED.where(xp, is_unsettled & can_move)
+    )
+    value = xp.where(has_fallen, xp.nan, ends.value)
+    return ends._replace(value=value, is_open=ends.is_open & ~has_fallen), reasons
+
+
+class _Profiler(NamedTuple):
+    model: Model
+    problem: Problem
+    near: Surroundings
     threshold: Any
-    eps: float
+
+    def fall(self) -> Any:
+        """The share of the threshold from which a lower value is no accident."""
+        return _LOWER + 10 * self.near.rounding / self.threshold
 
     def end(self, axis: Any, way: Any, guess: Any) -> End:
         """Along `axis`, downward if `way` is -1. `guess` is the distance if f were quadratic."""
-        xp, space, centre = self.xp, self.space, self.x[axis]
-        is_own = xp.arange(self.x.size) == axis
-        bound = xp.where(way > 0, space.upper[axis], space.lower[axis])
-        room, tol = way * (bound - centre), self.eps**0.35
+        xp, space, near, eps = self.model.xp, self.problem.space, self.near, self.problem.eps
+        is_own, centre, scale = (
+            xp.arange(near.x.size) == axis,
+            way * near.x[axis],
+            near.scales[axis],
+        )
+        bound = way * xp.where(way > 0, space.upper[axis], space.lower[axis])
+        precision = min(eps**0.35, 1e-3)
+        tol = xp.maximum(precision + _LEFT * xp.any(near.is_rough), near.rounding / self.threshold)
 
         def advanced(walk: _Walk) -> _Walk:
-            distance = walk.distance
-            place = xp.where(distance >= room, bound, centre + way * distance)
-            found = self._lowest(self._predicted(walk.inside, is_own, place), ~is_own)
-            rise = (found.local.fun - self.at_x.fun) / self.threshold
+            place = walk.place
+            found, is_settled = self._lowest(walk.inside, is_own, way * place)
+            rise = (found.local.fun - near.local.fun) / self.threshold
             root = xp.sqrt(xp.maximum(xp.where(xp.isnan(rise), xp.inf, rise), 0))
             is_inside = root < 1
-            inside = _chosen(xp, is_inside, found, walk.inside)
-            near = way * (inside.x[axis] - centre)
-            beyond = xp.where(distance >= walk.beyond, xp.inf, walk.beyond)
-            beyond = xp.where(is_inside, beyond, distance)
+            inside = chosen(xp, is_inside, found, walk.inside)
+            within = way * inside.x[axis]
+            beyond = xp.where(is_inside, xp.where(place < walk.beyond, walk.beyond, xp.inf), place)
 
-            slope = way * found.local.gradient[axis] / (2 * self.threshold * root)
-            newton = xp.where(slope > 0, distance + (1 - root) / slope, xp.inf)
-            is_between = (newton > near) & (newton < beyond)
-            following = xp.where(is_between, newton, (near + beyond) / 2)
+            before, root_before = walk.last
+            secant = place + (1 - root) * (place - before) / (root - root_before)
+            is_gaining = (walk.count == 0) | (xp.abs(1 - root) < xp.abs(1 - root_before) / 2)
+            is_between = (secant > within) & (secant < beyond) & (root_before < xp.inf)
+            following = xp.where(is_gaining & is_between, secant, within / 2 + beyond / 2)
+            size = xp.maximum(xp.minimum(within - centre, xp.abs(within)), scale)
+            is_closed = beyond - within <= precision * size + 4 * eps * xp.abs(within)
             # A descent from afar may have missed the valley, so that point is tried again.
-            is_closed = beyond - near < tol * near
             following = xp.where(is_closed, beyond, following)
-            following = xp.minimum(following, xp.minimum(_GROWTH * distance, room))
-            is_met = (xp.abs(root - 1) < tol) | (is_closed & ~is_inside)
-            is_open = ~is_met & (beyond == xp.inf)
-            value = xp.where(is_met, place, xp.where(is_open, bound, centre + way * beyond))
+            farthest = xp.minimum(centre + _GROWTH * (place - centre), bound)
+
+            is_met, is_jump = (
+                xp.abs(root - 1) < tol,
+                is_closed & (place == walk.beyond) & ~is_inside,
+            )
+            is_far = (place >= bound) | (place - centre > float(_GROWTH**_ENDLESS) * guess)
+            is_open = is_inside & is_far & ~is_met
+            value = xp.where(
+                is_settled & (is_met | is_jump), xp.where(is_met, place, within), xp.nan
+            )
             is_now = xp.arange(POINTS) == walk.count
-            points = xp.where(is_now, place, walk.end.points)
-            end = End(value, is_open, points, xp.where(is_now, root**2, walk.end.rises))
-            is_over = is_met | (is_inside & (distance >= room)) | (walk.count + 1 == POINTS)
-            return _Walk(inside, beyond, following, walk.count + 1, is_over, end)
+            end = End(
+                way * xp.where(is_open, bound, value),
+                is_open,
+                xp.where(is_now, way * place, walk.end.points),
+                xp.where(is_now, xp.where(xp.isnan(rise), xp.inf, rise), walk.end.rises),
+            )
+            is_over = (
+                is_met | is_jump | is_open | (rise < -self.fall()) | (walk.count + 1 == POINTS)
+            )
+            following = xp.minimum(following, farthest)
+            return _Walk(inside, beyond, (place, root), following, walk.count + 1, is_over, end)
 
-        is_valid = space.can_move[axis] & (self.threshold > 0) & xp.isfinite(self.at_x.fun)
-        blank, far = xp.full(POINTS, xp.nan, self.x.dtype), centre + xp.inf
-        value = xp.where(is_valid, bound, xp.where(self.threshold == 0, centre, xp.nan))
-        end = End(value, is_valid, blank, blank)
-        first, is_over = xp.minimum(guess / 2, room), ~is_valid | (room <= 0)
-        walk = _Walk(_Point(self.x, self.at_x), far, first, xp.zeros((), np.int32), is_over, end)
-        return _repeated(xp, lambda walk: ~walk.is_over, advanced, walk).end
+        is_valid = space.can_move[axis] & (self.threshold >= 0)
+        is_open, blank = is_valid & (centre >= bound), xp.full(POINTS, xp.nan, near.x.dtype)
+        end = End(xp.where(is_valid, way * centre, xp.nan), is_open, blank, blank)
+        # Where rounding hides much of the rise, the profile can only confirm or refute the guess.
+        distance = xp.maximum(xp.where(tol > 0.01, guess, guess / 2), 2 * eps * xp.abs(centre))
+        first, zero = xp.minimum(centre + distance, bound), xp.zeros_like(centre)
+        is_over, count = ~is_valid | is_open | (self.threshold == 0), xp.zeros((), np.int32)
+        walk = _Walk(
+            _Point(near.x, near.local), zero + xp.inf, (centre, zero), first, count, is_over, end
+        )
+        return repeated(xp, lambda walk: ~walk.is_over, advanced, walk).end
 
-    def _predicted(self, known: _Point, is_own: Any, place: Any) -> Any:
-        """Along the valley's tangent, to where the held parameter is at `place`."""
-        xp, space = self.xp, self.space
-        pull = known.local.matrix @ xp.where(is_own, place - known.x, 0)
-        moved = known.x - self._solved(known, ~is_own, pull, self.eps**0.5)
-        return xp.where(is_own, place, xp.clip(moved, space.lower, space.upper))
+    def _lowest(self, known: _Point, is_own: Any, place: Any) -> tuple[_Point, Any]:
+        """The profile's point with one parameter at `place`, and whether its descent has ended."""
+        xp, space, near = self.model.xp, self.problem.space, self.near
+        movable = space.can_move & ~is_own
+        found = self._by_newton(self._start(known, is_own, place), movable & ~near.is_rough)
+        _, gain = self._decomposed(found, movable & ~near.is_rough).step(found.local.slope)
+        fun = xp.where(xp.isnan(found.local.fun), xp.inf, found.local.fun)
+        has_slopes = xp.all(found.local.finite | ~movable | near.is_rough) & (fun < xp.inf)
+        is_lowest = has_slopes & (gain < _LEFT * self.threshold + 10 * near.rounding)
+        # A smooth profile that is well below the threshold needs no lower value.
+        is_lowest |= (fun < near.local.fun + self.threshold / 2) & ~xp.any(near.is_rough)
+        suspects = movable & (near.is_rough | ~is_lowest)
 
-    def _lowest(self, x: Any, movable: Any) -> _Point:
-        """By Newton's method with Marquardt's damping, within the box."""
-        xp, least = self.xp, self.eps**0.6
-        tol = self.eps**0.45 * self.threshold + 10 * self.eps * xp.abs(self.at_x.fun)
+        stretch = xp.max(xp.where(is_own, xp.abs(place - near.x) / near.scales, 1))
+        spans = xp.where(movable, xp.minimum(stretch * near.scales, space.upper - space.lower), 0)
+        simplex = NelderMead(
+            xp, self.model.value, space, _LEFT / 20 * self.threshold + near.rounding
+        )
+        best = simplex.lowest(found.x, fun, spans / 2, suspects)
+        return _Point(best.x, found.local._replace(fun=best.fun)), best.patience == 0
+
+    def _start(self, known: _Point, is_own: Any, place: Any) -> Any:
+        """The lowest of three guesses: straight on, and along the valley's tangent and chord."""
+        xp, space, near = self.model.xp, self.problem.space, self.near
+        step = xp.where(is_own, place - known.x, 0)
+        tangent, _ = self._decomposed(known, ~is_own & ~near.is_rough).step(known.local.times(step))
+        chord = (known.x - near.x) * xp.sum(step) / xp.sum(is_own * (known.x - near.x))
+        guesses = known.x + xp.stack([0 * step, tangent, chord])
+        guesses = xp.clip(
+            xp.where(xp.isfinite(guesses), guesses, known.x), space.lower, space.upper
+        )
+        guesses = xp.where(is_own, place, guesses).astype(step.dtype)
+        values = each(xp, self.model.value, guesses)
+        return guesses[xp.argmin(xp.where(xp.isnan(values), xp.inf, values))]
+
+    def _by_newton(self, x: Any, movable: Any) -> _Point:
+        """With Marquardt's damping, within the box."""
+        xp, space = self.model.xp, self.problem.space
+        tol = self.problem.eps**0.5 * self.threshold / 10 + self.near.rounding
 
         def stepped(carry: tuple[_Point, Any, Any, Any]) -> tuple[_Point, Any, Any, Any]:
             here, trial, damping, left = carry
-            there = _Point(trial, self.local(trial))
-            is_lower = there.local.fun < here.local.fun
-            here = _chosen(xp, is_lower, there, here)
-            damping = xp.where(is_lower, xp.maximum(damping / 10, least), damping * 10 + 1e-4)
-            step = -self._solved(here, movable, here.local.gradient, damping)
-            goes_on = xp.abs(step @ here.local.gradient) > tol
-            trial = xp.clip(here.x + step, self.space.lower, self.space.upper)
+            there = _Point(trial, self._local(trial))
+            is_lower = (there.local.fun < here.local.fun) | (left == _MOST_STEPS)
+            # Far below the curvature along the step that failed, damping would change nothing.
+            failed = (trial - here.x) * here.local.lengths
+            felt = xp.abs(failed @ here.local.slope) / (failed @ failed)
+            damping = xp.where(is_lower, damping / 10, xp.fmax(4 * damping, felt))
+            here = chosen(xp, is_lower, there, here)
+            step, gain = self._decomposed(here, movable).step(here.local.slope, damping)
+            trial = xp.clip(here.x + step, space.lower, space.upper).astype(x.dtype)
+            goes_on = (gain > tol) & (here.local.fun < xp.inf) & xp.all(xp.isfinite(trial))
             return here, trial, damping, xp.where(goes_on, left - 1, 0)
 
-        unknown = Quadratic(self.at_x.fun + xp.inf, *map(xp.zeros_like, self.at_x[1:]))
-        carry = _Point(x, unknown), x, xp.full((), least, x.dtype), xp.int32(_MOST_STEPS)
-        return _repeated(xp, lambda carry: carry[3] > 0, stepped, carry)[0]
+        local = self.near.local
+        carry = _Point(x, local), x, xp.zeros_like(local.slope[0]), xp.int32(_MOST_STEPS)
+        return repeated(xp, lambda carry: carry[3] > 0, stepped, carry)[0]
 
-    def _solved(self, point: _Point, movable: Any, pull: Any, damping: Any) -> Any:
-        """The damped matrix's inverse times `pull`, among the parameters that no bound holds."""
-        xp, space, (x, (_, gradient, matrix)) = self.xp, self.space, point
-        blocked = ((x <= space.lower) & (gradient > 0)) | ((x >= space.upper) & (gradient < 0))
-        size = xp.sqrt(xp.abs(xp.diagonal(matrix)))
-        free = movable & space.can_move & ~blocked & (size > 0) & xp.isfinite(size + pull)
-        weight = xp.where(free, 1 / xp.where(free, size, 1), 0)
-        scaled = xp.where(free & free[:, None], matrix * weight * weight[:, None], 0)
-        scaled = xp.nan_to_num(scaled) + xp.diag(xp.where(free, damping, 1).astype(x.dtype))
-        return weight * xp.linalg.solve(scaled, xp.where(free, weight * pull, 0))
+    def _local(self, x: Any) -> Quadratic:
+        model, problem = self.model, self.problem
+        if problem.loss is not None:
+            return quadratics.of_residuals(model.xp, model.linearize(x), problem.loss, problem.eps)
+        scales = model.xp.where(self.near.is_rough, 0, self.near.scales)
+        return quadratics.of_hessian(model.xp, model.hessian(x, scales), scales)
 
-
-def _chosen(xp: Any, flag: Any, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: xp.where(flag, a, b), yes, no)
+    def _decomposed(self, point: _Point, movable: Any) -> Decomposed:
+        """Among the parameters that no bound holds."""
+        space, local = self.problem.space, point.local
+        free = movable & space.can_move & local.finite & ~is_blocked(point.x, -local.slope, space)
+        return quadratics.decomposed(self.model.xp, local, free)
 
 
-def _repeated(
-    xp: Any, goes_on: Callable[[Any], Any], step: Callable[[Any], Any], carry: Any
-) -> Any:
-    if xp is not np:
-        return lax.while_loop(goes_on, step, varying(carry, carry))
-    while goes_on(carry):
-        carry = step(carry)
-    return carry
+def _quantile(xp: Any, level: float, dof: Any) -> Any:
+    """Student's, whose square is that of F(1, dof). Without `dof`, the normal one."""
+    import scipy.special  # Only here: its import takes a while.
+
+    counts = np.array([np.inf, *range(_EXACT_UP_TO, 0, -1)])
+    normal = scipy.special.ndtri((1 + level) / 2)
+    if dof is None:
+        return normal
+    table = np.append(normal, scipy.special.stdtrit(counts[1:], (1 + level) / 2))
+    return xp.interp(1 / xp.maximum(dof, 1), 1 / counts, table)

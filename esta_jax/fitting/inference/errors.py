@@ -1,0 +1,197 @@
+"""An answer's standard errors: what holds it there, and the curvature in the other directions."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from esta_jax.fitting import quadratics
+from esta_jax.fitting.inference.probes import Probes, are_smooth, probed
+from esta_jax.fitting.polishing import Polished
+from esta_jax.fitting.problem import Model, Problem
+from esta_jax.fitting.quadratics import Quadratic, decomposed
+from esta_jax.inputs.space import Space
+from esta_jax.results.fits import AT_A_WALL, FIXED, FREE, ON_A_BOUND, WHOLE, Reason
+
+# A gain below this many units does not matter: it is a step of a fifth of a standard error.
+_NEGLIGIBLE = 0.04
+# A bound that the data push against holds a parameter within this share of its scale.
+_NEAR_A_BOUND = 0.01
+# An inequality holds with equality within this share of its scale.
+_NEAR_A_LIMIT = {"float32": 0.01, "float64": 0.001}
+# A polished fit that leaves a gain of more units, or a larger error in a slope, may be at a wall.
+_POLISHED, _SHARP = 1e-6, 1e-4
+
+
+class Errors(NamedTuple):
+    """`factor` is a result's `covariance_factor`. The others are the fields of these names."""
+
+    factor: Any
+    dof: Any
+    held: Any
+    reasons: Any
+
+
+class Surroundings(NamedTuple):
+    """What the profiles start from.
+
+    Attributes:
+        local: The objective near `x`, as their descents see it.
+        unit: The rise of the value at one standard error.
+        rounding: The error of the value.
+        is_rough: Along which axes there is a wall or a kink.
+    """
+
+    x: Any
+    local: Quadratic
+    unit: Any
+    rounding: Any
+    scales: Any
+    is_rough: Any
+
+
+def errors(
+    model: Model, problem: Problem, x: Any, fun: Any, fit: Polished | None, has_converged: Any
+) -> tuple[Errors, Surroundings]:
+    """A likelihood has no `fit`. A Poisson fit has one, and takes its errors from the Hessian."""
+    xp, wanted, held = model.xp, problem.wanted, held_at(model.xp, x, problem.space)
+    unit, needs_probes = _first_unit(xp, problem, fit), xp.asarray(True)
+    rounding = _rounding(xp, problem, x, fun, unit, fit and fit.local)
+    if fit and wanted.unit is None and problem.limits is None:
+        is_doubtful = (held == FREE) & (~fit.local.has_effect | (fit.local.blurs > _SHARP))
+        needs_probes = (fit.gain > _POLISHED * unit + 10 * rounding) | xp.any(is_doubtful)
+    is_probed = needs_probes | (wanted.level is not None)
+    probes = probed(model, problem, x, fun, xp.maximum(unit, 100 * rounding), is_probed)
+    at_wall = probes.at_wall & needs_probes & (held == FREE)
+    held, scales = xp.where(at_wall, AT_A_WALL, held), xp.where(at_wall, 0, probes.scales)
+
+    if fit and wanted.unit is None:
+        local, on_kink = fit.local, xp.zeros_like(at_wall)
+    else:
+        local = quadratics.of_hessian(xp, model.hessian(x, scales), scales)
+        rounding = _rounding(xp, problem, x, fun, unit, local)
+        slack = unit / 100 + 4 * rounding
+        on_kink = (
+            ~are_smooth(model, problem, x, local, scales, slack) & local.finite & (held == FREE)
+        )
+    descents_see = fit.local if fit else local
+
+    normals = None
+    if problem.limits is not None:
+        normals = _active_normals(model, problem, x, probes)
+        local = _lagrangian(model, x, local, scales, held == FREE, normals)
+    held = xp.where(_is_pushed(xp, problem, x, local, scales, held, normals), ON_A_BOUND, held)
+    free = held == FREE
+    _, gain = decomposed(xp, local, free, normals).step(local.slope)
+    is_short = ~has_converged & (gain > _NEGLIGIBLE * unit + 10 * rounding) & ~xp.any(on_kink)
+
+    if fit and problem.loss.is_robust:
+        local = quadratics.of_residuals(xp, fit.linear, problem.loss, problem.eps, weighs=False)
+    factor, is_loose, rank = _inverse(xp, problem, local, free, normals, unit)
+    variance, dof = unit, None
+    if fit:
+        rank = rank if wanted.unit is None else decomposed(xp, fit.local, free, normals).rank
+        dof = xp.asarray(len(fit.linear.residuals) - problem.omitted - rank, np.int32)
+    if fit and wanted.is_estimated:
+        variance, bend = _noise(xp, problem, fit.linear.residuals, dof)
+        unit = variance * bend
+
+    # Beside a plateau only the parameter itself is in doubt. Between two rises, all of them are.
+    is_kinked = (on_kink & ~is_loose) | xp.any(on_kink & (probes.closed_sides == 2))
+    lacks_slopes = xp.any(free & ~local.finite) | xp.any(xp.isnan(factor))
+    reasons = (
+        Reason.NOT_A_MINIMUM.where(xp, is_short & problem.space.can_move)
+        | Reason.ON_A_KINK.where(xp, is_kinked & free)
+        | Reason.NO_DERIVATIVE.where(xp, lacks_slopes & free)
+        | Reason.NO_NOISE.where(xp, xp.isnan(variance) & free & ~is_loose)
+    )
+    factor = xp.where(is_loose[:, None], xp.inf, xp.sqrt(variance) * factor)
+    factor = xp.where(free[:, None], xp.where(reasons[:, None] != 0, xp.nan, factor), 0)
+    near = Surroundings(x, descents_see, unit, rounding, probes.scales, at_wall | on_kink)
+    return Errors(factor, dof, held.astype(np.int32), reasons), near
+
+
+def held_at(xp: Any, x: Any, space: Space) -> Any:
+    """The values of `Result.held`, as far as the box tells them."""
+    held = xp.where((x <= space.lower) | (x >= space.upper), ON_A_BOUND, FREE)
+    held = held if space.whole is None else xp.where(space.whole, WHOLE, held)
+    return xp.where(space.lower == space.upper, FIXED, held).astype(np.int32)
+
+
+def _first_unit(xp: Any, problem: Problem, fit: Polished | None) -> Any:
+    """About the value's rise at one standard error, before the degrees of freedom are known."""
+    if not (fit and problem.wanted.is_estimated):
+        return xp.asarray(problem.wanted.unit or 1, problem.space.lower.dtype)
+    dof = len(fit.linear.residuals) - problem.omitted - xp.sum(problem.space.can_move)
+    return fit.local.fun / xp.maximum(dof, 1).astype(fit.local.fun.dtype)
+
+
+def _rounding(xp: Any, problem: Problem, x: Any, fun: Any, unit: Any, local: Any) -> Any:
+    """Of the sum itself, and of the model's terms where the value has risen by a unit."""
+    if local is None:
+        return problem.eps * xp.abs(fun)
+    terms = xp.linalg.norm(xp.where(local.has_effect, problem.eps * x * local.lengths, 0))
+    return problem.eps * xp.abs(fun) + terms * (terms + xp.sqrt(unit))
+
+
+def _active_normals(model: Model, problem: Problem, x: Any, probes: Probes) -> Any:
+    """The slopes of each constraint that holds with equality, and 0 for the others."""
+    xp, limits = model.xp, problem.limits
+    assert limits is not None
+    levels, slopes = model.constraints(x)
+    slopes = xp.where(problem.space.can_move, slopes, 0)
+    reach = xp.where(probes.closed_sides > 0, _NEAR_A_LIMIT[problem.dtype.name] * probes.scales, 0)
+    near = xp.abs(xp.nan_to_num(slopes)) @ (reach + 100 * problem.eps * xp.abs(x))
+    is_active = (levels - limits.lower <= near) | (limits.upper - levels <= near)
+    return xp.where(is_active[:, None] & xp.isfinite(slopes), slopes, 0)
+
+
+def _lagrangian(
+    model: Model, x: Any, local: Quadratic, scales: Any, free: Any, normals: Any
+) -> Quadratic:
+    """With the multipliers that best balance the slope. A Hessian gets the constraints' too."""
+    xp, rows = model.xp, normals / local.lengths
+    sizes = xp.max(xp.abs(rows * free), 1)
+    sizes = xp.where(sizes > 0, sizes, xp.inf)
+    halves = -xp.linalg.lstsq((rows * free).T / sizes, local.slope * free)[0] / sizes
+    if local.root is not None:
+        return local._replace(slope=local.slope + halves @ rows)
+    return quadratics.of_hessian(xp, model.hessian(x, scales, 2 * halves), scales)
+
+
+def _is_pushed(
+    xp: Any, problem: Problem, x: Any, local: Quadratic, scales: Any, held: Any, normals: Any
+) -> Any:
+    """Which free parameters the search left just short of the bound that their minimum is on."""
+    space, free = problem.space, held == FREE
+    together, _ = decomposed(xp, local, free, normals).step(local.slope)
+    steps = xp.stack([together, -local.slope / local.lengths])
+    rooms = xp.where(steps > 0, space.upper - x, x - space.lower)
+    return free & xp.any((rooms < xp.abs(steps)) & (rooms < _NEAR_A_BOUND * scales), 0)
+
+
+def _inverse(
+    xp: Any, problem: Problem, local: Quadratic, free: Any, normals: Any, unit: Any
+) -> tuple[Any, Any, Any]:
+    """A factor of the inverse curvature, the parameters that are not determined, and the rank."""
+    parts = decomposed(xp, local, free, normals)
+    # A valley may end on a bound. The parameter that is left inside is no better known for that.
+    is_level = (local.root is not None) | (local.slope**2 < 1e-6 * unit)
+    others = problem.space.can_move & is_level & local.has_effect
+    is_loose = parts.is_loose() | decomposed(xp, local, free | others, normals).is_loose()
+    return parts.factor(), free & is_loose, parts.rank
+
+
+def _noise(xp: Any, problem: Problem, residuals: Any, dof: Any) -> tuple[Any, Any]:
+    """The factor of `inv(J^T J)` in the covariance, and the loss's mean curvature.
+
+    Under a robust loss they are Huber's (1981), which the linear one fits too.
+    """
+    terms = problem.loss.terms(xp, residuals)
+    omitted, dof = (xp.asarray(count, residuals.dtype) for count in (problem.omitted, dof))
+    rows = len(residuals) - omitted
+    bend, rank = (xp.sum(terms.bends) - omitted) / rows, rows - dof
+    unevenness = (xp.sum(terms.bends**2) - omitted) / rows / bend**2 - 1
+    # A fit passes through `rank` points by itself, and a few more say nothing of the noise.
+    is_measured = ((bend > 0.25) | (bend * rows > 4 * rank)) & (dof > 0)
+    factor = xp.where(is_measured, (1 + rank / rows * unevenness) / bend, xp.nan)
+    return factor**2 * xp.sum(terms.scores**2) / xp.maximum(dof, 1), bend
