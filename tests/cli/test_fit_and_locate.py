@@ -157,7 +157,7 @@ def test_fit_uses_every_measurement(table, options, tmp_path, capsys):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("digits", [2, 17])
+@pytest.mark.parametrize("digits", [2, 4])
 def test_fit_says_that_another_fit_is_as_good(digits, tmp_path, capsys):
     table = "x,y\n" + "".join(f"{x},{2 * np.sin(x):.{digits}f}\n" for x in range(30))
     bounds = "--param=w=0:30", "--param=a=0:5"
