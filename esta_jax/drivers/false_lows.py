@@ -17,6 +17,7 @@ from esta_jax.core import lanes
 from esta_jax.core.status import Status
 from esta_jax.core.units import epsilon
 from esta_jax.drivers.choice import drive
+from esta_jax.drivers.jagged_lows import with_jagged_lows
 from esta_jax.drivers.traced import is_inside
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
@@ -45,7 +46,11 @@ _kept: Recent[Any] = Recent(16)
 def drive_past_false_lows(call: Call[Any]) -> Result:
     """`drive`, where a false low is either searched past or has the status `ROUNDING`."""
     result = drive(call)
-    if not _can_check(call) or not (is_inside(call) or _may_be_false(result, call)):
+    if call.blueprint.layout.seeds:  # The answer is a mean, and was not chosen for its low value.
+        return result
+    if not isinstance(call.objective, Objective):
+        return with_jagged_lows(result, call) if call.blueprint.shuns_repeats else result
+    if not _can_check(call.objective) or not (is_inside(call) or _may_be_false(result, call)):
         return result
     result = _checked(result, call)[0]
     is_default = call.blueprint.shuns_repeats  # Any other solver runs just as it is published.
@@ -54,11 +59,8 @@ def drive_past_false_lows(call: Call[Any]) -> Result:
     return _searched_again(result, call)
 
 
-def _can_check(call: Call[Any]) -> bool:
+def _can_check(objective: Objective) -> bool:
     """A callback would see calls that `nfev` does not count."""
-    objective = call.objective
-    if not isinstance(objective, Objective) or call.blueprint.layout.seeds:
-        return False
     return objective.mode == "reverse" and not (objective.can_raise or objective.jaxpr.effects)
 
 

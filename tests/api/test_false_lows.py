@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 import scipy.stats
 from jax import lax
 from jax.scipy.special import gammaln
@@ -15,8 +16,8 @@ COUNTS = np.array([3, 5, 6, 8, 9, 10, 11, 13, 15, 18, 21, 27.0])
 SAMPLE = np.random.default_rng(0).normal(size=50)
 
 
-def negative_binomial(p, y=COUNTS):
-    mean, size = p[0], 1 / p[1]
+def negative_binomial(p):
+    y, mean, size = jnp.array(COUNTS.tolist()), p[0], 1 / p[1]
     choices = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
     return jnp.sum(
         choices + size * jnp.log(size / (size + mean)) + y * jnp.log(mean / (size + mean))
@@ -110,6 +111,31 @@ def test_inside_jit_each_problem_is_judged_alone():
 
     result = jax.jit(jax.vmap(solve))(jnp.array([1e-17, 0.1]))
     assert result.status.tolist() == [ej.Status.ROUNDING, ej.Status.CONVERGED]
+
+
+def in_numpy(p):
+    """For counts that vary too little for any dispersion. The infimum is 25.6, as that nears 0."""
+    y, mean, size = np.array([9, 10, 11, 10, 12, 9, 10, 11, 10, 8, 11, 10]), p[0], 1 / p[1]
+    logs = scipy.special.gammaln([y + size, 0 * y + size, y + 1])
+    odds = size * np.log(size / (size + mean)) + y * np.log(mean / (size + mean))
+    return -np.sum(logs[0] - logs[1] - logs[2] + odds) + p[2] ** 2
+
+
+@pytest.mark.parametrize(
+    ("fun", "status"),
+    [
+        (in_numpy, ej.Status.ROUNDING),
+        (lambda p: abs(np.log(p[1] / 1e-17)) - 99, ej.Status.TARGET_REACHED),
+        (lambda p: -99.0 * (p[1] <= 1e-17), ej.Status.TARGET_REACHED),
+    ],
+    ids=["rounding", "kink", "step"],
+)
+def test_a_python_function_is_judged_by_its_values(fun, status):
+    starts = ([8, alpha, 0] for alpha in np.append(1e-17, np.geomspace(1e-17, 1e-15, 99)))
+    x0, calls = min(starts, key=fun), []
+    options = {"x0": x0, "target": 25.0, "jit": False}
+    result = ej.minimize(lambda p: calls.append(p) or fun(p), 0, [100, 10, 1], **options)
+    assert result.status == status and result.nfev == len(calls)
 
 
 # Each is least where x is 1, or on the bound that is nearest to that.
