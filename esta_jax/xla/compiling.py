@@ -44,11 +44,11 @@ _PLAIN_NAMES = """
 abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
 broadcast_in_dim cbrt ceil clamp closed_call clz concatenate cond convert_element_type copy cos cosh
 cummax cummin cumprod cumsum custom_jvp_call custom_vjp_call custom_vmap_call div dot_general
-dynamic_slice dynamic_update_slice empty empty2 eq exp exp2 expm1 floor gather ge gt integer_pow
-iota is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier or pad pow
-reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
-scan select_n shard_map shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice
-split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
+dynamic_slice dynamic_update_slice empty empty2 eq eval_jaxpr exp exp2 expm1 floor gather ge gt
+integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier
+or pad pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
+round rsqrt scan select_n shard_map shift_left shift_right_arithmetic shift_right_logical sign sin
+sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
 xla_metadata_value xor
 """
 _PLAIN = frozenset(_PLAIN_NAMES.split())
@@ -80,7 +80,7 @@ def compile_loop(
     otherwise: Function | None = None,
     in_place: bool = True,
     jit: Callable[..., Any] = jax.jit,
-) -> tuple[Callable[..., Any], bool]:
+) -> tuple[jax.stages.Compiled, bool]:
     """`fun` as one kernel if it can be; and whether it is.
 
     XLA's CPU runtime dispatches each small operation on its own, which takes as long as a cheap

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from esta_jax.xla.jaxprs import equations, is_jaxpr, opened
+from esta_jax.xla.jaxprs import equations, expanded, is_jaxpr, opened
 
 # These hold their rules as functions that are new at every trace.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
@@ -34,12 +34,13 @@ def contents(array: Any) -> tuple[Any, ...]:
 
 def computation(jaxpr: Any) -> tuple[Any, ...]:
     """Its operations, their wiring and its constants. Custom derivatives are left out."""
-    return _Reader().value(jaxpr)
+    return _Reader().value(expanded(jaxpr))
 
 
 def has_rules(jaxpr: Any) -> bool:
     """Whether it has custom derivatives, which can change while its own operations do not."""
-    return any(equation.primitive.name in _WITH_RULES for equation in equations(jaxpr))
+    names = {equation.primitive.name for equation in equations(jaxpr)}
+    return expanded(jaxpr) is not jaxpr or not names.isdisjoint(_WITH_RULES)
 
 
 def are_equal(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:

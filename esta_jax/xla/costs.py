@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from esta_jax.xla.jaxprs import is_jaxpr, opened
+from esta_jax.xla.jaxprs import expanded, nested, opened
 
 # Their work is that of a square matrix's side for each of its numbers.
 _DECOMPOSITIONS = ("cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve", "geqrf")
@@ -14,7 +14,7 @@ class Cost(NamedTuple):
 
     Attributes:
         operations: They are infinite for a loop of unknown length, or a call to Python.
-        footprint: The numbers in the largest array.
+        footprint: The numbers in the largest array, or in all those that a scan fills.
     """
 
     operations: float
@@ -23,7 +23,8 @@ class Cost(NamedTuple):
 
 def cost_of(jaxpr: Any) -> Cost:
     """The point is the first argument."""
-    return _cost(opened(jaxpr), [place == 0 for place in range(len(opened(jaxpr).invars))])
+    program = opened(expanded(jaxpr))
+    return _cost(program, [place == 0 for place in range(len(program.invars))])
 
 
 def _cost(jaxpr: Any, flags: list[bool]) -> Cost:
@@ -34,31 +35,37 @@ def _cost(jaxpr: Any, flags: list[bool]) -> Cost:
         if not any(own):
             continue
         varying.update(map(id, equation.outvars))
-        size = max((getattr(result.aval, "size", 1) for result in equation.outvars), default=1)
-        inner = [_cost(body, _passed(equation, body, own)) for body in _bodies(equation)]
-        work = sum(cost.operations for cost in inner) if inner else size * _depth(equation)
         name = equation.primitive.name
-        is_unknown = name == "while" or name.endswith("callback")
-        operations += math.inf if is_unknown else work * max(equation.params.get("length", 1), 1)
-        # A plain call may return what does not vary, such as the data that a gradient keeps.
-        sizes = [cost.footprint for cost in inner] + [size] * (name == "scan" or not inner)
-        footprint = max(footprint, *sizes)
+        sizes = [getattr(result.aval, "size", 1) for result in equation.outvars]
+        bodies = map(opened, nested(equation))
+        if inner := [_cost(body, _passed(equation, body, own)) for body in bodies]:
+            # Its results may not vary, such as the data that a gradient keeps.
+            work, held = sum(cost.operations for cost in inner), max(c.footprint for c in inner)
+        else:
+            held = max(sizes, default=1)
+            work = held * _depth(equation)
+        if name == "scan":  # It fills all its results together.
+            work, held = work * equation.params["length"], max(held, sum(sizes))
+        operations += math.inf if name == "while" or name.endswith("callback") else work
+        footprint = max(footprint, held)
     return Cost(operations, footprint)
-
-
-def _bodies(equation: Any) -> list[Any]:
-    values = (v if isinstance(v, tuple) else (v,) for v in equation.params.values())
-    return [opened(item) for items in values for item in items if is_jaxpr(item)]
 
 
 def _passed(equation: Any, body: Any, flags: list[bool]) -> list[bool]:
     """Which arguments of `body` vary. In a loop, any that is carried may come to."""
     count = len(body.invars)
     if equation.primitive.name == "scan":
-        first = equation.params.get("num_consts", 0)
-        carried = range(first, first + equation.params.get("num_carry", count))
+        # Its arguments are constants, carries and rows. JAX has renamed their counts, so the shapes
+        # tell: only a row, going in or coming out, lacks an axis that the whole has.
+        stop = _count_alike(equation.invars, body.invars)
+        carried = range(stop - _count_alike(equation.outvars, body.outvars), stop)
         return [flag or place in carried for place, flag in enumerate(flags)]
     return flags if len(flags) == count and equation.primitive.name != "while" else [True] * count
+
+
+def _count_alike(outer: list[Any], inner: list[Any]) -> int:
+    pairs = zip(outer, inner, strict=True)
+    return sum(getattr(a.aval, "ndim", 0) == getattr(b.aval, "ndim", 0) for a, b in pairs)
 
 
 def _depth(equation: Any) -> float:

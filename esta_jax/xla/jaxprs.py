@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 from jax.extend.core import jaxpr_as_fun
+from jax.interpreters import partial_eval
 
 Function = Callable[..., Any]
 # Returns an equation with the same operands and results, or the very same one.
@@ -20,9 +21,18 @@ def opened(jaxpr: Any) -> Any:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
+def expanded(jaxpr: Any) -> Any:
+    """With the operations that an opaque one stands for, as `custom_root` is from JAX 0.12 on.
+
+    It gives the same values, but has lost those operations' own rules for derivatives.
+    """
+    lower = getattr(partial_eval, "lower_jaxpr2", None)
+    return lower(jaxpr) if lower and jaxpr.is_high else jaxpr
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation of a traced program, nested ones too."""
-    for equation in jaxpr.eqns:
+    for equation in expanded(jaxpr).eqns:
         yield equation
         for inner in nested(equation):
             yield from equations(inner)
@@ -39,10 +49,19 @@ def edited(fun: Function, edit: Edit) -> Function:
 
     def run(*args: Any) -> Any:
         traced, shapes = jax.make_jaxpr(fun, return_shape=True)(*args)
-        results = jaxpr_as_fun(_Editor(edit).value(traced))(*jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        editor, plain = _Editor(edit), expanded(traced)
+        program = jaxpr_as_fun(editor.value(traced))
+        if plain is not traced and editor.value(plain) is not plain:
+            program = _with_derivative_of(program, jaxpr_as_fun(editor.value(plain)))
+        return jax.tree.unflatten(jax.tree.structure(shapes), program(*jax.tree.leaves(args)))
 
     return run
+
+
+def _with_derivative_of(original: Function, fun: Function) -> Function:
+    joined = jax.custom_jvp(lambda *arrays: fun(*arrays))
+    joined.defjvp(lambda arrays, tangents: jax.jvp(original, arrays, tangents))
+    return joined
 
 
 class _Editor:
