@@ -61,6 +61,28 @@ def test_a_stored_program_can_call_lapack_in_a_process_that_has_compiled_nothing
     assert first == f"built\n{second}" and second == "[[0.5, 0.0], [0.0, 0.25]]\n"
 
 
+MINIMIZE = """
+import jax, numpy as np
+import esta_jax as ej
+
+def note(event, _seconds, **details):
+    if event.endswith("/backend_compile_duration"):
+        print(details.get("fun_name"))
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
+jax.monitoring.register_event_duration_secs_listener(note)
+assert ej.minimize(lambda x: ((x - 1) ** 2).sum(), np.full(30, -5), 5).fun < 1e-20
+"""
+
+
+@pytest.mark.thorough
+def test_a_second_process_compiles_none_of_the_solvers_programs():
+    command = [sys.executable, "-c", MINIMIZE]
+    first, second = (subprocess.check_output(command, text=True) for _ in range(2))
+    assert first.count("esta_jax_") >= 5 and "esta_jax_" not in second
+
+
 @pytest.fixture
 def jax_keeps_all():
     before = jax.config.jax_persistent_cache_min_compile_time_secs
@@ -103,6 +125,19 @@ def test_a_harmed_entry_is_built_again(harm, folder):
 def test_a_cache_that_cannot_be_written_is_done_without(folder):
     folder.write_text("in the way")
     assert doubled([])
+
+
+def test_a_folder_that_denies_writing_is_tried_once(monkeypatch):
+    tries = []
+
+    def denied(*arguments):
+        tries.append(arguments)
+        raise PermissionError
+
+    monkeypatch.setattr(os, "open", denied)
+    monkeypatch.setattr("tempfile._os", types.SimpleNamespace(**vars(os) | {"name": "nt"}))
+    disk.write("a", b"entry")
+    assert len(tries) == 1 and disk.read("a") is None
 
 
 def test_it_can_be_turned_off(monkeypatch, tmp_path):

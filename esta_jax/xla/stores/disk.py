@@ -12,7 +12,7 @@ import os
 import platform
 import stat
 import sys
-import tempfile
+import uuid
 from pathlib import Path
 
 import jax
@@ -65,13 +65,14 @@ def write(name: str, content: bytes) -> None:
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
         if not folder.is_own(path.parent.stat()):
             return
-        handle, draft = tempfile.mkstemp(_SUFFIX, "draft-", path.parent)
+        # Not `tempfile`, which on Windows tries for ever in a folder that denies writing.
+        draft = path.with_name(f"draft-{uuid.uuid4().hex}{_SUFFIX}")
         try:
-            with os.fdopen(handle, "wb") as file:
-                file.write(_checksum(path, content) + content)
-            os.replace(draft, path)
+            draft.touch(0o600, exist_ok=False)
+            draft.write_bytes(_checksum(path, content) + content)
+            draft.replace(path)
         finally:
-            Path(draft).unlink(missing_ok=True)
+            draft.unlink(missing_ok=True)
         folder.trim(path.parent, _SUFFIX)
 
 

@@ -32,6 +32,16 @@ def to_store(fun: Executable) -> Executable:
     return named
 
 
+def embedding_constants() -> contextlib.AbstractContextManager[Any]:
+    """A block to trace and lower in. JAX 0.12.2 makes arguments of constants above 1 KiB.
+
+    Only JAX could pass those, so the program could not be stored. The setting has no public block.
+    """
+    settings = getattr(jax.config, "_value_holders", {})
+    most_bytes = settings.get("jax_embedded_constants_max_bytes")
+    return most_bytes(-1) if callable(most_bytes) else contextlib.nullcontext()
+
+
 def stored(name: str | None, device: Any, build: Callable[[], jax.stages.Compiled]) -> Executable:
     """The program of this name from the disk, or else built and put there. `None` keeps it off.
 
