@@ -274,7 +274,11 @@ class Solver:
             index, now = carry
             return index + 1, lax.switch(now.phase, branches, random.fold(key, index), now)
 
-        return lax.while_loop(lambda c: c[1].nit == state.nit, one_batch, (jnp.int32(0), state))[1]
+        def goes_on(carry: tuple[Array, Any]) -> Array:
+            now = carry[1]
+            return (now.nit == state.nit) & (now.phase >= 0) & (now.phase < len(branches))
+
+        return lax.while_loop(goes_on, one_batch, (jnp.int32(0), state))[1]
 
     # What a solver that wraps another, as for constraints, tells the engine. These are private, so
     # that they collide with no method of a user's subclass.

@@ -17,8 +17,7 @@ from esta_jax.core import precision
 from esta_jax.core.status import PAUSED, RUNNING, Status
 from esta_jax.drivers import interrupts
 from esta_jax.drivers.gathering import joined
-from esta_jax.drivers.programs.fused import FusedPrograms
-from esta_jax.drivers.programs.split import SplitPrograms
+from esta_jax.drivers.programs.sizing import Programs, programs_that_fit, threads_that_fit
 from esta_jax.drivers.supervisor import LOOK_SECONDS, SAVE_SECONDS, Pace, Supervisor
 from esta_jax.engine.trial import Trial
 from esta_jax.inputs.call import Call
@@ -28,35 +27,42 @@ from esta_jax.storage.checkpoint import Saved
 from esta_jax.storage.probes import is_same_problem, probe
 from esta_jax.xla import callbacks
 from esta_jax.xla.placement import Placement
-from esta_jax.xla.plan import count_threads
 from esta_jax.xla.threads import on_threads
 
 _TICK_SECONDS = 0.05
 
-Programs = FusedPrograms | SplitPrograms
-
 
 def run(call: Call[Objective]) -> Result:
     """All trials of all processes, as NumPy arrays."""
-    with Supervisor(call, "a JAX function") as supervisor:
-        placement = Placement.of(supervisor.team.devices, call.inputs.data)
-        placed = jax.device_get(call.inputs._replace(data=[]))
-        placed = placed._replace(data=[placement.admit(array) for array in call.inputs.data])
-        call = dataclasses.replace(call, inputs=placed)
-        share = math.ceil(call.blueprint.trials / supervisor.team.size)
-        blocks = _Run(call, share, _programs(call, share, placement), supervisor)
-        if supervisor.checkpoint is not None:
-            probes, saved = probe(call), supervisor.load(lambda: blocks.programs.stepper)
-            if saved is not None and not is_same_problem(call, saved, probes):
-                raise supervisor.checkpoint.refuse_problem()
-            blocks.go_on_from(saved, {"probes": probes})
-        return supervisor.complete(blocks)
+    most = call.blueprint.trials
+    while True:
+        with Supervisor(call, "a JAX function") as supervisor:
+            team = supervisor.team
+            placement = Placement.of(team.devices, call.inputs.data)
+            placed, share = _in_place(call, placement), math.ceil(call.blueprint.trials / team.size)
+            programs = programs_that_fit(placed, share, placement, most)
+            try:
+                return _search(placed, _Run(placed, share, programs, supervisor), supervisor)
+            except callbacks.RUNTIME_ERRORS as error:
+                # Other programs may hold a part of the device. A checkpoint keeps what was found.
+                most = programs.size // placement.shares // 2
+                if not ("RESOURCE_EXHAUSTED" in str(error) and most and team.size == 1):
+                    raise
 
 
-def _programs(call: Call[Objective], share: int, placement: Placement) -> Programs:
-    if placement.is_one_device and call.blueprint.solver._runs_apart:
-        return SplitPrograms(call, placement)
-    return FusedPrograms(call, share, placement)
+def _in_place(call: Call[Objective], placement: Placement) -> Call[Objective]:
+    inputs = jax.device_get(call.inputs._replace(data=[]))
+    data = [placement.admit(array) for array in call.inputs.data]
+    return dataclasses.replace(call, inputs=inputs._replace(data=data))
+
+
+def _search(call: Call[Objective], blocks: "_Run", supervisor: Supervisor) -> Result:
+    if supervisor.checkpoint is not None:
+        probes, saved = probe(call), supervisor.load(lambda: blocks.programs.stepper)
+        if saved is not None and not is_same_problem(call, saved, probes):
+            raise supervisor.checkpoint.refuse_problem()
+        blocks.go_on_from(saved, {"probes": probes})
+    return supervisor.complete(blocks)
 
 
 @dataclasses.dataclass
@@ -115,7 +121,7 @@ class _Run:
         jobs: list[concurrent.futures.Future[None]] = []
         with interrupts.deferred(self._supervisor.interrupt):
             try:
-                jobs = on_threads(count_threads(self.programs.placement), self._drive, self._blocks)
+                jobs = on_threads(threads_that_fit(self.programs), self._drive, self._blocks)
                 self._watch(jobs)
             finally:
                 self._stop.set()

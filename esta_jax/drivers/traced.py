@@ -15,8 +15,8 @@ from esta_jax.results.derivatives import differentiable
 from esta_jax.results.result import Result
 from esta_jax.xla.compiling import guarded
 from esta_jax.xla.fusion import tracing_for
-from esta_jax.xla.placement import Placement
-from esta_jax.xla.plan import in_turn
+from esta_jax.xla.placement import Placement, on_mesh_of
+from esta_jax.xla.plan import check_memory, in_turn
 from esta_jax.xla.stores.cache import programs, signature
 
 
@@ -52,10 +52,13 @@ def run(call: Call[Objective]) -> Result:
             )
             return whole(inputs)
 
-    return differentiable(solve, objective, blueprint.layout)(call.inputs)
+    with on_mesh_of(call.inputs):
+        return differentiable(solve, objective, blueprint.layout)(call.inputs)
 
 
 def _whole(program: Program, placement: Placement) -> Callable[[Inputs], Result]:
+    # The user's `jit` compiles it later, so there is only the estimate to go by.
+    check_memory(program.load.peak, placement)
     whole = jax.jit(guarded(program.whole))
     must_wait = placement.platform == "cpu" and not program.blueprint.solver.lockstep
     return in_turn(whole) if must_wait else whole

@@ -109,7 +109,7 @@ class Group:
         self._shelves: Shelves[_Paused] = Shelves(self._blank)
         self._fixed: Shelves[tuple[Setting, Array]] = Shelves((setting, trial.steps))
         prices = jax.eval_shape(stepper.prices, trial, setting).size
-        room = grouping.most if grouping.at_once else _MOST_BYTES // stepper.load(0).size
+        room = grouping.most if grouping.at_once else _MOST_BYTES // stepper.load().size
         self.outline = Outline(
             kinds=stepper.kinds,
             capacity=int(np.clip(room, 1, grouping.most)),

@@ -1,5 +1,7 @@
 """The pure functions that run the trials of one objective and blueprint."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,15 +25,20 @@ class Program:
 
     @library_settings()
     def __init__(
-        self, objective: Objective, blueprint: Blueprint, inputs: Inputs, placement: Placement
+        self,
+        objective: Objective,
+        blueprint: Blueprint,
+        inputs: Inputs,
+        placement: Placement,
+        most: float = math.inf,
     ) -> None:
-        """Only the shapes of `inputs` are read."""
+        """Only the shapes of `inputs` are read. A group has at `most` so many trials."""
         self.objective, self.blueprint = objective, blueprint
         setting, has_gradient = jax.eval_shape(Setting.of, inputs), objective.mode is not None
         self.stepper = Stepper(blueprint, setting, has_gradient)
-        load = self.stepper.load(objective.numbers(max(kind.price for kind in self.stepper.kinds)))
-        check_memory(load, placement, blueprint.solver)
-        self.plan = make_plan(load, blueprint.trials, placement)
+        check_memory(self.stepper.load().peak, placement)
+        self.load = self.stepper.load(objective)
+        self.plan = make_plan(self.load, blueprint.trials, placement, most)
         self._block = 1 if placement.platform == "cpu" else blueprint.solver._block
         self.packer: Packer[Trial] = Packer(self.stepper.blank_trial, placement.platform)
 

@@ -16,6 +16,7 @@ from esta_jax.engine import best, start
 from esta_jax.engine.trial import Answer, Kind, Setting, Trial, load_of, reserve_of
 from esta_jax.engine.tuning import phases_of
 from esta_jax.inputs.call import Blueprint, Inputs
+from esta_jax.inputs.objective import Objective
 from esta_jax.results import history
 from esta_jax.xla.fusion import once
 from esta_jax.xla.plan import Load
@@ -101,11 +102,10 @@ class Stepper:
         self.reserve = reserve_of(self.kinds)
         self.state_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(self.blank_state))
 
-    def load(self, footprint: int) -> Load:
-        """What a trial asks of its device, if the objective holds this many numbers for a point."""
-        x = self.blank_trial.x
-        numbers, lockstep = max(footprint, x.size), self.solver.lockstep
-        return load_of(self.kinds, self.state_bytes, numbers, x.dtype.itemsize, lockstep)
+    def load(self, objective: Objective | None = None) -> Load:
+        """What a trial asks of its device."""
+        x, lockstep = self.blank_trial.x, self.solver.lockstep
+        return load_of(self.kinds, self.state_bytes, x, lockstep, objective)
 
     def create(self, inputs: Inputs, setting: Setting, number: Array, is_real: Array) -> Trial:
         """Trial `number` of a call. Its random numbers depend on the key and that number alone."""
@@ -318,9 +318,11 @@ class Stepper:
         status, estimate = jnp.int32(RUNNING), self.solver._estimate(state)
         is_confirmed = estimate is None or estimate.meets_target
         solver = tuned(self.solver, setting.tuning)
+        has_phase = (state.phase >= 0) & (state.phase < len(self._phases))
         for applies, outcome in (  # The last that applies wins.
             (trial.spent > setting.max_evals - setting.reserve, PAUSED),
             (spent, Status.MAX_EVALS),
+            (~has_phase, Status.INVALID_PHASE),
             (solver.done(state) & finite & ~trial.seeking & ~cut_short, solver.verdict(state)),
             (finite & gives_up, Status.STALLED),
             (~finite & (spent | gives_up), Status.NO_FINITE_VALUE),

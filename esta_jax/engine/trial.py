@@ -16,6 +16,7 @@ from esta_jax.core.protocol import Tuning
 from esta_jax.core.pytree import Record
 from esta_jax.core.status import RUNNING
 from esta_jax.inputs.call import Evaluated, Inputs
+from esta_jax.inputs.objective import Objective
 from esta_jax.xla.plan import Load
 
 
@@ -156,8 +157,13 @@ def reserve_of(kinds: Sequence[Kind]) -> int:
 
 
 def load_of(
-    kinds: Sequence[Kind], state_bytes: int, numbers: int, itemsize: int, lockstep: bool
+    kinds: Sequence[Kind],
+    state_bytes: int,
+    x: jax.ShapeDtypeStruct,
+    lockstep: bool = False,
+    objective: Objective | None = None,
 ) -> Load:
-    """What a trial asks of its device, if a point takes this many `numbers` to evaluate."""
-    batch = max(kind.rows for kind in kinds) * numbers
-    return Load(batch, batch * itemsize + state_bytes, lockstep)
+    """What a trial asks of its device: for its points alone, or with an objective's work."""
+    held = [objective.numbers(kind.price) if objective else 0 for kind in kinds]
+    batch = max(kind.rows * max(numbers, x.size) for kind, numbers in zip(kinds, held, strict=True))
+    return Load(batch, batch * x.dtype.itemsize + state_bytes, lockstep)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -131,6 +131,26 @@ def _type(leaf: Any, sharding: Sharding) -> jax.ShapeDtypeStruct:
 def _chosen_device() -> Any:
     chosen = _config.jax_default_device
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+@contextlib.contextmanager
+def on_mesh_of(tree: Any) -> Iterator[None]:
+    """A block whose new arrays have the mesh that these are sharded on, so that all can combine."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
+    explicit = [mesh for mesh in meshes if mesh.explicit_axes]
+    try:
+        with contextlib.ExitStack() as stack:
+            if explicit and jax.sharding.get_abstract_mesh().empty:
+                stack.enter_context(jax.sharding.use_abstract_mesh(explicit[0]))
+            yield
+    except Exception as error:
+        if type(error).__name__ != "ShardingTypeError":  # JAX does not export it.
+            raise
+        raise ValueError(
+            "Inside jit, the search cannot follow this sharding on explicit mesh axes. Leave the "
+            "sharding to the compiler, with jax.make_mesh(..., axis_types=(jax.sharding.AxisType."
+            "Auto,)), or give each device its own problems with jax.shard_map."
+        ) from error
 
 
 def beside_python() -> contextlib.AbstractContextManager[Any]:

@@ -23,6 +23,8 @@ _CPU_GROUP_BYTES = 2**27
 _NARROW_VMAP = 8
 # Copies of a batch or a state that the compiled loop may hold at once.
 _COPIES = 4
+# What a device that does not tell its memory is planned for.
+_CAUTIOUS_BYTES = 8 * 2**30
 
 
 class Load(NamedTuple):
@@ -38,6 +40,11 @@ class Load(NamedTuple):
     size: int
     lockstep: bool
 
+    @property
+    def peak(self) -> int:
+        """An estimate of the bytes that it takes."""
+        return _COPIES * self.size
+
 
 class Plan(NamedTuple):
     """`groups` runs of one program, each on `size` trials, `width` of them under one `vmap`."""
@@ -47,23 +54,36 @@ class Plan(NamedTuple):
     width: int
 
 
-def check_memory(load: Load, placement: Placement, solver: object) -> None:
-    """Refuse a trial that cannot fit even alone."""
-    needed, available = _COPIES * load.size, _memory(placement.device)
-    if needed > available:
+def check_memory(needed: int, placement: Placement) -> None:
+    """Refuse a trial that needs more bytes than the device is known to have."""
+    available = _memory(placement.device)
+    if available is not None and needed > available:
         raise ValueError(
-            f"One trial of {solver!r} needs about {needed / 2**30:,.1f} GiB, and this "
-            f"device has {available / 2**30:,.1f} GiB. Use fewer samples or coordinates, or an "
-            "objective that holds less for each point."
+            f"One trial needs about {needed / 2**30:,.1f} GiB, and this device has "
+            f"{available / 2**30:,.1f} GiB. Use fewer samples or coordinates, or an objective that "
+            "holds less for each point."
         )
 
 
-def make_plan(load: Load, trials: int, placement: Placement) -> Plan:
-    """Divide `trials` among the threads and devices of `placement`."""
-    needed, available = _COPIES * load.size, _memory(placement.device)
-    workers, on_cpu = count_threads(placement) * placement.shares, placement.platform == "cpu"
-    room = min(_CPU_GROUP_BYTES, available // (2 * workers)) if on_cpu else available // 2
-    largest = max(1, min(room // needed, _CPU_GROUP if on_cpu else trials))
+def memory_for_trials(placement: Placement) -> int:
+    """The bytes that the trials on one device may take together."""
+    devices_in_it = placement.shares if placement.platform == "cpu" else 1
+    return (_memory(placement.device) or _CAUTIOUS_BYTES) // (2 * devices_in_it)
+
+
+def working_memory(compiled: jax.stages.Compiled) -> int:
+    """The bytes that a program takes beside its arguments, by the compiler's own figure."""
+    analysis: Any = compiled.memory_analysis()
+    return analysis.temp_size_in_bytes + analysis.output_size_in_bytes if analysis else 0
+
+
+def make_plan(load: Load, trials: int, placement: Placement, most: float = math.inf) -> Plan:
+    """Divide `trials` among the threads and devices of `placement`, at `most` so many together."""
+    threads, on_cpu = count_threads(placement), placement.platform == "cpu"
+    workers, room = threads * placement.shares, memory_for_trials(placement) // threads
+    if on_cpu:
+        room, most = min(room, _CPU_GROUP_BYTES), min(most, _CPU_GROUP)
+    largest = max(1, min(room // load.peak, most))
     rounds = math.ceil(trials / (largest * workers))
     size = math.ceil(trials / (rounds * workers))
     width = size
@@ -113,15 +133,14 @@ def count_threads(placement: Placement) -> int:
 
 
 @functools.cache
-def _memory(device: Any) -> int:
-    """The bytes that the device can hold."""
-    statistics = device.memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return int(statistics["bytes_limit"])
+def _memory(device: Any) -> int | None:
+    """The bytes that the device can hold, if known. Some allocators of a GPU do not tell."""
+    if device.platform != "cpu":
+        return (device.memory_stats() or {}).get("bytes_limit") or None
     try:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):  # Windows has no sysconf.
-        return 16 * 2**30
+        return None
     try:  # A container may have less than its host.
         return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (ValueError, OSError):

@@ -16,6 +16,7 @@ from esta_jax.inputs.objective import Objective
 from esta_jax.xla import callbacks
 from esta_jax.xla.compiling import compile_small, guarded
 from esta_jax.xla.placement import Placement, types_of
+from esta_jax.xla.plan import working_memory
 from esta_jax.xla.stores.cache import programs, signature
 from esta_jax.xla.stores.executables import feed
 from esta_jax.xla.threads import in_background
@@ -43,6 +44,11 @@ class Answers:
                 self._started(answering.gradients(objective, outline, self._solver))
             )
         self.programs.insert(0, self._started(answering.values(objective, outline)))
+
+    @functools.cached_property
+    def memory(self) -> int:
+        """The bytes that the larger program takes."""
+        return max(working_memory(program.result()) for program in self.programs)
 
     def table(self, program: Callable[..., Any], *arguments: Any) -> jax.Array:
         """A failure is raised here, and not by the step that would use its state up on it."""

@@ -8,7 +8,7 @@ import numpy as np
 from esta_jax.drivers.programs.steps import NEVER, Paused, steps_for
 from esta_jax.engine.pausing import NOTHING, Grouping, laid_out
 from esta_jax.engine.stepper import Stepper
-from esta_jax.engine.trial import Trial, load_of, reserve_of
+from esta_jax.engine.trial import Trial, reserve_of
 from esta_jax.inputs.call import Call, Inputs
 from esta_jax.results.result import Result
 from esta_jax.xla.placement import Placement
@@ -50,9 +50,7 @@ class BatchPrograms:
         self.layout, outline = blueprint.layout, self._steps.outline
         self.columns, self.reserve = 1 + outline.levels, reserve_of(outline.kinds)
         self.width = self.columns + has_gradient * outline.slopes
-        itemsize = self.layout.dtype.itemsize
-        load = load_of(outline.kinds, outline.state_bytes, outline.size, itemsize, False)
-        check_memory(load, placement, blueprint.solver)
+        check_memory(self._steps.load().peak, placement)
         is_timed = call.controls.max_time is not None  # Compilation is not to count.
         started = self._steps.prefetch(waits_for_all=is_timed)
         for program in started * is_timed:

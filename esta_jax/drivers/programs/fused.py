@@ -23,6 +23,7 @@ from esta_jax.xla import callbacks
 from esta_jax.xla.compiling import compile_loop, compile_one, fits_one_kernel, guarded
 from esta_jax.xla.packing import Packed
 from esta_jax.xla.placement import AXIS, EVERYWHERE, ROWS, STACKS, Placement, types_of
+from esta_jax.xla.plan import working_memory
 from esta_jax.xla.stores.cache import programs, signature
 from esta_jax.xla.threads import on_threads
 
@@ -49,21 +50,23 @@ class Block:
 
 
 class FusedPrograms:
-    """Begin, advance and finish a block of `size` trials of one call."""
+    """Begin, advance and finish a block of `size` trials of one call. It takes `memory` bytes."""
 
     is_compiling = False
 
-    def __init__(self, call: Call[Objective], trials: int, placement: Placement) -> None:
-        """For this process's `trials`. The call's arrays are in place."""
+    def __init__(self, call: Call[Objective], trials: int, placement: Placement, most: int) -> None:
+        """For this process's `trials`, at `most` so many on a device. The arrays are in place."""
         objective, inputs = call.objective, call.inputs
         blueprint = dataclasses.replace(call.blueprint, trials=trials)
         shardings = tuple(array.sharding for array in inputs.data)
         self._slices: _Slices = programs.get(
-            (objective, blueprint, placement, signature(inputs), shardings),
-            lambda: _Slices(Program(objective, blueprint, inputs, placement), inputs, placement),
+            (objective, blueprint, placement, most, signature(inputs), shardings),
+            lambda: _Slices(
+                Program(objective, blueprint, inputs, placement, most), inputs, placement
+            ),
         )
         self._inputs, self.placement, self.size = inputs, placement, self._slices.size
-        self.is_one_kernel = self._slices.is_one_kernel
+        self.is_one_kernel, self.memory = self._slices.is_one_kernel, self._slices.memory
 
     @property
     def stepper(self) -> Stepper:
@@ -152,6 +155,7 @@ class _Slices:
             ),
         )
         self._begin, self._finish, *self._finish_without_gradient = (o.result() for o in others)
+        self.memory = max(map(working_memory, (self._advance, self._finish)))
 
     def begin(self, inputs: Inputs, first: int, stop: int, reserve: int) -> tuple[Packed, Setting]:
         """The trials from `first` on. They pause once less than `reserve` is left to spend."""

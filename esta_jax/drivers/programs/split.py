@@ -22,7 +22,7 @@ from esta_jax.drivers.programs.answers import answers_for
 from esta_jax.drivers.programs.steps import NEVER, Paused, steps_for
 from esta_jax.engine.pausing import NOTHING, STATUS, Grouping, laid_out
 from esta_jax.engine.stepper import Stepper
-from esta_jax.engine.trial import Trial, load_of
+from esta_jax.engine.trial import Trial
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
 from esta_jax.results.result import Result
@@ -63,9 +63,10 @@ class Block:
 
 
 class SplitPrograms:
-    """Begin, advance and finish a block of `size` trials of one call."""
+    """Begin, advance and finish a block of `size` trials of one call. It takes `memory` bytes."""
 
-    def __init__(self, call: Call[Objective], placement: Placement) -> None:
+    def __init__(self, call: Call[Objective], placement: Placement, most: int) -> None:
+        """A block has at `most` so many trials."""
         objective, blueprint, inputs = call.objective, call.blueprint, call.inputs
         self._call, self.placement, self._inherit = call, placement, inherited()
         at_once, has_gradient = placement.platform != "cpu", objective.mode is not None
@@ -73,11 +74,8 @@ class SplitPrograms:
             Grouping(blueprint.trials, at_once) if at_once or blueprint.trials == 1 else Grouping()
         )
         steps = steps_for(blueprint, inputs, has_gradient, grouping, placement.device)
-        outline, itemsize = steps.outline, blueprint.layout.dtype.itemsize
-        numbers = max(objective.numbers(max(kind.price for kind in outline.kinds)), outline.size)
-        load = load_of(outline.kinds, outline.state_bytes, numbers, itemsize, False)
-        check_memory(load, placement, blueprint.solver)
-        self.size = make_plan(load, blueprint.trials, placement).size
+        check_memory(steps.load().peak, placement)
+        self.size = make_plan(steps.load(objective), blueprint.trials, placement, most).size
         if at_once:
             grouping = Grouping(self.size, True)
             steps = steps_for(blueprint, inputs, has_gradient, grouping, placement.device)
@@ -89,6 +87,7 @@ class SplitPrograms:
         self._answers = answers_for(call, outline, placement)
         # Here Ctrl-C loses nothing and is heard at once, and `max_time` does not count yet.
         concurrent.futures.wait([*started, *self._answers.programs])
+        self.memory = self._answers.memory + self.size * steps.load().peak
         sharing = min(blueprint.trials, _MOST_SHARING)
         self._last_step = _STEPS_APART * sharing if self._answers.is_cheap else NEVER
         self._fusing: Future[fused.FusedPrograms] | None = None
@@ -176,7 +175,6 @@ class SplitPrograms:
         with self._lock:
             if self._fusing is None:
                 build = self._inherit(fused.FusedPrograms)
-                self._fusing = in_background(
-                    build, self._call, self._call.blueprint.trials, self.placement
-                )
+                trials = self._call.blueprint.trials
+                self._fusing = in_background(build, self._call, trials, self.placement, self.size)
             return self._fusing

@@ -22,12 +22,14 @@ from esta_jax.core.protocol import Solver
 from esta_jax.engine import pausing
 from esta_jax.engine.pausing import Group, Grouping, Outline
 from esta_jax.engine.stepper import Stepper
-from esta_jax.engine.trial import Kind, Setting, Trial
+from esta_jax.engine.trial import Kind, Setting, Trial, load_of
 from esta_jax.inputs.call import Blueprint, Inputs
+from esta_jax.inputs.objective import Objective
 from esta_jax.results.result import Result
 from esta_jax.xla.compiling import compile_one, compile_step, guarded
 from esta_jax.xla.fusion import tracing_for
 from esta_jax.xla.placement import alone_on
+from esta_jax.xla.plan import Load
 from esta_jax.xla.settings import library_settings
 from esta_jax.xla.stores import disk, executables
 from esta_jax.xla.stores.cache import Recent
@@ -73,6 +75,11 @@ class Steps:
         """This traces the solver, which only a checkpoint needs."""
         with self._traced():
             return self._group.stepper
+
+    def load(self, objective: Objective | None = None) -> Load:
+        """What a trial asks of its device."""
+        x = jax.ShapeDtypeStruct((self.outline.size,), self._blueprint.layout.dtype)
+        return load_of(self.outline.kinds, self.outline.state_bytes, x, objective=objective)
 
     def program(self, which: int | str) -> Future[Executable]:
         """That of a kind's place, "begin" or "finish". It is started if it has not been."""
@@ -145,6 +152,7 @@ class Steps:
             precision.mode(self._blueprint.is_wide),
             library_settings(),
             tracing_for(self._platform),
+            executables.embedding_constants(),
         ):
             yield
 
