@@ -1,7 +1,6 @@
 """Trials put together from their parts, and handed to the user."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +11,7 @@ from esta_jax.inputs.call import Call
 from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.results.result import Axes, Result
-from esta_jax.xla.placement import beside_python
+from esta_jax.xla.placement import Placement
 
 T = TypeVar("T")
 
@@ -34,12 +33,11 @@ def as_asked(result: Result, call: Call[Any]) -> Result:
 def on_device(result: Result, call: Call[Any]) -> Result:
     """As JAX arrays, in the precision of the search. What a Python function gave stays its own."""
     if not is_traced(result):
+        # Committed to the CPU, so that work on it leaves a GPU alone too.
         is_python = isinstance(call.objective, PythonObjective)
-        with (
-            precision.mode(call.blueprint.is_wide),
-            beside_python() if is_python else nullcontext(),
-        ):
-            result = jax.device_put(result.replace(aux=None)).replace(aux=result.aux)
+        put = Placement.beside_python().put if is_python else jax.device_put
+        with precision.mode(call.blueprint.is_wide):
+            result = put(result.replace(aux=None)).replace(aux=result.aux)
     return _dressed(result, call)
 
 

@@ -61,6 +61,12 @@ def read_devices(devices: Any) -> tuple[Any, ...] | None:
         raise TypeError(f"devices must be a list such as jax.devices(), not {devices!r}.")
     if len(set(listed)) < len(listed) or len({device.platform for device in listed}) > 1:
         raise ValueError(f"devices must be distinct and of one kind, but they are {listed}.")
+    mesh = jax.sharding.get_abstract_mesh()
+    if not (mesh.empty or mesh.manual_axes):
+        raise ValueError(
+            "devices spreads the trials over a mesh of its own, which JAX forbids under "
+            "jax.set_mesh. Make the call outside that block, or leave devices out."
+        )
     owners = {device.process_index for device in listed}
     if owners != {jax.process_index()} and len(owners) < jax.process_count():
         raise ValueError(

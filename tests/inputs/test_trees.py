@@ -83,7 +83,7 @@ def nested(depth, wrap):
 
 
 @pytest.mark.parametrize("wrap", [lambda a: {"k": a}, lambda a: [a], lambda a: Pair(a, 1.0)])
-@pytest.mark.parametrize("name", ["lower", "upper", "x0", "integrality", "log"])
+@pytest.mark.parametrize("name", ["lower", "upper", "x0", "integrality", "log", "args"])
 def test_a_tree_past_the_limit_on_nesting_is_refused(name, wrap):
     call = {"lower": 0.5, "upper": 2.0, name: nested(2000, wrap)}
     with pytest.raises(ValueError, match=f"{name} is nested deeper than the limit of 50"):

@@ -11,8 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import esta_jax as ej
-from esta_jax.drivers import sliced
-from esta_jax.drivers.programs import steps
+from esta_jax.drivers.programs import sizing, steps
 from esta_jax.xla import compiling
 
 DATA = np.linspace(0, 2, 8)
@@ -123,9 +122,9 @@ def test_products_keep_full_precision_unless_the_user_has_chosen(float32):
 @pytest.mark.parametrize("way", ["devices", "default_device", "args"])
 def test_a_cpu_on_a_gpu_machine_gets_the_cpus_plan(way, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    cpu, built, build = jax.devices()[1], [], sliced.FusedPrograms
+    cpu, built, build = jax.devices()[1], [], sizing.FusedPrograms
     monkeypatch.setattr(
-        sliced, "FusedPrograms", lambda *args: built.append(build(*args)) or built[0]
+        sizing, "FusedPrograms", lambda *args: built.append(build(*args)) or built[0]
     )
     with jax.default_device(cpu if way == "default_device" else None):
         data = jax.device_put(DATA, cpu) if way == "args" else DATA
@@ -150,3 +149,55 @@ def test_a_python_objectives_solver_stays_on_the_first_cpu(monkeypatch):
     with jax.default_device(jax.devices()[1]):
         ej.minimize(np.sum, np.zeros(11), 1, solver="gwo", jit=False, max_evals=9)
     assert homes == {jax.devices()[0]}
+
+
+@pytest.mark.quick
+def test_sharded_args_serve_inside_jit_with_their_derivative():
+    def location(data):
+        return solve(data).x[0]
+
+    mean, slopes = jax.jit(jax.value_and_grad(location))(sharded(AxisType.Explicit))
+    assert mean == pytest.approx(1, abs=1e-5)
+    np.testing.assert_allclose(slopes, 1 / len(DATA))
+
+
+def test_a_sharded_box_is_refused_with_a_remedy_that_works():
+    def search(centre):
+        return ej.minimize(lambda x: jnp.sum(x**2), centre - 9, centre + 9, solver="esta").x
+
+    with pytest.raises(ValueError, match=r"AxisType\.Auto"):
+        jax.jit(search)(sharded(AxisType.Explicit))
+    np.testing.assert_allclose(jax.jit(search)(sharded(AxisType.Auto)), 0, atol=1e-5)
+
+
+def test_devices_under_a_mesh_of_the_users_are_refused_with_the_remedy():
+    mesh = jax.make_mesh((2,), ("rows",))
+    with jax.set_mesh(mesh), pytest.raises(ValueError, match=r"set_mesh.*outside that block"):
+        solve(trials=2, devices=jax.devices())
+
+
+def test_a_python_objectives_result_leaves_the_default_device_alone():
+    first, default = jax.devices()[:2]
+    with jax.default_device(default):
+        before = set(map(id, kept := jax.live_arrays()))
+        result = solve(fun=lambda x, data: np.sum((x - [1, 0]) ** 2), jit=False, trials=2)
+        best, total = result.best(), result.fun.sum()
+        new = [array for array in jax.live_arrays() if id(array) not in before]
+    assert {device for array in new for device in array.devices()} == {first}, kept
+    assert_solved(best)
+    assert total < 1e-9
+
+
+def test_worker_processes_get_the_callers_platforms_and_default_device():
+    def settings(x):
+        import jax
+
+        return float(jax.config.jax_platforms == jax.config.jax_default_device == "cpu")
+
+    before = jax.config.jax_platforms
+    jax.config.update("jax_platforms", "cpu")
+    try:
+        with jax.default_device(jax.devices("cpu")[1]):
+            assert ej.minimize(settings, [0, 0], 1, jit=False, workers=2, max_evals=2).fun == 1
+    finally:
+        jax.config.update("jax_platforms", before)
