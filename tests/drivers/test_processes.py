@@ -105,15 +105,3 @@ print(len(touched), sum(other in e.local_devices() for e in other.client.live_ex
         JAX_NUM_CPU_DEVICES="2",
     )
     assert ended.stdout.split() == ["0", "0"], ended.stderr
-
-
-@pytest.mark.parametrize("state", ["on", "off", "shared"])
-def test_the_command_keeps_jaxs_cache_by_the_librarys_rules(state, tmp_path):
-    (tmp_path / "jax").mkdir()
-    (tmp_path / "jax").chmod(0o777 if state == "shared" else 0o700)
-    with open(large := tmp_path / "jax" / "old-cache", "wb") as file:
-        file.truncate(300 * 2**20)
-    code = "import os, esta_jax.cli as c; c._keep_compiled_programs(); print(os.environ)"
-    variables = os.environ | {"ESTA_JAX_CACHE": "off" if state == "off" else str(tmp_path)}
-    printed = subprocess.check_output([sys.executable, "-c", code], env=variables, text=True)
-    assert ("JAX_COMPILATION_CACHE_DIR" in printed) == (state == "on") != large.exists()

@@ -15,7 +15,7 @@ PEER = ["-m", "benchmarks.peers.pycma_process"]
 
 def process_seconds(arguments: list[str], cache: str) -> float:
     command = [sys.executable, *arguments]
-    settings = {"JAX_COMPILATION_CACHE_DIR": cache, "ESTA_JAX_CACHE": cache}
+    settings = {"ESTA_JAX_CACHE": cache}
     return timed(lambda: subprocess.run(command, env=os.environ | settings, check=True))[1]
 
 
