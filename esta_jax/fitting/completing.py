@@ -163,7 +163,8 @@ def _of_trials(objective: Objective, rows: Any, data: list[Any], problem: Proble
 
 
 def _is_fit(xp: Any, trial: Result) -> Any:
-    return xp.isfinite(trial.fun) & (trial.feasible is None or trial.feasible)
+    has_value = xp.isfinite(trial.fun) & (trial.status != Status.ROUNDING)
+    return has_value & (trial.feasible is None or trial.feasible)
 
 
 def _steps(xp: Any, trial: Result, call: Call[Any]) -> Any:

@@ -14,6 +14,9 @@ from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.objective import Fitted
 from esta_jax.xla.settings import library_settings
 
+# Keeps a Poisson weight finite, in float32 too.
+_LEAST_MEAN = 1e-20
+
 
 class Terms(NamedTuple):
     """Of each residual r: its cost, and half of that cost's derivatives.
@@ -51,8 +54,8 @@ def _poisson(xp: Any, means: Any, counts: Any) -> Terms:
     # The excess keeps the digits of a mean near its count, and loses those of a far smaller one.
     logs = xp.log(xp.where(is_far, means / some, 1)) + xp.log1p(xp.where(is_far, 0, excess / some))
     costs = xp.where(means >= 0, 2 * (excess - counts * logs), xp.nan)
-    weights = 1 / xp.maximum(means, xp.finfo(means.dtype).tiny ** 0.9)
-    return Terms(costs, weights, xp.ones_like(costs), xp.where(counts > 0, weights * excess, 1))
+    scores = xp.where(counts > 0, excess / means, 1)
+    return Terms(costs, 1 / xp.maximum(means, _LEAST_MEAN), xp.ones_like(costs), scores)
 
 
 # Each is a function of the squared residual, in units of `f_scale`.

@@ -8,6 +8,7 @@ from esta_jax.api.minimize import minimize
 from esta_jax.api.warm_start import with_evaluated
 from esta_jax.drivers.choice import drive
 from esta_jax.drivers.extras import with_aux
+from esta_jax.drivers.false_lows import drive_past_false_lows
 from esta_jax.drivers.gathering import presented
 from esta_jax.drivers.interrupts import as_interrupted
 from esta_jax.drivers.widening import in_enough_precision
@@ -50,7 +51,7 @@ def solve(fun: Any, lower: Any, upper: Any, loss: Loss | None, data: Data, optio
         dtype = call.blueprint.layout.dtype
         problem = Problem(inputs.space, inputs.limits, loss, omitted, data.wanted, dtype)
         prepared = prepare(call) if loss else []
-        result = drive(call)
+        result = drive(call) if loss else drive_past_false_lows(call)
         concurrent.futures.wait(prepared)
         result = completed(result, call, problem, data.past_budget)
         return presented(with_aux(result, call) if options.get("has_aux") else result, call)

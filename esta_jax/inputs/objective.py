@@ -59,6 +59,8 @@ class Objective:
             that derivatives of the answer reach them too.
     """
 
+    _is_fit = False
+
     def __init__(self, functions: Functions, layout: Layout, data: list[Any]) -> None:
         self.level_shapes: list[tuple[int, ...]] = []
         callers_promotion = Promotion.current()

@@ -46,7 +46,7 @@ class Reason(enum.IntFlag):
 
 
 _REASONS = {
-    Reason.NO_FIT: "no point is both finite and feasible",
+    Reason.NO_FIT: "no error, as the run found no valid point",
     Reason.NOT_A_MINIMUM: "the run ended short of the minimum, so there is no error or interval",
     Reason.NO_BUDGET: "max_evals left too few calls for the rest",
     Reason.RAISED: "the function raised an error near the minimum",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 import scipy.stats
 
 import esta_jax as ej
@@ -161,7 +162,8 @@ def search_ends_at(monkeypatch):
         found = ej.Result(
             np.array([x]), np.array([fun]), np.zeros(1), count, count == 0, *[count] * 3
         )
-        monkeypatch.setattr(solving, "drive", lambda _call: found)
+        for name in ("drive", "drive_past_false_lows"):
+            monkeypatch.setattr(solving, name, lambda _call: found)
 
     return patch
 
@@ -200,6 +202,24 @@ def test_a_stray_count_far_from_a_peak_costs_what_it_should(xp):
     height = counts.sum() / 2 / width / np.sqrt(2 * np.pi)
     np.testing.assert_allclose(result.x, [height, centre, width], 1e-6, 1e-8)
     np.testing.assert_allclose(result.stderr[1], width / np.sqrt(counts.sum()), 1e-3)
+
+
+@ROUTES
+def test_a_background_of_0_may_rise_along_a_profile(xp):
+    counts = np.round(4 * np.exp(-((X - 5) ** 2) / 0.5)) + (np.abs(X - 6.5) < 0.1)
+
+    def peak(x, p, xp=xp):
+        return p[0] * xp.exp(-(((x - 5) / p[1]) ** 2) / 2) + p[2]
+
+    def deviance(p):
+        return 2 * np.sum(scipy.special.kl_div(counts, peak(X, p, np)))
+
+    result = fit(X, counts, peak, [0, 0.1, 0], loss="poisson", intervals=0.95, jit=xp is jnp)
+    narrowest = scipy.optimize.minimize(
+        lambda p: deviance([p[0], result.interval.lower[1], p[1]]), [4, 0.1], bounds=[(1e-9, 9)] * 2
+    )
+    assert result.held.tolist() == [0, 0, 2] and narrowest.x[1] > 1e-3
+    assert narrowest.fun - result.fun == pytest.approx(2 * RISE, rel=1e-3)
 
 
 def parabola(t, p):

@@ -73,7 +73,7 @@ def errors(
         on_kink = (
             ~are_smooth(model, problem, x, local, scales, slack) & local.finite & (held == FREE)
         )
-    descents_see = fit.local if fit else local
+    at_answer = local
 
     normals = None
     if problem.limits is not None:
@@ -84,16 +84,18 @@ def errors(
     _, gain = decomposed(xp, local, free, normals).step(local.slope)
     is_short = ~has_converged & (gain > _NEGLIGIBLE * unit + 10 * rounding) & ~xp.any(on_kink)
 
-    if fit and problem.loss.is_robust:
-        local = quadratics.of_residuals(xp, fit.linear, problem.loss, problem.eps, weighs=False)
-    factor, is_loose, rank = _inverse(xp, problem, local, free, normals, unit)
     variance, dof = unit, None
     if fit:
-        rank = rank if wanted.unit is None else decomposed(xp, fit.local, free, normals).rank
+        plain = fit.local
+        if problem.loss.name != "linear":
+            plain = quadratics.of_residuals(xp, fit.linear, problem.loss, problem.eps, weighs=False)
+        local = plain if wanted.unit is None else local
+        rank = decomposed(xp, plain, free, normals).rank
         dof = xp.asarray(len(fit.linear.residuals) - problem.omitted - rank, np.int32)
     if fit and wanted.is_estimated:
         variance, bend = _noise(xp, problem, fit.linear.residuals, dof)
         unit = variance * bend
+    factor, is_loose = _inverse(xp, problem, local, free, normals, unit)
 
     # Beside a plateau only the parameter itself is in doubt. Between two rises, all of them are.
     is_kinked = (on_kink & ~is_loose) | xp.any(on_kink & (probes.closed_sides == 2))
@@ -106,7 +108,7 @@ def errors(
     )
     factor = xp.where(is_loose[:, None], xp.inf, xp.sqrt(variance) * factor)
     factor = xp.where(free[:, None], xp.where(reasons[:, None] != 0, xp.nan, factor), 0)
-    near = Surroundings(x, descents_see, unit, rounding, probes.scales, at_wall | on_kink)
+    near = Surroundings(x, at_answer, unit, rounding, probes.scales, at_wall | on_kink)
     return Errors(factor, dof, held.astype(np.int32), reasons), near
 
 
@@ -171,14 +173,14 @@ def _is_pushed(
 
 def _inverse(
     xp: Any, problem: Problem, local: Quadratic, free: Any, normals: Any, unit: Any
-) -> tuple[Any, Any, Any]:
-    """A factor of the inverse curvature, the parameters that are not determined, and the rank."""
+) -> tuple[Any, Any]:
+    """A factor of the inverse curvature, and the parameters that are not determined."""
     parts = decomposed(xp, local, free, normals)
     # A valley may end on a bound. The parameter that is left inside is no better known for that.
     is_level = (local.root is not None) | (local.slope**2 < 1e-6 * unit)
     others = problem.space.can_move & is_level & local.has_effect
     is_loose = parts.is_loose() | decomposed(xp, local, free | others, normals).is_loose()
-    return parts.factor(), free & is_loose, parts.rank
+    return parts.factor(), free & is_loose
 
 
 def _noise(xp: Any, problem: Problem, residuals: Any, dof: Any) -> tuple[Any, Any]:

@@ -227,7 +227,7 @@ class _Profiler(NamedTuple):
 
     def _local(self, x: Any) -> Quadratic:
         model, problem = self.model, self.problem
-        if problem.loss is not None:
+        if problem.wanted.unit is None:
             return quadratics.of_residuals(model.xp, model.linearize(x), problem.loss, problem.eps)
         scales = model.xp.where(self.near.is_rough, 0, self.near.scales)
         return quadratics.of_hessian(model.xp, model.hessian(x, scales), scales)
