@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esta_jax.core import lanes
 from esta_jax.core.status import Status
 from esta_jax.core.units import epsilon
 from esta_jax.drivers.choice import drive
@@ -21,14 +20,17 @@ from esta_jax.drivers.jagged_lows import with_jagged_lows
 from esta_jax.drivers.traced import is_inside
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
-from esta_jax.inputs.rounding import MARGIN, UpperBound, value_and_error
+from esta_jax.inputs.rounding import MARGIN, UpperBound, has_estimate, value_and_error
 from esta_jax.inputs.space import Space
 from esta_jax.results.result import Result
-from esta_jax.xla.compiling import guarded
+from esta_jax.xla.compiling import compile_one, guarded
+from esta_jax.xla.placement import Placement, on_mesh_of
 from esta_jax.xla.settings import library_settings
 from esta_jax.xla.stores.cache import Recent
 
-_CHECKED = (Status.CONVERGED, Status.TARGET_REACHED, Status.MAX_EVALS, Status.STALLED)
+_CHECKED = np.array(
+    [Status.CONVERGED, Status.TARGET_REACHED, Status.MAX_EVALS, Status.STALLED], np.int32
+)
 # An answer is compared with this many points across the box, and as many on the way to them.
 _RIVALS = 12
 # An error of this many times the value's own rounding comes from cancellation.
@@ -40,7 +42,7 @@ _SWAMPING = 0.1
 # At a smooth minimum, the slope amounts to less than this share of the objective across the box.
 _LEVEL = 1e-2
 
-_kept: Recent[Any] = Recent(16)
+_kept: Recent[Any] = Recent(32)
 
 
 def drive_past_false_lows(call: Call[Any]) -> Result:
@@ -50,18 +52,18 @@ def drive_past_false_lows(call: Call[Any]) -> Result:
         return result
     if not isinstance(call.objective, Objective):
         return with_jagged_lows(result, call) if call.blueprint.shuns_repeats else result
-    if not _can_check(call.objective) or not (is_inside(call) or _may_be_false(result, call)):
+    if is_inside(call):
+        with on_mesh_of(call.inputs):
+            return _checked_in_trace(result, call) if _can_check(call.objective) else result
+    if not (_may_be_false(result, call) and _can_check(call.objective)):
         return result
     result = _checked(result, call)[0]
     is_default = call.blueprint.shuns_repeats  # Any other solver runs just as it is published.
-    if is_inside(call) or not is_default or call.controls.max_time is not None:
-        return result
-    return _searched_again(result, call)
+    return _searched_again(result, call) if is_default and not call.controls.max_time else result
 
 
 def _can_check(objective: Objective) -> bool:
-    """A callback would see calls that `nfev` does not count."""
-    return objective.mode == "reverse" and not (objective.can_raise or objective.jaxpr.effects)
+    return _kept.get((objective, has_estimate), lambda: has_estimate(objective))
 
 
 def _may_be_false(result: Result, call: Call[Objective]) -> bool:
@@ -79,74 +81,102 @@ def _may_be_false(result: Result, call: Call[Objective]) -> bool:
             size = np.minimum(np.maximum(size, 1), first - result.fun)
         is_level = result.grad_norm * width.max(-1) <= _LEVEL * size
     is_free = np.all(((lower < x) & (x < upper)) | ~space.can_move, -1)
-    return bool(np.any(np.isin(result.status, _CHECKED) & ~(is_level & is_free)))
+    return bool(np.any(_is_checked(result.status) & ~(is_level & is_free)))
 
 
 @library_settings()
-def _checked(result: Result, call: Call[Objective]) -> tuple[Result, Array]:
-    """With the status of each false low; and the objective's own value at each answer."""
-    objective, space, data = call.objective, call.inputs.space, call.inputs.data
+def _checked(result: Result, call: Call[Objective]) -> tuple[Result, np.ndarray]:
+    """With the status of each false low; and the objective's own value at each answer.
+
+    All but the error analysis is NumPy's, since compiling it would take longer than many searches.
+    """
+    objective, data = call.objective, jax.device_put(call.inputs.data)
+    points = call.blueprint.layout.flatten(result.x)
 
     def compiled() -> Any:
-        return jax.jit(guarded(functools.partial(_judge_all, objective)))
+        program = jax.jit(guarded(functools.partial(value_and_error, objective)))
+        platform = Placement.of(None, data).platform
+        return compile_one(program.lower(points[0], data), platform, is_rare=True)
 
-    judge = compiled() if objective.closes_over_tracers else _kept.get((objective,), compiled)
-    values, is_false = judge(call.blueprint.layout.flatten(result.x), result.fun, space, data)
-    xp: Any = jnp
-    if not is_inside(call):
-        xp, values, is_false = np, np.asarray(values), np.asarray(is_false)
-    is_false = is_false & xp.isin(result.status, np.array(_CHECKED, np.int32))
+    program = _kept.get((objective, tuple(array.sharding for array in data)), compiled)
+
+    def measured(points: np.ndarray) -> np.ndarray:
+        return np.array([program(x, data) for x in points]).T
+
+    values, errors = measured(points)
+    is_false = np.zeros(len(points), bool)
+    with np.errstate(all="ignore"):
+        for trial in np.flatnonzero(_has_cancelled(values, errors)):
+            rivals = measured(_rivals(np, points[trial], call.inputs.space))
+            is_false[trial] = _is_false(np, result.fun[trial], errors[trial], *rivals)
+    return _marked(np, result, is_false), values
+
+
+@library_settings()
+def _checked_in_trace(result: Result, call: Call[Objective]) -> Result:
+    objective, answers = call.objective, (call.blueprint.layout.flatten(result.x), result.fun)
+    judge = _kept.get(
+        (objective, _judged), lambda: jax.jit(guarded(functools.partial(_judged, objective)))
+    )
+    is_false = judge(*lax.stop_gradient((answers, call.inputs.space)), call.inputs.data)
+    return _marked(jnp, result, is_false)
+
+
+def _judged(objective: Objective, answers: Any, space: Space, data: list[Any]) -> Array:
+    """For each `x` and `fun` of the `answers`, whether it is a false low."""
+
+    def is_false_low(x: Array, fun: Array) -> Array:
+        points = jnp.vstack([x, _rivals(jnp, x, space)])
+        values, errors = lax.map(lambda y: value_and_error(objective, y, data), points)
+        is_false = _is_false(jnp, fun, errors[0], values[1:], errors[1:])
+        return _has_cancelled(values[0], errors[0]) & is_false
+
+    return lax.map(lambda answer: is_false_low(*answer), answers)
+
+
+def _marked(xp: Any, result: Result, is_false: Any) -> Result:
+    is_false = is_false & _is_checked(result.status)
     status = xp.where(is_false, np.int32(Status.ROUNDING), result.status)
-    return result.replace(status=status, success=result.success & ~is_false), values
+    return result.replace(status=status, success=result.success & ~is_false)
 
 
-def _judge_all(objective: Objective, x: Array, fun: Array, space: Space, data: list[Any]) -> Any:
-    x, fun, space = jax.tree.map(lax.stop_gradient, (x, fun, space))
-    return lax.map(lambda answer: _judge(objective, *answer, space, data), (x, fun))
+def _is_checked(status: Any) -> Any:
+    return (status[:, None] == _CHECKED).any(1)
 
 
-def _judge(
-    objective: Objective, x: Array, fun: Array, space: Space, data: list[Any]
-) -> tuple[Array, Array]:
-    """The value at `x`, and whether rounding may be all that makes `fun` low.
+def _has_cancelled(values: Any, errors: Any) -> Any:
+    return errors > _CANCELLED * epsilon(values) * abs(values)
 
-    The two may be far apart, since each program rounds in its own way.
-    """
-    eps, count = epsilon(x), 1 + 2 * _RIVALS
 
-    def has_cancelled(table: Array) -> Array:
-        return table[0, 1] > _CANCELLED * eps * jnp.abs(table[0, 0])
-
-    def measure(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, table = carry
-        point = jnp.where(row == 0, x, _rival(x, row - 1, space))
-        return row + 1, table.at[row].set(jnp.stack(value_and_error(objective, point, data)))
-
-    def goes_on(carry: tuple[Array, Array]) -> Array:
-        row, table = carry
-        return (row == 0) | (has_cancelled(table) & (row < count))
-
-    blank = jnp.int32(0), jnp.full((count, 2), jnp.nan, x.dtype)
-    table = lax.while_loop(goes_on, measure, lanes.varying(blank, x))[1]
-    (value, error), rises, errors = table[0], table[1:, 0] - fun, table[1:, 1]
-
+def _is_false(xp: Any, fun: Any, error: Any, values: Any, errors: Any) -> Any:
+    """Whether this `error` may be all that makes `fun` low, beside the rivals' values."""
+    rises = values - fun
     # How much the objective rises over the box: a geometric mean, in which outliers barely count.
-    is_usable = (rises[:_RIVALS] > 0) & (rises[:_RIVALS] < jnp.inf)
-    rise = jnp.exp(jnp.mean(jnp.log(rises[:_RIVALS]), where=is_usable))
-    has_precise_match = jnp.any((errors < _PRECISE * error) & (rises < MARGIN * error))
-    tolerated = jnp.where(has_precise_match, eps ** (1 / 3), _SWAMPING) * rise
-    return value, has_cancelled(table) & (error > tolerated)
+    is_usable = (rises[:_RIVALS] > 0) & (rises[:_RIVALS] < np.inf)
+    rise = xp.exp(xp.log(xp.where(is_usable, rises[:_RIVALS], 1)).sum() / is_usable.sum())
+    has_precise_match = xp.any((errors < _PRECISE * error) & (rises < MARGIN * error))
+    return error > xp.where(has_precise_match, epsilon(values) ** (1 / 3), _SWAMPING) * rise
 
 
-def _rival(x: Array, number: Array, space: Space) -> Array:
-    """The first are spread over the box, and the others lie ever nearer to `x`."""
-    logarithms, turn = space.logarithms(), (number % _RIVALS + 1).astype(x.dtype)
-    box, start = (logarithms.inner, logarithms.inward(x)) if logarithms else (space.box(), x)
-    share = turn * (jnp.sqrt(jnp.arange(x.size, dtype=x.dtype) + 0.382) % 1) % 1
-    far = box.low * (1 - share) + box.high * share
-    step = jnp.where(number < _RIVALS, 1, epsilon(x) ** (turn / (2 * _RIVALS)))
-    point = box.clip(start * (1 - step) + far * step)
-    return logarithms.outward(point) if logarithms else point
+def _rivals(xp: Any, x: Any, space: Space) -> Any:
+    """Points that are spread over the box, and then points that lie ever nearer to `x`."""
+    turns = np.arange(1, _RIVALS + 1, dtype=x.dtype)[:, None]
+    shares = turns * (xp.sqrt(xp.arange(x.size, dtype=x.dtype) + 0.382) % 1) % 1
+    steps = epsilon(x) ** (turns / (2 * _RIVALS))
+
+    def between(start: Any, end: Any, share: Any) -> Any:
+        linear = start * (1 - share) + end * share
+        if space.log is None:
+            return linear
+        return xp.where(space.log, start ** (1 - share) * end**share, linear)
+
+    reach = 2 * xp.maximum(abs(x), 1)
+    low = xp.where(xp.isfinite(space.lower), space.lower, x - reach)
+    high = xp.where(xp.isfinite(space.upper), space.upper, x + reach)
+    far = between(low, high, shares)
+    points = xp.vstack([far, between(x, far, steps)])
+    points = points if space.whole is None else xp.where(space.whole, xp.round(points), points)
+    return xp.clip(points, space.lower, space.upper).astype(x.dtype)
 
 
 def _searched_again(first: Result, call: Call[Objective]) -> Result:

@@ -5,6 +5,7 @@ Each operation rounds its result v by up to eps |v|, which moves the value f by 
 kink or a step, and huge where a formula cancels, as (1 - cos x) / x^2 does near 0.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,8 +22,15 @@ from esta_jax.xla.jaxprs import opened
 MARGIN = 4
 
 
+def has_estimate(objective: Objective) -> bool:
+    """It takes reverse mode. A callback would also see calls that `nfev` does not count."""
+    if objective.mode != "reverse" or objective.can_raise or objective.jaxpr.effects:
+        return False
+    return objective._derived(functools.partial(value_and_error, objective)) is not None
+
+
 def value_and_error(objective: Objective, x: Array, data: list[Any]) -> tuple[Array, Array]:
-    """The objective's value, and the size of its rounding error. It must have reverse mode."""
+    """The objective's value, and the size of its rounding error."""
     x, data = jax.tree.map(lax.stop_gradient, (x, data))
     jaxpr = jax.make_jaxpr(lambda x, data: objective.measure(x, data)[0])(x, data)
     operands = [x, *jax.tree.leaves(data)]
