@@ -77,7 +77,7 @@ class OpenTrial:
         self._claims = None if call.evaluated is None else Claims(call)
         self._recalls_for_slopes = not (programs.needs_residuals or call.objective.needs_residuals)
         self._now: _Now
-        mark, checks = Mark(), self._claims and self._claims.unchecked()
+        mark, checks = Mark(), self._claims.unchecked() if self._claims else None
         if saved is None:
             self._open(None, mark, checks, ())
             return

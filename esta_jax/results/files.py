@@ -141,6 +141,7 @@ def opened(source: Path | bytes, kind: str, newest: int, remedy: str) -> Iterato
 def _archive(file: BinaryIO, source: Path | bytes) -> NpzFile:
     """With none of its entries unpacked yet."""
     packed, archive = file.seek(0, os.SEEK_END), NpzFile(file, allow_pickle=False)
+    assert archive.zip is not None
     unpacked = sum(entry.file_size for entry in archive.zip.infolist())
     if unpacked > max(MAX_UNPACKED_BYTES, MAX_UNPACKED_RATIO * packed):
         raise RefusalError(

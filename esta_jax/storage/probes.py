@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -34,7 +35,7 @@ def probe(call: Call[Objective]) -> np.ndarray:
 
 def is_same_problem(call: Call[Objective], saved: Saved, probes: np.ndarray) -> bool:
     """Whether the functions give the saved values. `probes` are what `probe` gives today."""
-    stored, eps = saved.notes["probes"], np.finfo(probes.dtype).eps
+    stored, eps = saved.notes.get("probes", np.empty(0)), np.finfo(probes.dtype).eps
     if stored.shape[1:] != probes.shape[1:]:
         return False
     for number, (known, x) in enumerate(zip(stored, _fixed_points(call), strict=False)):
@@ -42,7 +43,7 @@ def is_same_problem(call: Call[Objective], saved: Saved, probes: np.ndarray) -> 
         if not (is_equal or _gives(call, x, known, 16 * eps)):
             return False
     # Far from its best point, a model may dwarf its data.
-    trials = saved.trials
+    trials: Any = saved.trials
     stderr = saved.notes.get("findings.stderr", np.zeros_like(trials.fun))
     answers = np.column_stack(jax.tree.leaves((trials.fun, trials.levels)))
     is_known = np.isfinite(trials.fun + stderr)

@@ -126,12 +126,15 @@ def test_jac_is_used_under_constraints():
     assert result.success and result.ngev > 0 and result.grad_norm < 1e-3
 
 
+class Subclass(ej.Auto):
+    """It meets constraints by the augmented Lagrangian, as the default does in many coordinates."""
+
+
 @pytest.mark.thorough
-@pytest.mark.parametrize(
-    ("size", "options"), [(2, {"solver": "esta"}), (101, {"vectorized": True, "max_evals": 20_000})]
-)
-def test_jac_serves_the_augmented_lagrangian_too(size, options):
-    assert sphere_within(size, **options).grad_norm < 1e-2
+@pytest.mark.parametrize("method", ["esta", Subclass()], ids=["esta", "descents"])
+def test_jac_serves_the_augmented_lagrangian_too(method):
+    result = sphere_within(2, solver=method, vectorized=True)
+    assert result.grad_norm < 1e-2 and (result.ngev > 0) == (method != "esta")
 
 
 @pytest.mark.thorough

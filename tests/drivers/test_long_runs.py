@@ -191,20 +191,18 @@ def test_an_error_in_one_worker_loses_no_call_that_has_ended(tmp_path):
     assert saved_values(tmp_path / "run") >= 29
 
 
-def test_saving_python_values_leaves_the_default_device_alone(tmp_path, monkeypatch):
-    used, real = set(), jax.device_get
+def test_saving_python_values_leaves_the_default_device_alone(tmp_path):
+    other = jax.devices()[1]
 
-    def noting(tree):
-        arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
-        used.update(device for array in arrays for device in array.devices())
-        return real(tree)
+    def programs_there():
+        return [one for one in other.client.live_executables() if other in one.local_devices()]
 
-    monkeypatch.setattr(jax, "device_get", noting)
+    before = programs_there()
     older = shutil.copy(STORED / "checkpoint_format_2_outside.npz", tmp_path)
-    with jax.default_device(jax.devices()[1]):
+    with jax.default_device(other):
         for path in (tmp_path / "run.npz", older):
             solve(solver="auto", trials=None, jit=False, max_evals=400, checkpoint=path)
-    assert used == {jax.devices()[0]}
+    assert len(programs_there()) == len(before)
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,7 @@ NOISES = {
     "loud": lambda f, rng: f + 0.3 * rng.normal(),
     "relative": lambda f, rng: f * (1 + 0.1 * rng.normal()),
     "long tails": lambda f, rng: f + 1e-3 * rng.standard_cauchy(),
+    "in steps": lambda f, rng: np.round(f + 0.01 * rng.normal(), 2),
     "failures": lambda f, rng: np.nan if rng.random() < 0.05 else f,
 }
 
@@ -66,7 +67,7 @@ def test_a_noisy_function_is_known_in_four_calls(noise, solver, tmp_path):
     for _ in range(5):
         fun.points.clear()
         assert run(fun, path, solver=solver).fun == first.fun and len(fun.points) <= 4
-    other = Counter(lambda x: NOISES[noise](bowl(x + 4), rng) + 1e3)
+    other = Counter(lambda x: NOISES[noise](bowl(x + 4) + 100, rng))
     assert_refused(other, path, solver=solver)
     assert len(other.points) <= 4
     if noise == "faint":
