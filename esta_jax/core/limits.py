@@ -34,10 +34,9 @@ class Limits(Record):
         """0 at a feasible point, or else the largest excess. `units` are the levels' spreads."""
         eps, excess = epsilon(levels), self.excess(levels)
         # Small in the user's units, in the constraint's own and beside the limit that it misses.
-        tol = max(1e-7, 100 * eps)
         size = jnp.abs(jnp.where(levels < self.lower, self.lower, self.upper))
         has_size = size > jnp.where(self.lower == self.upper, _ALMOST_ZERO, 0)
-        tol = jnp.where(has_size, tol * jnp.minimum(size / _SMALL_LIMIT, 1), tol)
+        tol = max(1e-7, 100 * eps) * jnp.where(has_size, jnp.minimum(size / _SMALL_LIMIT, 1), 1)
         tol = jnp.minimum(tol, eps**0.5 * units)
         tol = jnp.maximum(tol, 4 * eps * jnp.where(jnp.isfinite(levels), jnp.abs(levels), 0))
         tol = jnp.where(jnp.isnan(self.tol), jnp.maximum(tol, rounding), self.tol)

@@ -38,7 +38,7 @@ def with_jagged_lows(result: Result, call: Call[PythonObjective]) -> Result:
         points[:, np.argmin(shares[trial])] *= _FACTORS
         tables = call.objective.measure(points.clip(space.lower, space.upper))
         nfev[trial] += len(points)
-        if _is_jagged(np.concatenate(list(tables))[:, 0], result.fun[trial]):
+        if _is_jagged(np.concatenate(list(tables))[:, 0], float(result.fun[trial])):
             status[trial] = Status.ROUNDING
     success = result.success & (status != Status.ROUNDING)
     return result.replace(status=status, success=success, nfev=nfev)

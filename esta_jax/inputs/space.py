@@ -155,7 +155,8 @@ def _layout_of(places: Any, source: str, takes_none: bool) -> Layout:
     """The leaves of the tree `source` that are no numbers are carried."""
     pairs, treedef = jax.tree.flatten_with_path(places)
     carried = _carried([place.nodes[source] for _, place in pairs], takes_none)
-    shapes, nodes = [], []
+    shapes: list[tuple[int, ...]] = []
+    nodes: list[Any] = []
     for (path, place), constant in zip(pairs, carried or [None] * len(pairs), strict=True):
         shapes.append((0,) if constant else _common_shape(path, place))
         nodes += [] if constant else place.nodes.values()
