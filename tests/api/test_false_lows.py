@@ -98,6 +98,15 @@ def test_without_the_budget_to_go_on_it_says_why_and_loses_to_a_true_value():
     assert false.fun < true.fun == both.best().fun
 
 
+@pytest.mark.thorough
+def test_it_goes_on_under_constraints_and_from_a_checkpoint(tmp_path):
+    limit = ej.Constraint(lambda p: p[0] + p[1], upper=2)
+    options = {"x0": AT_A_FALSE_LOW, "constraints": limit, "checkpoint": tmp_path / "run.npz"}
+    for _ in range(2):
+        result = ej.minimize(one_less_cosine, [0, 0, 0], [3, 1, 1], **options)
+        assert result.success and result.fun == pytest.approx((1 - np.cos(2)) / 4, rel=1e-6)
+
+
 def test_a_false_low_reaches_no_target():
     result = ej.minimize(one_less_cosine, *BOX, x0=AT_A_FALSE_LOW, target=0.1)
     assert result.status == ej.Status.CONVERGED and result.fun > 0.2
