@@ -68,9 +68,8 @@ def completed(result: Result, call: Call[Any], problem: Problem, past_budget: bo
     result, problem = jax.device_get((result, problem))
     trials = [jax.tree.map(lambda leaf, i=i: leaf[i], result) for i in range(len(result.fun))]
     with np.errstate(all="ignore"):
-        done, messages = zip(
-            *[_on_host(t, call, problem, past_budget) for t in trials], strict=True
-        )
+        outcomes = [_on_host(trial, call, problem, past_budget) for trial in trials]
+    done, messages = zip(*outcomes, strict=True)
     result = stacked(done)
     if message := messages[int(result._best_place())]:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -82,21 +81,15 @@ def _on_host(
 ) -> tuple[Result, str | None]:
     """The trial, and any warning. What was found before the calls ran out stands."""
     layout, warning = call.blueprint.layout, None
-    x, n = layout.flatten(trial.x).astype(float), layout.size
+    x = layout.flatten(trial.x).astype(float)
     left = np.inf if past_budget else call.inputs.max_evals - trial.nfev - trial.ngev
     model, fit = HostModel(call, problem, left), None
-    held, reasons = held_at(np, x, problem.space), np.zeros(n, np.int32)
-    # Without a Jacobian, every free parameter counts as determined.
-    rows = getattr(call.objective, "rows", 0) - problem.omitted
-    dof = problem.loss and np.int32(max(rows - np.sum(held == FREE), 0))
-    found = Errors(np.full((n, n), np.nan), dof, held, reasons)
-    blank = np.full((n, 2, POINTS), np.nan)
-    ends = problem.wanted.level and End(blank[..., 0], np.zeros((n, 2), bool), blank, blank)
+    found, ends = _unknown(x, call, problem)
+    reasons = found.reasons
     try:
         if _is_fit(np, trial) and problem.loss:
-            fit, taken = polished(
-                model, x, MOST_STEPS if past_budget else _steps(np, trial, call), problem
-            )
+            steps = MOST_STEPS if past_budget else _steps(np, trial, call)
+            fit, taken = polished(model, x, steps, problem)
             is_far, x = fit.local.fun < (1 - _MOVED_FAR) * trial.fun, fit.x
             trial = _after_polish(np, trial, _moved(np, fit, taken), call)
             if is_far:
@@ -116,6 +109,17 @@ def _on_host(
     trial = trial.replace(nfev=trial.nfev + spent[0], ngev=trial.ngev + spent[1])
     found = found._replace(reasons=found.reasons | reasons)
     return _with_inference(np, layout, problem, trial, found, ends), warning
+
+
+def _unknown(x: np.ndarray, call: Call[Any], problem: Problem) -> tuple[Errors, End | None]:
+    """What can be said with no further call. Every free parameter counts as determined."""
+    n, held = x.size, held_at(np, x, problem.space)
+    rows = call.objective.rows if isinstance(call.objective, PythonResiduals) else 0
+    dof = problem.loss and np.int32(max(rows - problem.omitted - np.sum(held == FREE), 0))
+    found = Errors(np.full((n, n), np.nan), dof, held, np.zeros(n, np.int32))
+    blank = np.full((n, 2, POINTS), np.nan)
+    ends = End(blank[..., 0], np.zeros((n, 2), bool), blank, blank)
+    return found, ends if problem.wanted.level else None
 
 
 def _in_trace(result: Result, call: Call[Any], problem: Problem) -> Result:
@@ -186,16 +190,13 @@ def _after_polish(xp: Any, trial: Result, moved: _Moved, call: Call[Any]) -> Res
         tangent = 0 if xp is np else old - lax.stop_gradient(old)
         return xp.where(is_new, new + tangent, old).astype(layout.dtype)
 
+    has_gradient = (moved.taken > 0) | (xp is np and call.inputs.limits is None)
     # A Python function's own calls are counted instead.
     counted = moved.taken.astype(trial.nfev.dtype) * isinstance(call.objective, Objective)
     return trial.replace(
         x=layout.unflatten(mended(layout.flatten(trial.x), moved.x)),
         fun=mended(trial.fun, moved.fun),
-        grad_norm=mended(
-            trial.grad_norm,
-            moved.grad_norm,
-            (moved.taken > 0) | (xp is np and call.inputs.limits is None),
-        ),
+        grad_norm=mended(trial.grad_norm, moved.grad_norm, has_gradient),
         nfev=trial.nfev + counted,
         ngev=trial.ngev + counted * layout.size,
     )
@@ -233,9 +234,8 @@ def _with_inference(
 def _covariance(xp: Any, factor: Any, stderr: Any, dtype: np.dtype) -> Any:
     """An entry is NaN where an error is missing, or `dtype` cannot hold the product of two."""
     directions = factor / xp.where(stderr > 0, stderr, 1)[:, None]
-    correlations = xp.einsum(
-        "ik,jk->ij", directions, directions, **{} if xp is np else {"precision": "highest"}
-    )
+    with jax.default_matmul_precision("highest"):
+        correlations = directions @ directions.T
     sizes, is_exact = xp.outer(stderr, stderr), (stderr == 0) | (stderr == 0)[:, None]
     fits = ((sizes >= np.finfo(dtype).tiny) | is_exact) & (sizes <= np.finfo(dtype).max)
     return xp.where(xp.diag(xp.isinf(stderr)), xp.inf, xp.where(fits, sizes * correlations, xp.nan))

@@ -22,7 +22,7 @@ class OutOfBudgetError(Exception):
 class HostModel:
     """A `Model` in float64. Only the calls of a Python function count, and have a budget."""
 
-    xp = np
+    xp: Any = np
 
     def __init__(self, call: Call[Any], problem: Problem, budget: float) -> None:
         self._objective, self._data, self._problem = call.objective, call.inputs.data, problem
@@ -55,8 +55,9 @@ class HostModel:
 
     def hessian(self, x: np.ndarray, scales: np.ndarray, multipliers: Any = None) -> Curved:
         if self._is_exact:
-            derivatives = self._compiled(self._objective.hessian_safely, x, scales, multipliers)
-            return Curved(*derivatives, self._problem.eps**0.5)
+            program = self._objective.hessian_safely
+            fun, gradient, matrix = self._compiled(program, x, scales, multipliers)
+            return Curved(fun, gradient, matrix, self._problem.eps**0.5)
         values = functools.partial(self._lagrangian, multipliers=multipliers)
         return self._differences.at(values, x, scales)
 

@@ -14,7 +14,7 @@ from esta_jax.xla.settings import inherited
 class TracedModel:
     """A `Model`. The function keeps the settings of now, whatever our own arithmetic has later."""
 
-    xp = jnp
+    xp: Any = jnp
 
     def __init__(self, objective: Objective, data: list[Any]) -> None:
         self._objective, self._data, self._as_set = objective, data, inherited()
@@ -33,8 +33,8 @@ class TracedModel:
         return Linear(residuals.astype(x.dtype), slopes.astype(x.dtype), jnp.zeros_like(x))
 
     def hessian(self, x: Array, scales: Array, multipliers: Array | None = None) -> Curved:
-        derivatives = self._as_set(self._hessian)(x, scales, multipliers, self._data)
-        return Curved(*derivatives, jnp.finfo(x.dtype).eps ** 0.5)
+        fun, gradient, matrix = self._as_set(self._hessian)(x, scales, multipliers, self._data)
+        return Curved(fun, gradient, matrix, jnp.finfo(x.dtype).eps ** 0.5)
 
     def constraints(self, x: Array) -> tuple[Array, Array]:
         return self._as_set(self._objective.constraints)(x, self._data)

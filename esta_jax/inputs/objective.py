@@ -184,7 +184,7 @@ class Objective:
 
         def lagrangian(x: Array) -> tuple[Array, Array]:
             value, levels = self.measure(x, data)
-            if multipliers is not None:
+            if multipliers is not None and levels is not None:
                 value += jnp.sum(jnp.where(multipliers != 0, multipliers * levels, 0))
             return value, value
 

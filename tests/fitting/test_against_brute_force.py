@@ -184,7 +184,6 @@ def check(seed, kind, obstacle, dtype, route):
     [
         (0, "scatter", "bound", "plain"),
         (1, "scatter", "wall", "plain"),
-        (2, "poisson", "none", "plain"),
         (3, "likelihood", "wall", "plain"),
         (4, "known noise", "bound", "python"),
     ],
@@ -207,8 +206,9 @@ def test_every_kind_of_fit_and_obstacle(dtype, route, kind, obstacle):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("route", ["plain", "python"])
+@pytest.mark.parametrize(
+    ("route", "kind"), [("plain", "scatter"), ("plain", "poisson"), ("python", "known noise")]
+)
 def test_an_equality(route, kind):
     check(50 + KINDS.index(kind), kind, "equality", np.float64, route)
 

@@ -17,7 +17,9 @@ from esta_jax.xla.jaxprs import equations
 from tests.fitting.test_curve_fit import LOWER, NOISE, TRUTH, UPPER, X, Y, fit, in_numpy, ringing
 
 RISE = scipy.stats.chi2.ppf(0.95, 1) / 2
-ROUTES = pytest.mark.parametrize("xp", [jnp, np], ids=["jax", "numpy"])
+ROUTES = pytest.mark.parametrize(
+    "xp", [jnp, pytest.param(np, marks=pytest.mark.thorough)], ids=["jax", "numpy"]
+)
 DOSES = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100])
 RESPONSES = np.array([2.1, 11.5, 20.9, 39.8, 58.1, 79.0, 88.7, 96.2])
 HILL_BOX = [-20, 0, 1e-3, 0.1], [50, 200, 100, 5]
@@ -48,6 +50,7 @@ def test_a_dose_of_0_is_as_good_as_a_tiny_one(model):
     assert result.nfev < 2 * tiny.nfev
 
 
+@pytest.mark.quick
 def test_a_time_of_0_costs_the_search_of_a_likelihood_nothing():
     def loglike(p, t):
         return -jnp.sum((p[0] * jnp.exp(-((t / p[1]) ** p[2])) - 5 * np.exp(-np.sqrt(X))) ** 2)
@@ -58,6 +61,7 @@ def test_a_time_of_0_costs_the_search_of_a_likelihood_nothing():
     assert zero.nfev < 2 * tiny.nfev
 
 
+@pytest.mark.quick
 def test_a_nan_that_the_model_itself_replaces_keeps_its_meaning():
     def sinc(x, p):
         return p[0] * jnp.nan_to_num(jnp.sin(p[2] * x) / (p[2] * x), nan=1) + p[1]
@@ -105,6 +109,7 @@ def test_the_scale_of_a_pareto_law_is_held_by_its_wall(route):
     assert "at a wall" in str(result) and "not determined" not in str(result)
 
 
+@pytest.mark.thorough
 def test_a_profile_follows_walls_that_lie_across_the_axes():
     def loglike(p):
         return jnp.sum(jnp.where(jnp.abs(SIZES - p[0]) <= p[1] / 2, -jnp.log(p[1]), -np.inf))
@@ -204,6 +209,7 @@ def test_a_stray_count_far_from_a_peak_costs_what_it_should(xp):
     np.testing.assert_allclose(result.stderr[1], width / np.sqrt(counts.sum()), 1e-3)
 
 
+@pytest.mark.thorough
 @ROUTES
 def test_a_background_of_0_may_rise_along_a_profile(xp):
     counts = np.round(4 * np.exp(-((X - 5) ** 2) / 0.5)) + (np.abs(X - 6.5) < 0.1)

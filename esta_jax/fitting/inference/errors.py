@@ -6,7 +6,7 @@ import numpy as np
 
 from esta_jax.fitting import quadratics
 from esta_jax.fitting.inference.probes import Probes, are_smooth, probed
-from esta_jax.fitting.polishing import Polished
+from esta_jax.fitting.polishing import Polished, is_blocked
 from esta_jax.fitting.problem import Model, Problem
 from esta_jax.fitting.quadratics import Quadratic, decomposed
 from esta_jax.inputs.space import Space
@@ -53,38 +53,20 @@ def errors(
     model: Model, problem: Problem, x: Any, fun: Any, fit: Polished | None, has_converged: Any
 ) -> tuple[Errors, Surroundings]:
     """A likelihood has no `fit`. A Poisson fit has one, and takes its errors from the Hessian."""
-    xp, wanted, held = model.xp, problem.wanted, held_at(model.xp, x, problem.space)
-    unit, needs_probes = _first_unit(xp, problem, fit), xp.asarray(True)
-    rounding = _rounding(xp, problem, x, fun, unit, fit and fit.local)
-    if fit and wanted.unit is None and problem.limits is None:
-        is_doubtful = (held == FREE) & (~fit.local.has_effect | (fit.local.blurs > _SHARP))
-        needs_probes = (fit.gain > _POLISHED * unit + 10 * rounding) | xp.any(is_doubtful)
-    is_probed = needs_probes | (wanted.level is not None)
-    probes = probed(model, problem, x, fun, xp.maximum(unit, 100 * rounding), is_probed)
-    at_wall = probes.at_wall & needs_probes & (held == FREE)
-    held, scales = xp.where(at_wall, AT_A_WALL, held), xp.where(at_wall, 0, probes.scales)
-
-    if fit and wanted.unit is None:
-        local, on_kink = fit.local, xp.zeros_like(at_wall)
-    else:
-        local = quadratics.of_hessian(xp, model.hessian(x, scales), scales)
-        rounding = _rounding(xp, problem, x, fun, unit, local)
-        slack = unit / 100 + 4 * rounding
-        on_kink = (
-            ~are_smooth(model, problem, x, local, scales, slack) & local.finite & (held == FREE)
-        )
-    at_answer = local
-
-    normals = None
+    xp, space, wanted = model.xp, problem.space, problem.wanted
+    near, probes, on_kink = _surroundings(model, problem, x, fun, fit)
+    held = xp.where(probes.at_wall, AT_A_WALL, held_at(xp, x, space))
+    local, normals, scales = near.local, None, xp.where(probes.at_wall, 0, probes.scales)
     if problem.limits is not None:
         normals = _active_normals(model, problem, x, probes)
         local = _lagrangian(model, x, local, scales, held == FREE, normals)
+    may_leave = (held == ON_A_BOUND) & ~is_blocked(x, -local.slope, space)
     held = xp.where(_is_pushed(xp, problem, x, local, scales, held, normals), ON_A_BOUND, held)
     free = held == FREE
-    _, gain = decomposed(xp, local, free, normals).step(local.slope)
-    is_short = ~has_converged & (gain > _NEGLIGIBLE * unit + 10 * rounding) & ~xp.any(on_kink)
+    _, gain = decomposed(xp, local, free | may_leave, normals).step(local.slope)
+    is_short = (gain > _NEGLIGIBLE * near.unit + 10 * near.rounding) & ~xp.any(on_kink)
 
-    variance, dof = unit, None
+    variance, dof = near.unit, None
     if fit:
         plain = fit.local
         if problem.loss.name != "linear":
@@ -94,22 +76,48 @@ def errors(
         dof = xp.asarray(len(fit.linear.residuals) - problem.omitted - rank, np.int32)
     if fit and wanted.is_estimated:
         variance, bend = _noise(xp, problem, fit.linear.residuals, dof)
-        unit = variance * bend
-    factor, is_loose = _inverse(xp, problem, local, free, normals, unit)
+        near = near._replace(unit=variance * bend)
+    factor, is_loose = _inverse(xp, problem, local, free, normals, near.unit)
 
     # Beside a plateau only the parameter itself is in doubt. Between two rises, all of them are.
     is_kinked = (on_kink & ~is_loose) | xp.any(on_kink & (probes.closed_sides == 2))
     lacks_slopes = xp.any(free & ~local.finite) | xp.any(xp.isnan(factor))
     reasons = (
-        Reason.NOT_A_MINIMUM.where(xp, is_short & problem.space.can_move)
+        Reason.NOT_A_MINIMUM.where(xp, is_short & ~has_converged & space.can_move)
         | Reason.ON_A_KINK.where(xp, is_kinked & free)
         | Reason.NO_DERIVATIVE.where(xp, lacks_slopes & free)
         | Reason.NO_NOISE.where(xp, xp.isnan(variance) & free & ~is_loose)
     )
     factor = xp.where(is_loose[:, None], xp.inf, xp.sqrt(variance) * factor)
     factor = xp.where(free[:, None], xp.where(reasons[:, None] != 0, xp.nan, factor), 0)
-    near = Surroundings(x, at_answer, unit, rounding, probes.scales, at_wall | on_kink)
     return Errors(factor, dof, held.astype(np.int32), reasons), near
+
+
+def _surroundings(
+    model: Model, problem: Problem, x: Any, fun: Any, fit: Polished | None
+) -> tuple[Surroundings, Probes, Any]:
+    """They, the probes, and the axes with a kink. Only a Hessian is misled by one."""
+    xp, wanted = model.xp, problem.wanted
+    is_inside = held_at(xp, x, problem.space) == FREE
+    unit, seeks_walls = _first_unit(xp, problem, fit), xp.asarray(True)
+    rounding = _rounding(xp, problem, x, fun, unit, fit and fit.local)
+    if fit and wanted.unit is None and problem.limits is None:
+        is_blurred = is_inside & (~fit.local.has_effect | (fit.local.blurs > _SHARP))
+        seeks_walls = (fit.gain > _POLISHED * unit + 10 * rounding) | xp.any(is_blurred)
+    is_probed = seeks_walls | (wanted.level is not None)
+    probes = probed(model, problem, x, fun, xp.maximum(unit, 100 * rounding), is_probed)
+    probes = probes._replace(at_wall=probes.at_wall & seeks_walls & is_inside)
+
+    if fit and wanted.unit is None:
+        local, on_kink = fit.local, xp.zeros_like(is_inside)
+    else:
+        scales = xp.where(probes.at_wall, 0, probes.scales)
+        local = quadratics.of_hessian(xp, model.hessian(x, scales), scales)
+        rounding = _rounding(xp, problem, x, fun, unit, local)
+        is_smooth = are_smooth(model, problem, x, local, scales, unit / 100 + 4 * rounding)
+        on_kink = ~is_smooth & local.finite & is_inside & ~probes.at_wall
+    near = Surroundings(x, local, unit, rounding, probes.scales, probes.at_wall | on_kink)
+    return near, probes, on_kink
 
 
 def held_at(xp: Any, x: Any, space: Space) -> Any:
