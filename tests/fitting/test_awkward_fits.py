@@ -345,8 +345,8 @@ def test_a_numpy_fit_leaves_the_default_device_alone(monkeypatch):
     assert {array.device for array in arrays} == {jax.devices()[0]}
 
 
-LARGE_FITS = """
-import resource, jax, jax.numpy as jnp, numpy as np, esta_jax as ej
+MANY_EVENTS = """
+import re, jax, jax.numpy as jnp, numpy as np, esta_jax as ej
 jax.config.update("jax_enable_x64", True)
 rng = np.random.default_rng(0)
 events = np.append(rng.normal(0, 1, 120_000), rng.normal(4, 0.5, 80_000))
@@ -356,13 +356,13 @@ def loglike(p, events):
 options = dict(args=(events,), intervals=0.95, x0=[0.6, 0, 1, 4, 0.5], max_evals=300)
 result = ej.max_likelihood(loglike, [0, -1, 0.1, 3, 0.1], [1, 1, 2, 5, 2], **options)
 np.testing.assert_allclose(result.interval.upper - result.x, 1.96 * result.stderr, 0.02)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(re.search(r"VmHWM:\\s*(\\d+) kB", open("/proc/self/status").read())[1])
 """
 
 
 @pytest.mark.thorough
-@pytest.mark.skipif(sys.platform != "linux", reason="ru_maxrss is in KiB only there")
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_the_intervals_of_200_000_events_take_little_memory():
-    run = subprocess.run([sys.executable, "-c", LARGE_FITS], capture_output=True, text=True)
+    run = subprocess.run([sys.executable, "-c", MANY_EVENTS], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert int(run.stdout) < 2**20
