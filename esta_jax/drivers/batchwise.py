@@ -1,15 +1,15 @@
 """The driver for `jit=False`: the trials one after another, with every value from Python."""
 
-import functools
 import time
 
 import numpy as np
 
 from esta_jax.core.status import RUNNING
-from esta_jax.drivers import slopes, workers
+from esta_jax.drivers import workers
 from esta_jax.drivers.gathering import stacked
 from esta_jax.drivers.open_trial import OpenTrial, snapshot
 from esta_jax.drivers.programs.batches import BatchPrograms
+from esta_jax.drivers.slopes import Slopes
 from esta_jax.drivers.supervisor import Supervisor
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.plain_calls import Map
@@ -51,7 +51,7 @@ class _Run:
     ) -> None:
         self._call, self._objective, self._trials = call, call.objective, trials
         self._has_gradient, self._supervisor = has_gradient, supervisor
-        self._mapper, self._witnesses = mapper, witnesses
+        self._mapper, self._slopes, self._witnesses = mapper, Slopes(call, mapper), witnesses
         self._is_saved = True
 
     def snapshot(self) -> Saved:
@@ -60,7 +60,7 @@ class _Run:
     def result(self, is_final: bool) -> Result:
         gradient_at = None
         if is_final and self._has_gradient and not self._objective.needs_residuals:
-            gradient_at = functools.partial(slopes.of_merit, self._call, self._mapper)
+            gradient_at = self._slopes.of_merit
         return self._joined([trial.result(gradient_at) for trial in self._trials])
 
     def _joined(self, results: list[Result]) -> Result:
@@ -98,9 +98,7 @@ class _Run:
         def completed(rows: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if not price:
                 return rows, table
-            own = slopes.for_solver(
-                self._call, self._mapper, points[rows], table[:, 0], trial.prices
-            )
+            own = self._slopes.for_solver(points[rows], table[:, 0], trial.prices)
             return rows, np.hstack([table, own])
 
         def hand_in() -> None:
