@@ -30,7 +30,7 @@ def profiles(result: Result) -> list[Axes]:
     best = jax.device_get(numbers_of(result.best()))
     shown = np.flatnonzero(np.isfinite(best.interval.points).any(1))
     if not shown.size:
-        raise ValueError("No parameter of result has a profile: none is free, or the fit is exact.")
+        raise ValueError("No parameter of result has a profile. Print result to see why.")
     columns = min(len(shown), _COLUMNS)
     rows = -(-len(shown) // columns)
     figure = plt.figure(figsize=(3.2 * columns + 0.6, 2.6 * rows), layout="constrained")
@@ -47,7 +47,7 @@ def _draw(axes: Axes, best: Any, index: Any) -> None:
     points, kept = np.unique(points[rises < 4 * _HIGHEST], return_index=True)
     rises = rises[rises < 4 * _HIGHEST][kept]
     if len(points) > 1:  # The signed root of the rise is nearly a straight line.
-        root = PchipInterpolator(points, np.sign(points - centre) * np.sqrt(rises))
+        root = PchipInterpolator(points, np.sign(points - centre) * np.sqrt(rises.clip(0)))
         grid = np.linspace(points[0], points[-1], 200)
         axes.plot(grid, root(grid) ** 2, color=style.BLUE)
     axes.plot(points, rises, "o", color=style.BLUE, markersize=3)

@@ -64,6 +64,7 @@ class Interval(Record):
 
     Attributes:
         lower: The lower ends. Both ends are NaN for a parameter that is fixed or a whole number.
+            For any other NaN, the printed table gives the reason.
         upper: The upper ends.
         open_below: Whether the profile stays under its threshold all the way down. Then `lower` is
             the bound, or `-inf`, and the data alone set no limit there.
