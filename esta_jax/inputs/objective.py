@@ -232,7 +232,8 @@ class Objective:
     def with_matrix(self, x: Array, data: list[Any]) -> tuple[Array, None, Array]:
         """`with_gradient`, where the rows of the Gauss-Newton matrix follow the gradient."""
         value, details, slopes = self.linearized(x, data)
-        slopes = jnp.where(jnp.isnan(slopes), 0, slopes)
+        # A descent goes on without a slope that is NaN, or too large to be squared.
+        slopes = jnp.where((slopes**2 < jnp.inf) | jnp.isinf(slopes), slopes, 0)
         columns = 2 * jnp.vstack([details.scores, details.weights * slopes])
         products = jnp.matmul(columns, slopes.T, precision="highest")
         return value, None, products.ravel().astype(x.dtype)
