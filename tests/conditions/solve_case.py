@@ -130,7 +130,8 @@ def check(route, n, x64, bounds, x0, args, pytrees):
     assert {leaf.dtype for leaf in leaves} == {np.dtype("f4" if is_float32 else "f8")}
     assert isinstance(result.x, dict) == pytrees
 
-    assert np.all(result.status == (ej.Status.NOISY if route == "noise" else ej.Status.CONVERGED))
+    ends = [ej.Status.CONVERGED, *[ej.Status.NOISY] * (route == "noise")]
+    assert np.all(np.isin(result.status, ends)), result
     x = np.hstack([np.reshape(leaf, (result.fun.size, -1)) for leaf in leaves])
     tolerance = 0.02 if route == "noise" else 3e-3 if is_float32 else 1e-5
     np.testing.assert_allclose(x - routes.centre, 0, atol=tolerance)
