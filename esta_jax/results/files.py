@@ -69,8 +69,10 @@ def _created(path: Path, like: Path) -> Iterator[BinaryIO]:
 
 
 def check_replaceable(path: Path, kind: str) -> None:
-    """Refuse a path whose file holds anything but an earlier one of this `kind`."""
+    """Refuse a path whose file holds anything but an earlier one of this `kind`, or its remains."""
     if not path.is_file() or not path.stat().st_size:
+        return
+    if path.suffix == ".npz" and not zipfile.is_zipfile(path):
         return
     found = None
     with path.open("rb") as file, contextlib.suppress(*_DAMAGE), _archive(file, path) as archive:

@@ -84,6 +84,13 @@ def test_a_result_takes_the_place_of_an_empty_file(result, tmp_path):
     assert_same(ej.Result.load(tmp_path / "made"), result)
 
 
+def test_a_result_takes_the_place_of_one_that_was_cut_short(result, tmp_path):
+    result.save(path := tmp_path / "result.npz")
+    path.write_bytes(path.read_bytes()[:100])
+    result.save(path)
+    assert_same(ej.Result.load(path), result)
+
+
 def zeros_packed(path, about, name, mebibytes):
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         if about:
