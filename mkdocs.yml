@@ -40,4 +40,5 @@ nav:
       - benchmarks.md
   - Reference:
       - api.md
+      - limits.md
       - contributing.md
