@@ -20,7 +20,7 @@ from esta_jax.drivers.jagged_lows import with_jagged_lows
 from esta_jax.drivers.traced import is_inside
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
-from esta_jax.inputs.rounding import MARGIN, UpperBound, has_estimate, value_and_error
+from esta_jax.inputs.rounding import MARGIN, ErrorAnalysis, UpperBound
 from esta_jax.inputs.space import Space
 from esta_jax.results.result import Result
 from esta_jax.xla.compiling import compile_one, guarded
@@ -54,16 +54,18 @@ def drive_past_false_lows(call: Call[Any]) -> Result:
         return with_jagged_lows(result, call) if call.blueprint.shuns_repeats else result
     if is_inside(call):
         with on_mesh_of(call.inputs):
-            return _checked_in_trace(result, call) if _can_check(call.objective) else result
-    if not (_may_be_false(result, call) and _can_check(call.objective)):
+            return (
+                _checked_in_trace(result, call) if _analysis(call.objective).is_possible else result
+            )
+    if not (_may_be_false(result, call) and _analysis(call.objective).is_possible):
         return result
     result = _checked(result, call)[0]
     is_default = call.blueprint.shuns_repeats  # Any other solver runs just as it is published.
     return _searched_again(result, call) if is_default and not call.controls.max_time else result
 
 
-def _can_check(objective: Objective) -> bool:
-    return _kept.get((objective, has_estimate), lambda: has_estimate(objective))
+def _analysis(objective: Objective) -> ErrorAnalysis:
+    return _kept.get((objective, ErrorAnalysis), lambda: ErrorAnalysis(objective))
 
 
 def _may_be_false(result: Result, call: Call[Objective]) -> bool:
@@ -94,7 +96,7 @@ def _checked(result: Result, call: Call[Objective]) -> tuple[Result, np.ndarray]
     points = call.blueprint.layout.flatten(result.x)
 
     def compiled() -> Any:
-        program = jax.jit(guarded(functools.partial(value_and_error, objective)))
+        program = jax.jit(guarded(_analysis(objective).value_and_error))
         platform = Placement.of(None, data).platform
         return compile_one(program.lower(points[0], data), platform, is_rare=True)
 
@@ -124,10 +126,11 @@ def _checked_in_trace(result: Result, call: Call[Objective]) -> Result:
 
 def _judged(objective: Objective, answers: Any, space: Space, data: list[Any]) -> Array:
     """For each `x` and `fun` of the `answers`, whether it is a false low."""
+    value_and_error = _analysis(objective).value_and_error
 
     def is_false_low(x: Array, fun: Array) -> Array:
         points = jnp.vstack([x, _rivals(jnp, x, space)])
-        values, errors = lax.map(lambda y: value_and_error(objective, y, data), points)
+        values, errors = lax.map(lambda y: value_and_error(y, data), points)
         is_false = _is_false(jnp, fun, errors[0], values[1:], errors[1:])
         return _has_cancelled(values[0], errors[0]) & is_false
 

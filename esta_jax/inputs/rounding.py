@@ -16,21 +16,32 @@ from jax import Array, lax
 from esta_jax.core.units import epsilon
 from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.objective import Objective
-from esta_jax.xla.jaxprs import opened
+from esta_jax.xla.jaxprs import carried_by, opened
 
 # The estimate is a root of summed squares, and no bound. The error stays within this many of it.
 MARGIN = 4
 
 
-def has_estimate(objective: Objective) -> bool:
-    """It takes reverse mode. A callback would also see calls that `nfev` does not count."""
-    if objective.mode != "reverse" or objective.can_raise or objective.jaxpr.effects:
-        return False
-    return objective._derived(functools.partial(value_and_error, objective)) is not None
+class ErrorAnalysis:
+    """Of one objective.
+
+    Attributes:
+        value_and_error: From `(x, data)` to the value and the size of its rounding error. It is
+            traced once, which takes longer than compiling it does.
+        is_possible: It takes reverse mode. A callback would see calls that `nfev` does not count.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self.value_and_error = jax.jit(functools.partial(_value_and_error, objective))
+        is_pure = not (objective.can_raise or objective.jaxpr.effects)
+        self.is_possible = (
+            objective.mode == "reverse"
+            and is_pure
+            and objective._derived(self.value_and_error) is not None
+        )
 
 
-def value_and_error(objective: Objective, x: Array, data: list[Any]) -> tuple[Array, Array]:
-    """The objective's value, and the size of its rounding error."""
+def _value_and_error(objective: Objective, x: Array, data: list[Any]) -> tuple[Array, Array]:
     x, data = jax.tree.map(lax.stop_gradient, (x, data))
     jaxpr = jax.make_jaxpr(lambda x, data: objective.measure(x, data)[0])(x, data)
     operands = [x, *jax.tree.leaves(data)]
@@ -49,7 +60,7 @@ class UpperBound(Objective):
     def __init__(self, objective: Objective, layout: Layout, data: list[Any]) -> None:
         def bound(x: Array, data: list[Any]) -> tuple[Any, ...]:
             value, *others = objective.evaluate(x, data)
-            return value + MARGIN * value_and_error(objective, x, data)[1], *others
+            return value + MARGIN * _value_and_error(objective, x, data)[1], *others
 
         self.level_shapes = objective.level_shapes
         self._trace(bound, layout, data)
@@ -83,15 +94,8 @@ def _perturbed(jaxpr: Any, operands: Sequence[Any], varies: Sequence[bool], size
 
 
 def _perturbed_scan(equation: Any, operands: list[Any], varies: list[bool], size: Array) -> Any:
-    """Its operands are constants, carries and rows, in turn. Only rows lose an axis inside."""
-    step = equation.params["jaxpr"]
-
-    def count_unstacked(outer: Any, inner: Any) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    carries = count_unstacked(equation.outvars, opened(step).outvars)
-    first_row = count_unstacked(equation.invars, opened(step).invars)
-    first_carry = first_row - carries
+    step, carried = equation.params["jaxpr"], carried_by(equation)
+    first_carry, first_row, carries = carried.start, carried.stop, len(carried)
     flags = [*varies[:first_carry], *[True] * carries, *varies[first_row:]]
 
     def perturbed_step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -123,25 +127,28 @@ def _applied(body: Any, equation: Any, values: dict[Any, Any]) -> Any:
     return jax.core.eval_jaxpr(alone, [], *(values[v] for v in inputs))
 
 
-def _moved(value: Any, size: Array) -> Any:
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        return value
-    rounding = lax.stop_gradient(jnp.where(jnp.isfinite(value), epsilon(value) * value, 0))
-    return value + _squaring(jnp.full_like(value, size)) * rounding
-
-
 def _is_literal(variable: Any) -> bool:
     return hasattr(variable, "val")
 
 
+def _moved(value: Any, size: Array) -> Any:
+    return _rounded(value, size) if jnp.issubdtype(value.dtype, jnp.floating) else value
+
+
 @jax.custom_vjp
-def _squaring(sizes: Array) -> Array:
-    """The identity, which makes the derivative by `size` a sum of squares."""
-    return sizes
+def _rounded(value: Array, size: Array) -> Array:
+    """`value` itself. The derivative by `size` is the sum of its roundings' squared effects."""
+    return value
 
 
-# A slope that is not finite, as of a root at 0 or in a branch not taken, is no evidence.
-_squaring.defvjp(
-    lambda sizes: (sizes, None),
-    lambda _, terms: (jnp.where(jnp.isfinite(terms), terms, 0) ** 2,),
+@jax.jit
+def _squared_effects(value: Array, size: Array, slopes: Array) -> Array:
+    effects = slopes * (epsilon(value) * value)
+    # A slope that is not finite, as of a root at 0 or in a branch not taken, is no evidence.
+    return jnp.sum(jnp.where(jnp.isfinite(effects), effects, 0).astype(size.dtype) ** 2)
+
+
+_rounded.defvjp(
+    lambda value, size: (value, (value, size)),
+    lambda kept, slopes: (slopes, _squared_effects(*kept, slopes)),
 )

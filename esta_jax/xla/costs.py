@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from esta_jax.xla.jaxprs import expanded, nested, opened
+from esta_jax.xla.jaxprs import carried_by, expanded, nested, opened
 
 # Their work is that of a square matrix's side for each of its numbers.
 _DECOMPOSITIONS = ("cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve", "geqrf")
@@ -55,17 +55,9 @@ def _passed(equation: Any, body: Any, flags: list[bool]) -> list[bool]:
     """Which arguments of `body` vary. In a loop, any that is carried may come to."""
     count = len(body.invars)
     if equation.primitive.name == "scan":
-        # Its arguments are constants, carries and rows. JAX has renamed their counts, so the shapes
-        # tell: only a row, going in or coming out, lacks an axis that the whole has.
-        stop = _count_alike(equation.invars, body.invars)
-        carried = range(stop - _count_alike(equation.outvars, body.outvars), stop)
+        carried = carried_by(equation)
         return [flag or place in carried for place, flag in enumerate(flags)]
     return flags if len(flags) == count and equation.primitive.name != "while" else [True] * count
-
-
-def _count_alike(outer: list[Any], inner: list[Any]) -> int:
-    pairs = zip(outer, inner, strict=True)
-    return sum(getattr(a.aval, "ndim", 0) == getattr(b.aval, "ndim", 0) for a, b in pairs)
 
 
 def _depth(equation: Any) -> float:

@@ -44,6 +44,21 @@ def nested(equation: Any) -> Iterator[Any]:
         yield from filter(is_jaxpr, parameter if isinstance(parameter, tuple) else (parameter,))
 
 
+def carried_by(scan: Any) -> range:
+    """The places of a scan's carries among its operands, between its constants and its rows.
+
+    JAX has renamed their counts, so the shapes tell: only a row lacks an axis inside the body.
+    """
+
+    def count_whole(outer: list[Any], inner: list[Any]) -> int:
+        pairs = zip(outer, inner, strict=True)
+        return sum(getattr(a.aval, "ndim", 0) == getattr(b.aval, "ndim", 0) for a, b in pairs)
+
+    body = opened(scan.params["jaxpr"])
+    stop = count_whole(scan.invars, body.invars)
+    return range(stop - count_whole(scan.outvars, body.outvars), stop)
+
+
 def edited(fun: Function, edit: Edit) -> Function:
     """`fun`, with `edit` made to every equation that it traces to."""
 
