@@ -30,6 +30,7 @@ from esta_jax.results.propagation import row_norms
 from esta_jax.results.result import Result
 from esta_jax.xla import callbacks
 from esta_jax.xla.compiling import guarded
+from esta_jax.xla.placement import on_mesh_of
 from esta_jax.xla.settings import inherited, library_settings
 from esta_jax.xla.stores.cache import programs
 from esta_jax.xla.threads import in_background
@@ -64,7 +65,8 @@ def prepare(call: Call[Any]) -> list[Future[Any]]:
 def completed(result: Result, call: Call[Any], problem: Problem, past_budget: bool) -> Result:
     """All trials. Only `past_budget` may it spend more than `max_evals`, or polish a failed one."""
     if is_traced((result, problem, call.inputs.data)):
-        return _in_trace(result, call, problem)
+        with on_mesh_of(call.inputs):
+            return _in_trace(result, call, problem)
     result, problem = jax.device_get((result, problem))
     trials = [jax.tree.map(lambda leaf, i=i: leaf[i], result) for i in range(len(result.fun))]
     with np.errstate(all="ignore"):

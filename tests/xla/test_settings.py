@@ -170,6 +170,15 @@ def test_a_sharded_box_is_refused_with_a_remedy_that_works():
     np.testing.assert_allclose(jax.jit(search)(sharded(AxisType.Auto)), 0, atol=1e-5)
 
 
+@pytest.mark.thorough
+def test_a_fit_of_data_sharded_by_type_inside_jit_is_refused_with_the_remedy():
+    def fit(t):
+        return ej.curve_fit(lambda t, p: p[0] * t + p[1], t, 2 * t + 1, [-9, -9], 9, solver="esta")
+
+    with pytest.raises(ValueError, match=r"AxisType\.Auto"):
+        jax.jit(fit)(sharded(AxisType.Explicit))
+
+
 def test_devices_under_a_mesh_of_the_users_are_refused_with_the_remedy():
     mesh = jax.make_mesh((2,), ("rows",))
     with jax.set_mesh(mesh), pytest.raises(ValueError, match=r"set_mesh.*outside that block"):
