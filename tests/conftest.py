@@ -1,5 +1,6 @@
 """Settings and fixtures for the whole suite. Tests run in float64 unless they ask for `float32`."""
 
+import gc
 import os
 import signal
 from pathlib import Path
@@ -17,6 +18,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 # The suite's problems are tiny, so nearly all of its time is compilation.
 jax.config.update("jax_disable_most_optimizations", True)
+# Tracing makes millions of objects that stay, and the collector would go through them all too often.
+gc.set_threshold(100_000, 20, 100)
 
 # A suite started in the background inherits an ignored Ctrl-C, and its tests would wait for ever.
 signal.signal(signal.SIGINT, signal.default_int_handler)

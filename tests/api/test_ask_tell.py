@@ -70,6 +70,7 @@ def test_nan_is_a_failed_evaluation():
     np.testing.assert_allclose(result.x, 1, atol=1e-7)
 
 
+@pytest.mark.thorough
 def test_a_pytree_with_a_constraint():
     limits = ej.Constraint(lambda x: x["a"] + x["b"].sum(), upper=0)
     search = ej.AskTell(-5, {"a": 5, "b": [5, 5]}, constraints=limits, solver="esta")

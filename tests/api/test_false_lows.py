@@ -130,6 +130,7 @@ def in_numpy(p):
     return -np.sum(logs[0] - logs[1] - logs[2] + odds) + p[2] ** 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("fun", "status"),
     [

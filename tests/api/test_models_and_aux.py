@@ -20,6 +20,7 @@ def misfit(model):
     return jnp.sum((jax.vmap(model)(T) - (2 * T + 0.5)) ** 2)
 
 
+@pytest.mark.thorough
 def test_an_equinox_model_is_fitted_and_comes_back_whole(tmp_path):
     model = network()
     result = ej.minimize(misfit, -5, 5, x0=model, trials=2)
@@ -30,6 +31,7 @@ def test_an_equinox_model_is_fitted_and_comes_back_whole(tmp_path):
     assert misfit(ej.Result.load(tmp_path / "fit", like=model).best().x) == misfit(best)
 
 
+@pytest.mark.thorough
 def test_the_array_half_of_a_model_keeps_its_gaps_and_takes_bounds_like_itself():
     arrays, rest = eqx.partition(network(), eqx.is_array)
     lower, upper = (jax.tree.map(lambda a, side=side: a + side, arrays) for side in (-5, 5))
@@ -82,6 +84,7 @@ def test_aux_of_a_batch_of_any_object_and_of_a_fit():
         np.testing.assert_allclose(fit.aux, 2)
 
 
+@pytest.mark.thorough
 def test_aux_has_derivatives_inside_jit():
     def first(centre):
         options = {"has_aux": True, "solver": "esta"}

@@ -74,6 +74,7 @@ def test_nan_everywhere_ends_by_itself():
     assert outside(lambda x: math.nan, max_evals=300).status == ej.Status.NO_FINITE_VALUE
 
 
+@pytest.mark.thorough
 def test_it_takes_the_path_of_the_compiled_loop():
     compiled = solve("esta", max_evals=600, trials=2)
     np.testing.assert_allclose(outside(bowl, solver="esta", max_evals=600, trials=2).x, compiled.x)
@@ -121,6 +122,7 @@ def sphere_within(size, **options):
     return result
 
 
+@pytest.mark.thorough
 def test_jac_is_used_under_constraints():
     result = sphere_within(2)
     assert result.success and result.ngev > 0 and result.grad_norm < 1e-3

@@ -130,6 +130,7 @@ def test_what_does_not_depend_on_the_point_counts_once(monkeypatch):
     assert result.status == ej.Status.MAX_EVALS
 
 
+@pytest.mark.thorough
 def test_the_memory_of_a_gradient_counts(monkeypatch):
     def relaxed(x):
         start = x[0] * jnp.linspace(0, 1, 2000)

@@ -19,6 +19,7 @@ def compiled_bowl(x):
     return jnp.sum((x - 1) ** 2)
 
 
+@pytest.mark.thorough
 def test_the_model_finds_a_quadratic_from_earlier_points_alone():
     fun = Counter(bowl)
     result = ej.minimize(fun, *BOX, x0=BEST, evaluated=EARLIER, max_evals=4, **OUTSIDE)
@@ -38,6 +39,7 @@ def test_earlier_points_are_never_evaluated_again():
     assert_same(result, finish(ej.AskTell(*BOX, **options)))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("jit", [True, False])
 def test_a_target_that_is_met_already_takes_no_evaluation(jit):
     options = {"solver": "esta", "evaluated": EARLIER, "trials": 2, "jit": jit}

@@ -65,6 +65,7 @@ def test_is_known_by_the_name_in_the_papers_tables(name):
     assert registry.resolve(name.upper()) == NAMES[name]()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("formula", "setting", "minimum"),
     [

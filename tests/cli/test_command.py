@@ -119,6 +119,7 @@ def test_help_answers_without_jax(arguments):
     assert "jax" not in imported
 
 
+@pytest.mark.thorough
 def test_a_closed_pipe_is_quiet():
     reading, writing = os.pipe()
     os.close(reading)

@@ -335,6 +335,7 @@ def test_locate_doubts_a_sensor_beside_anchors_nearly_in_a_line(tmp_path, capsys
     assert line.endswith(",no") and ";=" not in line
 
 
+@pytest.mark.thorough
 def test_fit_takes_counts_and_gives_intervals(tmp_path, capsys):
     (tmp_path / "flat.py").write_text("def curve(x, p):\n    return p['rate'] + 0 * x\n")
     (tmp_path / "counts.csv").write_text("x,y\n1,3\n2,0\n3,5\n4,2\n")

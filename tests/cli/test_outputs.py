@@ -55,6 +55,7 @@ def test_another_kind_of_file_is_refused_and_kept(command, option, name, files, 
     assert files() == before
 
 
+@pytest.mark.thorough
 def test_an_earlier_result_or_picture_is_replaced(files):
     shutil.copy("result.npz", "any.name")
     for seed in ("1", "2"):

@@ -3,9 +3,9 @@
 Every route minimizes the squared distance to a known centre, and must return that centre.
 """
 
+import gc
 import json
 import os
-import resource
 import sys
 import threading
 import time
@@ -13,6 +13,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 
 import esta_jax as ej
 
@@ -22,8 +23,7 @@ STDERR = 0.1
 
 def cap_memory():
     """JAX reserves far more addresses than it uses, so a limit on those would not do."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    while resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit < MOST_BYTES:
+    while psutil.Process().memory_info().rss < MOST_BYTES:
         time.sleep(0.1)
     print("The case passed its memory cap.", file=sys.stderr, flush=True)
     os._exit(1)
@@ -140,5 +140,6 @@ def check(route, n, x64, bounds, x0, args, pytrees):
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000, 20, 100)
     threading.Thread(target=cap_memory, daemon=True).start()
     check(**json.loads(sys.argv[1]))

@@ -302,6 +302,7 @@ def test_a_result_of_format_1_opens():
     np.testing.assert_array_equal(result.history.fun[:, -1], result.fun)
 
 
+@pytest.mark.thorough
 def test_a_constrained_checkpoint_of_format_1_goes_on(tmp_path):
     path = shutil.copy(STORED / "checkpoint_format_1_constrained_esta.npz", tmp_path)
     options = {"constraints": ej.Constraint(lambda x: x @ x, upper=2), "trials": None}

@@ -29,6 +29,7 @@ def test_a_whole_search_repeats_only_its_tests_of_noise():
     assert result.nfev == len(fun.points) and repeats(fun.points) <= TESTS_OF_NOISE
 
 
+@pytest.mark.thorough
 def test_every_batch_is_full_of_new_points():
     search, batches = ej.AskTell(*BOX, solver=ej.Auto(width=8), max_evals=800, **MIXED), []
     while not search.done:
@@ -56,6 +57,7 @@ def test_a_checkpoint_goes_on_exactly_with_a_larger_budget(tmp_path, monkeypatch
     assert (repeats(whole.points) > 1) == (most == 16)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("tol", "fun", "status"),
     [

@@ -31,6 +31,7 @@ def script(text, **variables):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="It forks.")
 def test_a_forked_child_is_refused_at_once():
     ended = script("""
@@ -48,6 +49,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     assert ended.stdout.split() == ["True"] * 3, ended.stderr
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="It forks.")
 def test_a_forked_child_inherits_no_lock_from_work_in_the_background():
     ended = script("""
@@ -63,6 +65,7 @@ print(os.wait()[1])
     assert ended.stdout.split() == ["0"], ended.stderr
 
 
+@pytest.mark.thorough
 def test_a_thread_may_outlive_the_main_one():
     ended = script("""
 import threading
@@ -79,6 +82,7 @@ def test_an_uncaught_interrupt_has_the_status_of_ctrl_c():
     assert ended.returncode == 128 + signal.SIGINT and "Interrupted" in ended.stderr
 
 
+@pytest.mark.thorough
 def test_an_objective_in_python_leaves_the_default_device_alone():
     """A second CPU stands in for a GPU."""
     ended = script(

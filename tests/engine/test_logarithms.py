@@ -16,6 +16,7 @@ def valley(x):
     return (jnp.log(x[0] / 3e-9) - x[1] - 2) ** 2 + (x[1] + 2) ** 2 + jnp.log(1e10 / x[2])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", ["auto", "cma-es", "lshade"])
 def test_every_solver_searches_the_logarithms_and_answers_in_the_users_units(solver):
     result = ej.minimize(valley, *BOX, log=LOG, solver=solver, max_evals=6000)
@@ -31,6 +32,7 @@ def test_ask_and_tell_spreads_its_points_over_the_decades_and_starts_at_x0():
     assert -8 < np.median(np.log10(search.ask()[:, 0])) < -1
 
 
+@pytest.mark.thorough
 def test_errors_and_minima_stay_in_the_users_units():
     x = np.linspace(1, 9, 20)
     y = 2e-6 * x + 1e-7 * np.random.default_rng(0).normal(size=20)
@@ -65,6 +67,7 @@ def test_a_checkpoint_knows_its_logarithms(tmp_path):
         ej.AskTell(*BOX, solver="lshade", checkpoint=tmp_path / "run.npz", log=LOG)
 
 
+@pytest.mark.thorough
 def test_the_default_finds_the_decades_of_a_circuit_by_itself():
     fit = FITS["circuit"]
     y, sigma = fit.data(seed=5)

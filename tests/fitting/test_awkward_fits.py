@@ -232,6 +232,7 @@ def parabola(t, p):
     return p[0] + p[1] * t + p[2] * t**2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("t", "dtype"),
     [
@@ -314,6 +315,7 @@ def test_exact_data_fit_an_alias_as_well():
     assert "another fit is as good, in 1 of 2 trials" in str(result)
 
 
+@pytest.mark.thorough
 def test_a_fit_starts_from_what_was_evaluated():
     whole = fit()
     result = fit(evaluated=(whole.x[None], whole.fun[None]), max_evals=5)
@@ -335,6 +337,7 @@ def test_our_own_products_keep_full_precision(monkeypatch):
     assert {e.params["precision"] for e in products} == {(jax.lax.Precision.HIGHEST,) * 2}
 
 
+@pytest.mark.thorough
 def test_a_numpy_fit_leaves_the_default_device_alone(monkeypatch):
     guard = jax.transfer_guard_host_to_device("disallow_explicit")
     monkeypatch.setattr(solving, "completed", guard(solving.completed))

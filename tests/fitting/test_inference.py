@@ -33,6 +33,7 @@ def rises_at_the_ends(value, result):
             yield scipy.optimize.minimize(held, np.delete(result.x, i), **options).fun - result.fun
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("jit", [True, False])
 def test_a_poisson_fit_has_the_deviance_its_hessian_and_its_profiles(jit):
     model = decay if jit else lambda x, p: decay(x, p, np)
@@ -82,6 +83,7 @@ def test_a_normal_sample_has_its_known_estimates_errors_and_interval(jit, tmp_pa
     assert "95% interval" in str(result) and "upper['mean']" in result.to_frame()
 
 
+@pytest.mark.thorough
 def test_a_likelihood_says_what_is_on_a_bound_or_not_determined():
     def loglike(p):
         return -((p[0] * p[1] - 2) ** 2) / 2 - (p[2] + 1) ** 2 / 2 - (p[3] - 1) ** 2 * 2
@@ -106,6 +108,7 @@ def test_intervals_under_jit_and_vmap_are_those_of_the_plain_call():
         np.testing.assert_allclose(field(many)[1], field(one), 1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("xp", [jnp, np])
 def test_propagation_is_the_delta_method(xp):
     result = ej.curve_fit(ringing, X, Y, 0, [10, 2, 9], trials=2)

@@ -90,6 +90,7 @@ def test_a_tree_past_the_limit_on_nesting_is_refused(name, wrap):
         ej.minimize(lambda *_: 0.0, **call)
 
 
+@pytest.mark.thorough
 def test_a_tree_at_the_limit_on_nesting_is_read():
     lower = nested(50, lambda a: {"k": a})
     assert jax.tree.structure(ej.AskTell(lower, 2).ask()) == jax.tree.structure(lower)

@@ -75,6 +75,7 @@ def test_tables_escape_names_and_frames_hold_each_trial(result):
     np.testing.assert_array_equal(named.to_frame()["x['<b>'][1]"], result.x[:, 1])
 
 
+@pytest.mark.thorough
 def test_each_profile_meets_the_threshold_at_the_ends_of_its_interval():
     x, y = np.arange(5.0), np.array([1.1, 2.9, 5.2, 6.8, 9.1])
     result = ej.curve_fit(lambda x, p: p[0] + p[1] * x, x, y, [-9, -9], 9, intervals=0.9)

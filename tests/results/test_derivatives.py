@@ -38,6 +38,7 @@ def test_a_fit_agrees_with_central_differences(ceiling):
     assert expected[0, -1] == pytest.approx(float(ceiling == 230), abs=1e-5)
 
 
+@pytest.mark.thorough
 def test_constraints_and_their_limits():
     def nearest(centre, radius):
         disc = ej.Constraint(lambda x, _: x @ x, upper=radius**2)
@@ -78,6 +79,7 @@ def any_case(x, a, which):
     return jax.lax.switch(which, list(CASES.values()), x, a)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("case", "max_evals", "expected"),
     [

@@ -81,6 +81,7 @@ def test_status_values_never_change_and_each_has_its_own_message():
     assert len({status.message for status in ej.Status}) == len(ej.Status)
 
 
+@pytest.mark.thorough
 def test_problems_under_vmap_are_not_printed_as_trials(tmp_path):
     def solved(centre, **options):
         return ej.minimize(

@@ -183,6 +183,7 @@ def test_maxfun_may_be_any_number(maxfun):
     assert 0 < found.nfev <= math.ceil(maxfun) and found.status == ej.Status.MAX_EVALS
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("outside", [0.1 + 0.2, 7])
 def test_a_start_outside_the_bounds_is_moved_onto_them(outside):
     calls = []
@@ -192,6 +193,7 @@ def test_a_start_outside_the_bounds_is_moved_onto_them(outside):
     np.testing.assert_allclose(found.x, [0.3, 0.09], atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_budget_that_ends_outside_the_constraints_names_maxfun():
     far = LinearConstraint([1, 1], 3.999)
     found = ej.scipy.state_transition(rosen, BOX, constraints=far, maxfun=1, x0=[0, 0])

@@ -155,6 +155,7 @@ def test_it_leaves_a_start_of_zeros_for_a_far_minimum(side):
     np.testing.assert_allclose(result.x, np.tile(centre, (TRIALS, 1)), rtol=1e-8)
 
 
+@pytest.mark.thorough
 def test_without_a_tolerance_it_spends_the_budget():
     result = solve("bowl", solver=ej.Auto(tol=None), max_evals=30_000)
     assert np.all(result.status == ej.Status.MAX_EVALS)
@@ -208,6 +209,7 @@ def test_patience_scales_how_long_it_looks_on():
     assert np.all(patient.nfev > 2 * plain.nfev) and np.all(patient.hits > 2 * plain.hits)
 
 
+@pytest.mark.thorough
 def test_every_batch_fills_the_width():
     search, sizes = ej.AskTell(-BOX[:3], 5, solver=ej.Auto(width=8), target=1e-8), []
     while not search.done:
@@ -241,6 +243,7 @@ def test_a_manifold_of_minima_is_agreed_on_as_soon_as_one_minimum():
     assert np.median(result.nfev) < 2 * np.median(plain.nfev)
 
 
+@pytest.mark.thorough
 def test_float32_inside_costs_no_more_than_three_times_as_much():
     t = np.linspace(0, 1, 200)
     y = 1 + 2 * t + 0.5 * np.random.default_rng(0).normal(size=200)
@@ -258,6 +261,7 @@ def test_float32_inside_costs_no_more_than_three_times_as_much():
     assert narrow.success.all() and narrow.nfev.sum() <= 3 * wide.nfev.sum()
 
 
+@pytest.mark.thorough
 def test_noise_is_reported_soon():
     rng = np.random.default_rng(0)
 
@@ -303,6 +307,7 @@ def test_where_large_terms_cancel_it_gets_down_to_their_rounding():
     assert np.all(result.fun < 8 * np.finfo(float).eps * 100**5 / 30)
 
 
+@pytest.mark.thorough
 def test_a_descent_by_differences_keeps_its_model_from_epoch_to_epoch():
     """BFGS needs some 5 n steps of n + 1 values. One that is restarted at each review crawls."""
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]

@@ -52,6 +52,7 @@ def test_the_curvature_model_is_bfgs(n):
     np.testing.assert_allclose(first_lane(updated(model, s, y, neither, both), gradient), gradient)
 
 
+@pytest.mark.thorough
 def test_differences_stay_in_the_box_and_a_rejected_point_costs_one_value():
     box = ej.Box.create([0, 0, 0, 2, 0], [3, 3, 3, 2, 3])
     x, scale = jnp.array([1e-3, 1.5, 3, 2, 1e-9]), (box.upper - box.lower) / 2
@@ -77,6 +78,7 @@ def test_differences_stay_in_the_box_and_a_rejected_point_costs_one_value():
     assert told(start.replace(f=jnp.zeros(1), is_first=jnp.zeros(1, bool)))[0] == 1
 
 
+@pytest.mark.thorough
 def test_an_exchange_can_keep_the_sum_of_every_row_and_column():
     box = ej.Box.create(np.zeros(16), np.ones(16)).replace(whole=np.ones(16, bool))
     keys, x = jax.random.split(jax.random.key(0), 200), jnp.eye(4).ravel()

@@ -34,6 +34,7 @@ def test_differential_evolution_keeps_its_share_for_one_run_and_then_only_by_win
     assert epochs_of_evolution(1e3, CMA_ES) < usual / 5
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("evidence", "has_ended", "stops"), [(1, False, False), (1, True, True), (3, False, True)]
 )

@@ -128,6 +128,7 @@ def downhill(x, is_ball):
     return -jnp.sum(x)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("solver", "x64"),
     [

@@ -37,6 +37,7 @@ def solve(name, **options):
     return jax.device_get(ej.minimize(objective, -box, box, **options))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", SHAPES)
 def test_each_minimum_is_listed_once_and_nothing_else(name):
     result, values = solve(name), SHAPES[name][2]
@@ -66,6 +67,7 @@ def test_what_it_cannot_do_is_refused(options):
         solve("ring", **options)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("first", "second"), [(6, None), (None, 6)])
 def test_a_checkpoint_keeps_to_its_choice_of_minima(first, second, tmp_path):
     def solve(minima):

@@ -23,6 +23,7 @@ def circle(a, b):
     return a**2 + b**2 - 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("fun", "levels", "least"),
     [
@@ -91,6 +92,7 @@ def test_an_objective_that_runs_off_along_its_constraints_is_unbounded():
     assert np.all(result.status == ej.Status.UNBOUNDED)
 
 
+@pytest.mark.thorough
 def test_the_scipy_front_on_a_convex_quadratic():
     def bowl(x):
         return np.sum([1, 2, 3] * (x - [1, 2, 3]) ** 2)

@@ -22,6 +22,7 @@ def solve(*args, **options):
     return jax.device_get(ej.minimize(noisy_bowl, *BOX, args=args, stochastic=True, **options))
 
 
+@pytest.mark.thorough
 def test_fun_is_the_mean_at_x_within_its_standard_error():
     result = solve(1.0, 1.0, trials=60, max_evals=3000)
     scores = (result.fun - np.sum((result.x - 1) ** 2, 1) - 3) / result.fun_stderr
@@ -32,6 +33,7 @@ def test_fun_is_the_mean_at_x_within_its_standard_error():
     assert np.all(result.ngev > 0) and np.abs(result.x - 1).mean() < 0.3
 
 
+@pytest.mark.thorough
 def test_it_ends_by_itself_and_claims_no_more_than_is_known():
     hidden, shared = solve(1.0, 1.0, trials=2), solve(0.0, 1.0, trials=2)
     assert np.all(hidden.status == ej.Status.NOISY) and np.isnan(hidden.grad_norm).all()
@@ -47,6 +49,7 @@ def test_a_lucky_draw_reaches_no_target():
     )
 
 
+@pytest.mark.thorough
 def test_in_python_candidates_share_their_keys_and_a_checkpoint_goes_on(tmp_path):
     points = collections.defaultdict(set)
 
@@ -85,6 +88,7 @@ def test_a_function_without_a_key_is_refused():
         ej.minimize(lambda x: x @ x, *BOX, stochastic=True)
 
 
+@pytest.mark.thorough
 def test_a_tie_on_one_key_is_no_rest():
     def chance(x):
         q = jnp.sum((x - 1) ** 2, -1)

@@ -80,6 +80,7 @@ def walk(solver):
     return run(solver, x0=np.zeros(3))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kind", "name", "values"),
     [
@@ -142,6 +143,7 @@ def test_the_archive_has_the_size_that_is_asked_for(kind):
     assert state.archive.capacity == 7
 
 
+@pytest.mark.thorough
 def test_a_users_solver_is_swept_and_compiles_once(compilations):
     lengths = np.array([0.125, 0.25])
     np.testing.assert_array_equal(jax.vmap(lambda a: walk(Stride(a)).nit)(lengths), [8, 4])

@@ -42,6 +42,7 @@ def assert_refused(fun, path, message="another problem", **options):
     assert path.read_bytes() == content
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("jit", [True, False])
 def test_an_edit_on_half_of_the_box_or_at_the_best_point_is_noticed(jit, tmp_path):
     options = {"jit": jit, "solver": "esta" if jit else "auto", "max_evals": 2000}
@@ -103,6 +104,7 @@ def test_a_compiled_function_with_noise_from_python_is_known(tmp_path):
     assert_refused(lambda x: noisy(x) + 1, tmp_path / "run", **options)
 
 
+@pytest.mark.thorough
 def test_ask_and_tell_knows_its_constraints(tmp_path):
     def opened(constraint):
         limit = ej.Constraint(constraint, upper=2)

@@ -159,6 +159,7 @@ def plain(x, p): return float(p["a"]) * (1 - np.exp(-float(p["rate"]) * x))
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("curve", ["compiled", "plain"])
 def test_the_fit_command_goes_on(curve, tmp_path, capsys):
     (tmp_path / "model.py").write_text(CURVES)

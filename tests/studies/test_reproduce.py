@@ -118,6 +118,7 @@ def test_each_model_is_tested_against_the_other_two():
     assert (row.median, row.paper_mean, row.differs) == (12.5, 3.29e-15, "higher")
 
 
+@pytest.mark.thorough
 def test_localization_is_reported_and_drawn(tmp_path):
     from esta_jax.plots import paper
 
@@ -133,6 +134,7 @@ def test_localization_is_reported_and_drawn(tmp_path):
     assert [path.read_bytes()[:4] for path in paths] == [PNG] * 3
 
 
+@pytest.mark.thorough
 def test_the_command_writes_tables_and_figures(tmp_path, capsys, monkeypatch):
     command, folder = [*SMALL, "--out", str(tmp_path)], tmp_path / "sta_variants"
     with monkeypatch.context() as without_matplotlib:

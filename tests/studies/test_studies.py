@@ -110,6 +110,7 @@ def test_every_round_of_a_long_study_is_run(monkeypatch):
     assert (study.solvers, len(study.failures), len(cleared)) == (["a", "c"], 1, 1)
 
 
+@pytest.mark.thorough
 def test_labels_of_their_own_compile_nothing(finished, compilations):
     solvers = {f"shrink {k}": Blind(1 / k) for k in range(1, 46)}
     problems = [bowl, dataclasses.replace(bowl, name="dish")]

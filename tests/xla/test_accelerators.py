@@ -19,6 +19,7 @@ def accelerators_plan(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
 
+@pytest.mark.thorough
 def test_a_new_objective_compiles_only_itself_and_the_host_waits_once_a_block(
     accelerators_plan, compilations, monkeypatch
 ):
@@ -51,6 +52,7 @@ def test_the_plan_runs_inside_jit(accelerators_plan, limits):
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", registry.SOLVERS)
 def test_it_lowers_with_no_callback_and_no_float64(name, float32, accelerators_plan):
     box = np.ones(20, np.float32)

@@ -67,6 +67,7 @@ def test_groups_follow_the_compilers_figure(sizes, monkeypatch):
     np.testing.assert_allclose(result.x, 0, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_groups_are_halved_when_the_device_runs_out(sizes, monkeypatch, tmp_path):
     advance = split.SplitPrograms.advance
 
@@ -81,6 +82,7 @@ def test_groups_are_halved_when_the_device_runs_out(sizes, monkeypatch, tmp_path
     np.testing.assert_allclose(result.x, 0, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_fit_of_many_points_is_judged_by_what_it_takes(monkeypatch):
     monkeypatch.setattr(plan, "_memory", lambda _: 2**26)
     t = np.linspace(0, 1, 100_000)  # With its Jacobian, one point takes 2.4 MB.

@@ -29,6 +29,7 @@ def assert_solved(result):
     np.testing.assert_allclose(result.best().x, [1, 0], atol=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("workers", [1, 2])
 def test_the_scipy_front_calls_the_user_under_their_own_settings(float32, workers):
     def drawn(x):
@@ -49,6 +50,7 @@ def test_the_scipy_front_calls_the_user_under_their_own_settings(float32, worker
     assert set(modes) == {False}
 
 
+@pytest.mark.thorough
 def test_worker_processes_get_the_callers_precision():
     assert "JAX_ENABLE_X64" not in os.environ
 
@@ -197,6 +199,7 @@ def test_a_python_objectives_result_leaves_the_default_device_alone():
     assert total < 1e-9
 
 
+@pytest.mark.thorough
 def test_worker_processes_get_the_callers_platforms_and_default_device():
     def settings(x):
         import jax
