@@ -18,7 +18,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 # The suite's problems are tiny, so nearly all of its time is compilation.
 jax.config.update("jax_disable_most_optimizations", True)
-# Tracing makes millions of objects that stay, and the collector would go through them all too often.
+# Tracing makes millions of objects that stay, which the collector would visit again and again.
 gc.set_threshold(100_000, 20, 100)
 
 # A suite started in the background inherits an ignored Ctrl-C, and its tests would wait for ever.
