@@ -154,6 +154,7 @@ def test_a_python_objectives_solver_stays_on_the_first_cpu(monkeypatch):
 
 
 @pytest.mark.quick
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="an older JAX may refuse explicit axes")
 def test_sharded_args_serve_inside_jit_with_their_derivative():
     def location(data):
         return solve(data).x[0]
