@@ -34,7 +34,6 @@ if TYPE_CHECKING:
     from esta_jax.core.protocol import Task as Task
     from esta_jax.core.state import State as State
     from esta_jax.core.status import Status as Status
-    from esta_jax.drivers.interrupts import Interrupted as Interrupted
     from esta_jax.fitting.curves import curve_fit as curve_fit
     from esta_jax.fitting.least_squares import least_squares as least_squares
     from esta_jax.fitting.likelihood import max_likelihood as max_likelihood
@@ -42,6 +41,7 @@ if TYPE_CHECKING:
     from esta_jax.results.fits import Interval as Interval
     from esta_jax.results.history import History as History
     from esta_jax.results.result import Result as Result
+    from esta_jax.runners.interrupts import Interrupted as Interrupted
     from esta_jax.solvers.auto.solver import Auto as Auto
     from esta_jax.solvers.dasta import DaSTA as DaSTA
     from esta_jax.solvers.esta import ESTA as ESTA
@@ -68,7 +68,7 @@ _HOMES = {
     "Status": "core.status",
     "AskTell": "api.ask_tell",
     "Constraint": "inputs.constraint",
-    "Interrupted": "drivers.interrupts",
+    "Interrupted": "runners.interrupts",
     "History": "results.history",
     "minimize": "api.minimize",
     "least_squares": "fitting.least_squares",

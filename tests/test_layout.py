@@ -12,7 +12,7 @@ PACKAGE = Path(esta_jax.__file__).parent
 LAYERS = [
     *("xla", "core", "operators", "solvers", "baselines", "inputs", "results", "engine", "storage"),
     *(
-        "drivers",
+        "runners",
         "api",
         "scipy",
         "problems",
@@ -68,7 +68,7 @@ def test_no_circle_of_imports():
 
 
 def test_the_machinery_and_the_problems_know_no_solver():
-    used = imported_by("engine", "drivers", "storage", "results", "problems")
+    used = imported_by("engine", "runners", "storage", "results", "problems")
     assert "core" in used and not used & {"solvers", "baselines", "operators"}
 
 

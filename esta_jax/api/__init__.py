@@ -1,1 +1,1 @@
-"""The doors. Each checks its arguments, hands them to a driver, and presents the result."""
+"""The doors. Each checks its arguments, hands them to a runner, and presents the result."""

@@ -7,9 +7,6 @@ import numpy as np
 
 from esta_jax.api.warm_start import with_evaluated
 from esta_jax.core.protocol import Solver
-from esta_jax.drivers.gathering import on_device
-from esta_jax.drivers.open_trial import OpenTrial, snapshot
-from esta_jax.drivers.programs.batches import BatchPrograms
 from esta_jax.inputs import float32
 from esta_jax.inputs.controls import read_controls
 from esta_jax.inputs.layout import is_traced
@@ -18,6 +15,9 @@ from esta_jax.inputs.reading import python_call, read_search
 from esta_jax.inputs.space import is_staging
 from esta_jax.inputs.trees import check_nesting
 from esta_jax.results.result import Axes, Result
+from esta_jax.runners.external.batches import Batches
+from esta_jax.runners.external.open_trial import OpenTrial, snapshot
+from esta_jax.runners.gathering import on_device
 from esta_jax.solvers import registry
 from esta_jax.storage.checkpoint import Checkpoint
 from esta_jax.storage.witnesses import Witnesses
@@ -64,19 +64,19 @@ class AskTell:
             lower, upper, x0=x0, integrality=integrality, constraints=constraints, solver=solver,
             key=key, max_evals=max_evals, target=target, history=history, minima=minima, log=log,
         )  # fmt: skip
-        controls, self._layout = read_controls(checkpoint=checkpoint), search.blueprint.layout
+        controls, self._layout = read_controls(checkpoint=checkpoint), search.static.layout
         if is_traced(search.inputs) or is_staging():
             raise ValueError("AskTell is driven from Python, so it cannot be inside jit or vmap.")
-        if not search.blueprint.is_wide and (reason := float32.rounds_box(lower, upper, x0)):
+        if not search.static.x64 and (reason := float32.rounds_box(lower, upper, x0)):
             raise ValueError(f"Float32 cannot hold {reason}. {float32.REMEDY}")
-        levels = PythonObjective(None, None, search.constraints, (), False, self._layout)
-        call = self._call = with_evaluated(python_call(levels, search, controls), evaluated)
+        constraints = PythonObjective(None, None, search.constraints, (), False, self._layout)
+        call = self._call = with_evaluated(python_call(constraints, search, controls), evaluated)
         path = controls.checkpoint
         self._checkpoint = None if path is None else Checkpoint(path, call, "ask and tell")
-        self._programs = BatchPrograms(call, has_gradient=False)
+        self._programs = Batches(call, has_gradient=False)
         saved = self._checkpoint.load(self._programs.stepper) if self._checkpoint else None
         self._witnesses = Witnesses(call, saved)
-        if self._checkpoint and not self._witnesses.agree_with(levels):
+        if self._checkpoint and not self._witnesses.agree_with(constraints):
             raise self._checkpoint.refuse_problem()
         self._trial = OpenTrial(self._programs, call, 0, saved)
         # Once the solver has been replaced, points of the earlier one may still be told.
@@ -113,8 +113,8 @@ class AskTell:
         answers = real_values(list(values) if isinstance(values, tuple) else values, len(flat))
         rows, space = self._trial.find(flat), self._call.inputs.space
         is_inside = np.all((flat >= space.lower) & (flat <= space.upper), 1)
-        if space.whole is not None:
-            is_inside &= np.all(~space.whole | (flat == np.round(flat)), 1)
+        if space.integer is not None:
+            is_inside &= np.all(~space.integer | (flat == np.round(flat)), 1)
         is_asked = np.array([row is not None for row in rows], bool)
         if (is_refused := ~is_asked & ~(self._takes_any & is_inside)).any():
             stranger = self._layout.unflatten(flat[np.argmax(is_refused)])

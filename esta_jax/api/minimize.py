@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+from esta_jax.api.auxiliary import with_aux
+from esta_jax.api.false_lows import drive_past_false_lows
 from esta_jax.api.warm_start import with_evaluated
+from esta_jax.api.widening import in_enough_precision
 from esta_jax.core.protocol import Solver
-from esta_jax.drivers.extras import with_aux
-from esta_jax.drivers.false_lows import drive_past_false_lows
-from esta_jax.drivers.gathering import presented
-from esta_jax.drivers.interrupts import as_interrupted
-from esta_jax.drivers.widening import in_enough_precision
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.controls import read_controls
 from esta_jax.inputs.reading import read_call, read_search
 from esta_jax.results.result import Result
+from esta_jax.runners.gathering import presented
+from esta_jax.runners.interrupts import as_interrupted
 from esta_jax.solvers import registry
 
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from esta_jax.core import precision
-from esta_jax.drivers.claims import is_rounding, warn_of_disproof
 from esta_jax.inputs.call import Call, Evaluated
 from esta_jax.inputs.layout import Layout, is_traced
 from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.inputs.space import Space, is_staging
 from esta_jax.inputs.trees import check_nesting
+from esta_jax.runners.external.claims import is_rounding, warn_of_disproof
 from esta_jax.xla.settings import library_settings
 
 
@@ -22,8 +22,8 @@ def with_evaluated(call: Call[Any], evaluated: Any) -> Call[Any]:
     if evaluated is None:
         return call
     check_nesting("evaluated", evaluated)
-    layout = call.blueprint.layout
-    if layout.seeds:
+    layout = call.static.layout
+    if call.static.features.is_stochastic:
         raise ValueError(
             "evaluated needs exact values, and those of a stochastic function are samples. "
             "Pass the best earlier point as x0."
@@ -47,7 +47,7 @@ def with_evaluated(call: Call[Any], evaluated: Any) -> Call[Any]:
     best = known.best(call.inputs.limits)
     if not isinstance(call.objective, PythonObjective):
         is_concrete = not (is_traced((best, call.inputs)) or is_staging())
-        with precision.mode(call.blueprint.is_wide), library_settings():
+        with precision.mode(call.static.x64), library_settings():
             best = _confirmed(best, call) if is_concrete else _measured(best, len(values), call)
     inputs = call.inputs._replace(evaluated=best)
     return dataclasses.replace(call, inputs=inputs, evaluated=known)
@@ -111,7 +111,8 @@ def _checked(points: np.ndarray, space: Space, layout: Layout) -> np.ndarray:
     faults = {
         "is not finite": ~np.isfinite(rounded),
         "is outside the box. Leave it out, or widen the box": (rounded < lower) | (rounded > upper),
-        "is no whole number": space.whole is not None and space.whole & (points != points.round()),
+        "is no whole number": space.integer is not None
+        and space.integer & (points != points.round()),
     }
     for reason, faulty in faults.items():
         if np.any(faulty):
@@ -131,7 +132,7 @@ def _levels(call: Call[Any], points: Any) -> Any:
     def levels(points: Any, data: list[Any]) -> Any:  # Compiling drops the objective's own part.
         return jax.lax.map(lambda x: objective.measure(x, data)[1], points)
 
-    with precision.mode(call.blueprint.is_wide), library_settings():
+    with precision.mode(call.static.x64), library_settings():
         table = jax.jit(levels)(points, call.inputs.data)
     return table if is_traced(table) or is_staging() else np.asarray(table)
 
@@ -144,7 +145,7 @@ def _confirmed(best: Evaluated, call: Call[Any]) -> Evaluated:
             break
         value = float(call.objective.evaluate_safely(x, call.inputs.data)[0])
         if not is_rounding(given[row], value, given):
-            warn_of_disproof(call.blueprint.layout, x, given[row], value)
+            warn_of_disproof(call.static.layout, x, given[row], value)
             values[row] = np.inf if np.isnan(value) else value
     return best
 

@@ -21,7 +21,7 @@ from esta_jax.baselines.mirror import Mirror
 from esta_jax.baselines.population import ranks, take
 from esta_jax.baselines.stall import Comparator, Tally
 from esta_jax.core import checks, random
-from esta_jax.core.protocol import Ask, Batch, Phase, Task
+from esta_jax.core.protocol import Ask, Batch, Features, Phase, Task, Traits
 
 _SAMPLE, _FACTOR = range(2)
 
@@ -91,7 +91,8 @@ class CMAES(Comparator):
     """
 
     # Matrix products and factorizations gain nothing from a batch on a CPU.
-    lockstep = False
+    def _traits(self, features: Features) -> Traits:
+        return super()._traits(features)._replace(in_lockstep=False)
 
     population: int | None = None
     sigma: float = 0.3
@@ -100,7 +101,7 @@ class CMAES(Comparator):
         super().__post_init__()
         self._settle(sigma=checks.positive_setting("sigma", self.sigma))
         if self.population is not None:
-            self._settle(population=checks.whole("population", self.population, minimum=4))
+            self._settle(population=checks.integer("population", self.population, minimum=4))
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> Gaussian:
         mirror = Mirror.of(task.box)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from esta_jax.baselines.population import Population, ask_first, lowest_first, take, tell_first
 from esta_jax.baselines.stall import Comparator
 from esta_jax.core import random
-from esta_jax.core.protocol import Ask, Batch, Phase, Task
+from esta_jax.core.protocol import Ask, Batch, Features, Phase, Task, Traits
 
 _GLOBAL_SHARE = 0.25
 _GLOBAL_FEMALES, _GLOBAL_MALES = 200, 400
@@ -44,7 +44,8 @@ class GL25(Comparator):
     """
 
     # Holding a lane still would copy its whole population for each child.
-    lockstep = False
+    def _traits(self, features: Features) -> Traits:
+        return super()._traits(features)._replace(in_lockstep=False)
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> Herd:
         zeros = jnp.zeros(_GLOBAL_MALES, jnp.int32)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from esta_jax.baselines.population import another, lowest_first, take
 from esta_jax.baselines.stall import Comparator, Tally
 from esta_jax.core import checks, random
-from esta_jax.core.protocol import Ask, Batch, Phase, Task
+from esta_jax.core.protocol import Ask, Batch, Features, Phase, Task, Traits
 
 _TRIALS, _SELECTION = range(2)
 _MEMBERS_PER_COORDINATE, _FINAL_SIZE = 18, 4
@@ -74,14 +74,15 @@ class LSHADE(Comparator):
     """
 
     # Holding a lane still would copy its whole pool for each batch.
-    lockstep = False
+    def _traits(self, features: Features) -> Traits:
+        return super()._traits(features)._replace(in_lockstep=False)
 
     population: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.population is not None:
-            self._settle(population=checks.whole("population", self.population, _FINAL_SIZE))
+            self._settle(population=checks.integer("population", self.population, _FINAL_SIZE))
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> Generation:
         size = self.population or _MEMBERS_PER_COORDINATE * len(x)

@@ -51,7 +51,7 @@ class PopulationSolver(Comparator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._settle(population=checks.whole("population", self.population, self._smallest))
+        self._settle(population=checks.integer("population", self.population, self._smallest))
 
 
 def ask_first(key: Array, state: Population, task: Task) -> Ask:

@@ -54,7 +54,7 @@ class Comparator(Solver):
 
     def __post_init__(self) -> None:
         if self.stall is not None:
-            self._settle(stall=checks.whole("stall", self.stall))
+            self._settle(stall=checks.integer("stall", self.stall))
 
     @property
     def stops_itself(self) -> bool:

@@ -19,14 +19,14 @@ class Box(Record):
         upper: The upper bounds, likewise.
         low: Where sampling starts: `lower`, or a point near `x0` on an open side.
         high: Where sampling ends, likewise.
-        whole: Which coordinates are whole numbers, if any are. Their bounds are whole too.
+        integer: Which coordinates are whole numbers, if any are. Their bounds are whole too.
     """
 
     lower: Array
     upper: Array
     low: Array
     high: Array
-    whole: Array | None = None
+    integer: Array | None = None
 
     @classmethod
     @library_settings()
@@ -64,7 +64,7 @@ class Box(Record):
     def continuous(self) -> Array:
         """Whether a coordinate can take a small step."""
         free = self.lower < self.upper
-        return free if self.whole is None else free & ~self.whole
+        return free if self.integer is None else free & ~self.integer
 
     def at(self, axes: Array) -> "Box":
         """The box of the chosen coordinates."""
@@ -79,8 +79,8 @@ class Box(Record):
 
         Whole coordinates are rounded.
         """
-        if self.whole is not None:
-            points = jnp.where(self.whole, jnp.round(points) + 0.0, points)  # Never -0.
+        if self.integer is not None:
+            points = jnp.where(self.integer, jnp.round(points) + 0.0, points)  # Never -0.
         points = jnp.where(points >= self.lower, points, self.lower)
         return jnp.where(points <= self.upper, points, self.upper)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from esta_jax.core.protocol import Slot
 
 
-def whole(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
+def integer(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
     """`value` as an `int`. Floats such as `1e6` are accepted."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(

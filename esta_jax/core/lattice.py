@@ -13,8 +13,8 @@ _MIRRORED = 0.75
 
 def step(key: Array, points: Array, box: Box) -> Array:
     """Move one whole coordinate of each point, and half of the time a second. Mostly by 1."""
-    assert box.whole is not None
-    movable = box.whole & (box.lower < box.upper)
+    assert box.integer is not None
+    movable = box.integer & (box.lower < box.upper)
     place, count = jnp.cumsum(movable, dtype=jnp.int32) - 1, jnp.sum(movable, dtype=jnp.int32)
     shape = (*points.shape[:-1], 1)
     for share, own in zip((1.0, 0.5), random.split(key), strict=True):
@@ -35,20 +35,20 @@ def exchange(key: Array, x: Array, box: Box) -> Array:
     Mostly a second unit moves as far the other way. In a table, such as an assignment or a plan of
     transport, that can keep the sum of every row and column.
     """
-    assert box.whole is not None
+    assert box.integer is not None
     first, second, receiving, mirroring = random.split(key, 4)
     index = lax.iota(jnp.int32, x.size)
 
     def one_of(key: Array, allowed: Array) -> Array:
         return lax.argmax(allowed * (1 + random.uniform(key, x.shape)), 0, jnp.int32)
 
-    can_give = box.whole & (x > box.lower)
-    giver, receiver = one_of(first, can_give), one_of(receiving, box.whole & (x < box.upper))
+    can_give = box.integer & (x > box.lower)
+    giver, receiver = one_of(first, can_give), one_of(receiving, box.integer & (x < box.upper))
     other = one_of(second, can_give & (index != giver))
     is_mirrored = random.uniform(mirroring) < _MIRRORED
     gains = (index == receiver) | (is_mirrored & (index == giver + other - receiver))
     loses = (index == giver) | (is_mirrored & (index == other))
-    return box.clip(x + jnp.where(box.whole, gains.astype(x.dtype) - loses.astype(x.dtype), 0))
+    return box.clip(x + jnp.where(box.integer, gains.astype(x.dtype) - loses.astype(x.dtype), 0))
 
 
 def nudge(key: Array, points: Array, box: Box) -> Array:

@@ -1,7 +1,5 @@
 """Coordinates that a solver sees as their logarithms, while everyone else has the user's units."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -24,16 +22,3 @@ class Logarithms(Record):
         x = jnp.clip(jnp.exp(z), self.outer.lower, self.outer.upper)
         x = jnp.where(z <= self.inner.lower, self.outer.lower, x)
         return jnp.where(self.marks, jnp.where(z >= self.inner.upper, self.outer.upper, x), z)
-
-
-def chained(slopes: Array, stretch: Any, has_matrix: bool) -> Array:
-    """Each point's derivatives by coordinates that `stretch` dx / dz.
-
-    They are a gradient and its Gauss-Newton matrix, or else any number of gradients.
-    """
-    n = stretch.shape[-1]
-    if not has_matrix:
-        return slopes * jnp.tile(stretch, slopes.shape[1] // n)
-    gradient, matrix = slopes[:, :n] * stretch, slopes[:, n:]
-    matrix = matrix.reshape(-1, n, n) * stretch[:, None] * stretch[:, :, None]
-    return jnp.hstack([gradient, matrix.reshape(-1, n * n)])

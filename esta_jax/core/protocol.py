@@ -8,7 +8,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 
 from esta_jax.core import random
 from esta_jax.core.box import Box
+from esta_jax.core.evaluation import Derivatives, Evaluation, lagrangian
 from esta_jax.core.limits import Limits
 from esta_jax.core.pytree import Record, static
 from esta_jax.core.status import Status
@@ -41,6 +42,60 @@ class Slot(NamedTuple):
         return "..."
 
 
+class Features(NamedTuple):
+    """What kind of problem a call poses. It is known before any solver is traced.
+
+    Attributes:
+        size: The number of coordinates.
+        has_residuals: Whether the objective is a fit's, and offers its Gauss-Newton matrix.
+        is_stochastic: Whether it takes a key, and its mean is to be minimized.
+        is_external: Whether its values come from Python.
+        minima: How many local minima the result is to list.
+    """
+
+    size: int = 0
+    has_gradient: bool = False
+    has_constraints: bool = False
+    has_integers: bool = False
+    has_residuals: bool = False
+    is_costly: bool = True
+    is_stochastic: bool = False
+    is_external: bool = False
+    minima: int = 0
+
+
+class Traits(NamedTuple):
+    """How the engine is to run a solver on a problem with given `Features`.
+
+    Attributes:
+        derivatives: What its phases with `gradient=True` get.
+        merit: `(weights, value, constraints) ->` the one number that it is told for a point.
+        handles_constraints: If not, it runs inside an augmented Lagrangian.
+        handles_integers: If not, the engine nudges its candidates between integers.
+        is_default: Any other solver runs as published, and pays for known points again.
+        is_stepped: Whether a plain call has the stepped runner. That suits a large program with few
+            rounds, which is then compiled once for all objectives.
+        in_lockstep: Whether trials mostly want the same phase, so that a CPU gains from `vmap`.
+        block: A phase with values mostly lasts a multiple of this many rounds. As many run without
+            a test wherever a test means a wait.
+        width: Batches from Python are to be filled to a multiple of this, with spare points.
+        budget_factor: Multiplies the default budget.
+        state_version: A checkpoint whose state has another goes on from its record.
+    """
+
+    derivatives: Derivatives = "gradient"
+    merit: Callable[[Array, Array, Any], Array] = lagrangian
+    handles_constraints: bool = False
+    handles_integers: bool = False
+    is_default: bool = False
+    is_stepped: bool = False
+    in_lockstep: bool = True
+    block: int = 1
+    width: int = 1
+    budget_factor: int = 1
+    state_version: int = 1
+
+
 class Task(Record):
     """All that a solver may know of the problem.
 
@@ -48,7 +103,7 @@ class Task(Record):
         box: The bounds.
         progress: The share of the budget spent so far, from 0 to 1.
         has_gradient: Whether a phase may ask for gradients.
-        limits: Those of the constraints. A solver may ignore them: its values hold their price.
+        limits: Those of the constraints. A solver may ignore them: its values hold their penalty.
         is_costly: Whether a point costs far more than a solver's step does.
     """
 
@@ -57,8 +112,9 @@ class Task(Record):
     has_gradient: bool = static(False)
     limits: Limits | None = None
     is_costly: bool = static(True)
+    _features: Features = static(Features())
     _target: Array | None = None  # For a solver that must confirm its own estimate.
-    # Every batch is to end in so many more rows, which the driver evaluates only to fill it.
+    # Every batch is to end in so many more rows, which the runner evaluates only to fill it.
     _spares: int = static(0)
     _tuning: Tuning | None = None
 
@@ -71,11 +127,13 @@ class Ask(NamedTuple):
         count: How many leading rows are wanted, if not all; or a boolean for each row. May be
             traced.
         memo: Any pytree, handed back in `Batch.memo`.
+        keys: For a stochastic objective, the raw key of each row.
     """
 
     points: Array
     count: ArrayLike | None = None  # type: ignore[assignment]
     memo: Any = None
+    keys: Array | None = None
 
     @property
     def wanted(self) -> Array:
@@ -97,7 +155,7 @@ class Batch(NamedTuple):
         fbest: That value.
         gradients: Shape `(rows, n)` in a phase with `gradient=True`. May hold NaN.
         memo: From the `Ask`.
-        measured: Under constraints, the objective's own values and the constraints' levels.
+        evaluation: All that was measured, with the objective's own values and the constraints'.
     """
 
     points: Array
@@ -106,7 +164,7 @@ class Batch(NamedTuple):
     fbest: Array
     gradients: Array | None = None
     memo: Any = None
-    measured: Any = None
+    evaluation: Any = None
 
     @classmethod
     @library_settings()
@@ -148,6 +206,27 @@ class Estimate(NamedTuple):
     meets_target: Array
 
 
+class Report(NamedTuple):
+    """What the engine reads of a solver's state. A field that does not apply is `None`.
+
+    Attributes:
+        is_local_minimum: Whether its best point has passed its local test.
+        has_lead: Whether it knows where to look, though no value has been finite yet.
+        estimate: For a noisy function, whose lowest value is only the luckiest.
+        multipliers: Those of the constraints at its answer.
+        weights: Those of its merit function now, unless they are the `multipliers`.
+        final_weights: Those that make its merit function the Lagrangian at its answer, likewise.
+    """
+
+    is_local_minimum: Array | None = None
+    has_lead: Array | bool = False
+    estimate: Estimate | None = None
+    minima: Minima | None = None
+    multipliers: Array | None = None
+    weights: Array | None = None
+    final_weights: Array | None = None
+
+
 class Findings(NamedTuple):
     """What a solver's state adds to the result. A checkpoint keeps it apart from that state.
 
@@ -161,6 +240,17 @@ class Findings(NamedTuple):
     minima: Minima | None
     stderr: Array | None
     multipliers: Array | None
+
+
+class Known(NamedTuple):
+    """What a new state may learn from: an earlier search's findings, or points with their values.
+
+    A value of `inf` marks a row to ignore.
+    """
+
+    findings: Findings | None = None
+    points: Array | None = None
+    values: Array | None = None
 
 
 class Phase(NamedTuple):
@@ -186,22 +276,6 @@ class Solver:
     the iterations completed. Phases whose batches have one shape share one compiled copy of the
     objective. Where trials under one `vmap` want different phases, the lowest goes first.
     """
-
-    # Whether trials mostly want the same phase, so that a CPU gains from stepping several at once.
-    lockstep: ClassVar[bool] = True
-    # Whether it steps between whole numbers by itself. If not, the loop nudges its candidates.
-    _knows_lattice: ClassVar[bool] = False
-    # Whether its rounds are so few, and its program so large, that a CPU calls the objective apart.
-    _runs_apart: ClassVar[bool] = False
-    # Whether each of its gradients is followed by the rows of the Gauss-Newton matrix.
-    _takes_matrix: ClassVar[bool] = False
-    # Whether each is followed by those of the constraints. If not, it is the gradient of `_merit`.
-    _takes_jacobian: ClassVar[bool] = False
-    # A phase with values mostly lasts a multiple of this many rounds. An accelerator runs as many
-    # without a test, since each test makes it wait for the host.
-    _block: ClassVar[int] = 1
-    # That of its state in a checkpoint. A run whose file has another starts anew from its record.
-    _state_version: ClassVar[int] = 1
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> Any:
         """The first state, from the starting point and its finite value."""
@@ -236,7 +310,7 @@ class Solver:
         where, rest = random.split(key)
         x = box.sample(where) if x0 is None else jnp.asarray(x0, box.dtype)
         batch = _answer(Ask(x[None]), fun, box, gradient=False)
-        return self.start(rest, batch.best, batch.fbest, Task(box, jnp.zeros((), box.dtype)))
+        return self.start(rest, batch.best, batch.fbest, _plain_task(box, 0))
 
     @library_settings()
     def step(
@@ -256,7 +330,7 @@ class Solver:
             box: The bounds.
             progress: The share of your budget spent, for solvers that follow a schedule.
         """
-        task = Task(box, jnp.asarray(progress, box.dtype))
+        task = _plain_task(box, progress)
 
         def through(phase: Phase) -> Callable[[Array, Any], Any]:
             def branch(key: Array, state: Any) -> Any:
@@ -280,51 +354,29 @@ class Solver:
 
         return lax.while_loop(goes_on, one_batch, (jnp.int32(0), state))[1]
 
-    # What a solver that wraps another, as for constraints, tells the engine. These are private, so
-    # that they collide with no method of a user's subclass.
+    # What the default and the augmented Lagrangian tell the engine. These are private, so that they
+    # collide with no method of a user's subclass.
 
-    def _as_given(self) -> "Solver":
-        """The solver that the user chose."""
+    def _variant(self, features: Features) -> "Solver":
         return self
 
-    def _default_budget(self, n: int) -> int:
-        """The cap on evaluations if the user gives none."""
-        return 10**6 * max(n, 10) if self.stops_itself else paper_budget(n)
+    def _traits(self, features: Features) -> Traits:
+        """It raises `ValueError` for a problem that it cannot serve."""
+        if features.minima or features.is_stochastic:
+            name = "minima" if features.minima else "stochastic"
+            raise ValueError(f'{name} needs the default solver, "auto", and no constraints.')
+        return Traits()
 
-    def _estimate(self, state: Any) -> Estimate | None:
-        """For a noisy function, whose lowest value is only the luckiest."""
-        return None
+    def _report(self, state: Any, task: Task) -> Report:
+        return Report()
 
-    def _lowest_minima(self, state: Any) -> Minima | None:
-        return None
-
-    def _recalled(self, state: Any, findings: Findings) -> Any:
-        """A first state, with what an earlier search had found."""
+    def _warm_start(self, state: Any, known: Known, task: Task) -> Any:
+        """A first state, with what is known already."""
         return state
 
-    def _informed(self, state: Any, points: Array, values: Array) -> Any:
-        """A first state, with other points whose values are known. `inf` marks a row to ignore."""
-        return state
-
-    def _prices(self, state: Any, limits: Limits, is_final: bool) -> Array:
-        """All that `_merit` reads, as a vector. With the final ones, it is flat at the answer."""
-        return limits.lower[:0]
-
-    def _merit(self, prices: Array, f: Array, levels: Any) -> Array:
-        """The value that the solver is told, from the objective's and the constraints' levels."""
-        return f
-
-    def _shortfall(self, state: Any, f: Array, levels: Array, limits: Limits) -> Array:
-        """0 at a feasible point, and otherwise the largest violation."""
-        return jnp.max(limits.excess(levels), -1)
-
-    def _has_lead(self, state: Any) -> Array:
-        """Whether it knows where to look, though no value has been finite yet."""
-        return jnp.asarray(False)
-
-    def _is_settled(self, state: Any) -> Array:
-        """Whether its best point is a local minimum, though it may search on."""
-        return self.done(state)
+    def _violation(self, state: Any, evaluation: Evaluation, limits: Limits) -> Array:
+        """For each row, 0 if it counts as feasible, and otherwise the largest excess."""
+        return jnp.max(limits.excess(evaluation.constraints), -1)
 
     def _settle(self, **checked: Any) -> None:
         """Store checked settings from `__post_init__`."""
@@ -356,6 +408,11 @@ def map_settings(change: Callable[[str, Any], Any], solver: Solver, prefix: str 
 def paper_budget(n: int) -> int:
     """The paper's 2000 n log2(n) evaluations, and at least 10,000."""
     return max(10_000, round(2000 * n * math.log2(n)))
+
+
+def _plain_task(box: Box, progress: ArrayLike) -> Task:
+    features = Features(box.size, has_integers=box.integer is not None)
+    return Task(box, jnp.asarray(progress, box.dtype), _features=features)
 
 
 def _answer(ask: Ask, fun: Callable[[Array], Array], box: Box, gradient: bool) -> Batch:

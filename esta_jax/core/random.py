@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-# The coordinates after those of x that hold the key of a stochastic function.
-SEEDS = 2
+# The flat vector that a stochastic objective takes ends in its key: so many integers of 24 bits.
+SEEDS, LARGEST_SEED = 2, 2**24
 
 Shape = tuple[int, ...]
 
@@ -57,6 +57,11 @@ def split(key: Array, count: int = 2) -> list[Array]:
     """`count` new keys. An affine map is enough, because `bits` mixes its key."""
     scaled = words(key) * _GOLDEN
     return [scaled + _WORD_OFFSETS * np.uint32(i + 1) for i in range(count)]
+
+
+def as_seeds(keys: Array, dtype: DTypeLike) -> Array:
+    """Raw keys as floats, which even float32 holds exactly."""
+    return (keys >> 8).astype(dtype)
 
 
 def bits(key: Array, shape: Shape = ()) -> Array:

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from esta_jax.core.lanes import choose
+from esta_jax.core.batching import choose
+from esta_jax.core.evaluation import Evaluation
 from esta_jax.core.protocol import Ask, Batch
-from esta_jax.engine.trial import Answer, Trial
+from esta_jax.engine.trial import Trial
 
 # In a fit, a later point must be lower by this share. Otherwise rounding would choose the same of
 # two aliases in every trial, and the result could not warn of the other. The polish does the rest.
@@ -22,20 +23,20 @@ def lowest(trial: Trial, batch: Batch, is_fit: bool) -> Trial:
     return new.replace(flat=trial.flat & is_level)
 
 
-def lowest_feasible(trial: Trial, ask: Ask, answer: Answer, shortfalls: Array) -> Trial:
-    """A point with a value beats one without. Then the lower shortfall wins, and then the value."""
-    f, levels = answer[:2]
-    assert levels is not None and trial.shortfall is not None
-    counts = ask.wanted & (shortfalls < jnp.inf)
-    has_value = counts & (jnp.isfinite(f) | ((f < 0) & (shortfalls == 0)))
-    shortfalls = jnp.where(jnp.where(has_value.any(), has_value, counts), shortfalls, jnp.inf)
-    values = jnp.where(has_value & (shortfalls == shortfalls.min()), f, jnp.inf)
-    row = jnp.argmin(jnp.where(has_value.any(), values, shortfalls))
+def lowest_feasible(trial: Trial, ask: Ask, evaluation: Evaluation, violations: Array) -> Trial:
+    """A point with a value beats one without. Then the lower violation wins, and then the value."""
+    f, constraints = evaluation.value, evaluation.constraints
+    assert constraints is not None and trial.violation is not None
+    counts = ask.wanted & (violations < jnp.inf)
+    has_value = counts & (jnp.isfinite(f) | ((f < 0) & (violations == 0)))
+    violations = jnp.where(jnp.where(has_value.any(), has_value, counts), violations, jnp.inf)
+    values = jnp.where(has_value & (violations == violations.min()), f, jnp.inf)
+    row = jnp.argmin(jnp.where(has_value.any(), values, violations))
     best = trial.replace(
-        x=ask.points[row], fun=values[row], levels=levels[row], shortfall=shortfalls[row]
+        x=ask.points[row], fun=values[row], constraints=constraints[row], violation=violations[row]
     )
-    is_tie, had_value = shortfalls[row] == trial.shortfall, trial.fun < jnp.inf
+    is_tie, had_value = violations[row] == trial.violation, trial.fun < jnp.inf
     lower = jnp.where(
-        is_tie, (best.fun < trial.fun) | ~had_value, shortfalls[row] < trial.shortfall
+        is_tie, (best.fun < trial.fun) | ~had_value, violations[row] < trial.violation
     )
     return choose(jnp.where(has_value.any() == had_value, lower, ~had_value), best, trial)

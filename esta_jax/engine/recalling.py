@@ -5,14 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from esta_jax.core import precision
-from esta_jax.core.lanes import choose
+from esta_jax.core.batching import choose
+from esta_jax.core.evaluation import Evaluation
 from esta_jax.core.protocol import Ask, Findings
 from esta_jax.core.status import RUNNING, Status
 from esta_jax.engine.stepper import Stepper
-from esta_jax.engine.trial import Answer, Setting, Trial
+from esta_jax.engine.trial import Problem, Trial
 from esta_jax.inputs.call import Inputs
 from esta_jax.xla.placement import beside_python
 from esta_jax.xla.settings import library_settings
@@ -24,7 +24,7 @@ def _on_host(program: Any) -> Any:
 
     @functools.wraps(program)
     def call(stepper: Stepper, inputs: Inputs, *arrays: Any) -> Any:
-        with precision.mode(stepper.is_wide), library_settings(), beside_python():
+        with precision.mode(stepper.static.x64), library_settings(), beside_python():
             return jax.device_get(compiled(stepper, inputs._replace(data=[]), *arrays))
 
     return call
@@ -32,35 +32,36 @@ def _on_host(program: Any) -> Any:
 
 @_on_host
 def findings_of(stepper: Stepper, inputs: Inputs, trials: Trial) -> Findings:
-    return jax.vmap(stepper.findings, (0, None))(trials, Setting.of(inputs))
+    return jax.vmap(stepper.findings, (0, None))(trials, Problem.of(inputs))
 
 
 @_on_host
 def restarted(stepper: Stepper, inputs: Inputs, trials: Trial, findings: Findings) -> Trial:
     """With a search that starts at each best point. A trial that has ended keeps its result."""
-    return jax.vmap(stepper.restarted, (0, 0, None))(trials, findings, Setting.of(inputs))
+    return jax.vmap(stepper.restarted, (0, 0, None))(trials, findings, Problem.of(inputs))
 
 
 @_on_host
-def entered(stepper: Stepper, inputs: Inputs, trial: Trial, entry: np.ndarray) -> Trial:
+def entered(stepper: Stepper, inputs: Inputs, trial: Trial, entry: Any) -> Trial:
     """With a point that its solver has not asked for, and the answer in the same row.
 
     It is counted whatever the budget. If it is the best, the search starts anew from it.
     """
-    n, count = trial.x.size, 0 if trial.levels is None else trial.levels.size
-    x, f, levels, gradient = jnp.split(entry[None], np.cumsum([n, 1, count]), axis=1)
-    ask, answer = Ask(x, jnp.int32(1)), Answer(f[0], levels if count else None)
-    setting = Setting.of(inputs).replace(max_evals=trial.spent + 2)
-    told = stepper.tell(stepper.kinds[0], jnp.int32(0), trial, setting, ask, answer)
-    price = max(kind.price for kind in stepper.kinds) * jnp.any(~jnp.isnan(gradient))
+    shapes, n = stepper.shapes, trial.x.size
+    at_point = Evaluation.shapes(n, shapes.constraints, None, entry.dtype)
+    ask, evaluation = Ask(entry[None, :n], jnp.int32(1)), at_point.from_table(entry[None, n:])
+    problem = Problem.of(inputs).replace(max_evals=trial.spent + 2)
+    told = stepper.tell(shapes.kinds[0], jnp.int32(0), trial, problem, ask, evaluation)
+    has_gradient = jnp.any(~jnp.isnan(entry[n + 1 + shapes.constraints :]))
+    cost = max(kind.gradient_cost for kind in shapes.kinds) * has_gradient
     counted = told.replace(
         state=trial.state,
         steps=trial.steps,
-        ngev=told.ngev + price.astype(told.ngev.dtype),
+        ngev=told.ngev + cost.astype(told.ngev.dtype),
         seeking=trial.seeking,
         status=trial.status,
     )
-    anew = stepper.restarted(counted, stepper.findings(trial, setting), setting)
+    anew = stepper.restarted(counted, stepper.findings(trial, problem), problem)
     has_arrived = told.status == Status.TARGET_REACHED
     anew = anew.replace(status=jnp.where(has_arrived, told.status, RUNNING))
     return choose(jnp.any(told.x != trial.x) | (told.fun < trial.fun), anew, counted)

@@ -8,8 +8,9 @@ from jax import Array
 
 from esta_jax.core import random
 from esta_jax.core.box import Box
-from esta_jax.core.protocol import Ask, Batch
-from esta_jax.engine.trial import Answer, Setting, Trial
+from esta_jax.core.evaluation import Evaluation
+from esta_jax.core.protocol import Ask, Batch, Known
+from esta_jax.engine.trial import Problem, Trial
 
 _TRIES_FOR_A_VALUE = 10_000
 # On a plateau and under constraints, the solver's own looking has taken some of these.
@@ -18,45 +19,44 @@ _TRIES_AFTER_THE_SOLVER = 30_000
 
 def gives_up(trial: Trial) -> Array:
     """Whether a trial that is seeking has looked long enough."""
-    has_solver_looked = (trial.fun < jnp.inf) | (trial.levels is not None)
+    has_solver_looked = (trial.fun < jnp.inf) | (trial.constraints is not None)
     tries = jnp.where(has_solver_looked, _TRIES_AFTER_THE_SOLVER, _TRIES_FOR_A_VALUE)
     return trial.seeking & (trial.nfev >= tries)
 
 
-def ask(key: Array, trial: Trial, setting: Setting, spares: int) -> Ask:
+def ask(key: Array, trial: Trial, problem: Problem, spares: int) -> Ask:
     """One point, and so many uniform ones to fill the batch."""
-    tries, box = trial.nfev, setting.searched
-    if setting.evaluated is not None:
-        tries += (~owes_x0(setting) | (trial.steps > 1)).astype(tries.dtype)
-    points = setting.outward(_point(key, tries, box, setting.inward(setting.x0)))[None]
-    if setting.logarithms and setting.x0 is not None:  # To its last digit.
-        points = jnp.where(tries == 0, setting.x0[None], points)
+    tries, box = trial.nfev, problem.searched
+    if problem.evaluated is not None:
+        tries += (~owes_x0(problem) | (trial.steps > 1)).astype(tries.dtype)
+    points = problem.outward(_point(key, tries, box, problem.inward(problem.x0)))[None]
+    if problem.logarithms and problem.x0 is not None:  # To its last digit.
+        points = jnp.where(tries == 0, problem.x0[None], points)
     if spares:
-        points = jnp.vstack([points, setting.outward(box.sample(random.fold(key, 1), (spares,)))])
+        points = jnp.vstack([points, problem.outward(box.sample(random.fold(key, 1), (spares,)))])
     return Ask(points, jnp.int32(len(points)))
 
 
-def earlier(trial: Trial, setting: Setting) -> tuple[Ask, Answer]:
-    """The batch of a warm start."""
-    assert setting.evaluated is not None
-    points, answers = setting.evaluated
-    levels, costs = answers[:, 1:], jnp.zeros(len(points), trial.nfev.dtype)
-    answer = Answer(answers[:, 0], levels if setting.limits else None, None, costs)
-    return Ask(points, jnp.int32(len(points))), answer
+def earlier(trial: Trial, problem: Problem) -> tuple[Ask, Evaluation, Array]:
+    """The batch of a warm start, its evaluation and its costs."""
+    assert problem.evaluated is not None
+    points, answers = problem.evaluated
+    evaluation = Evaluation(answers[:, 0], constraints=answers[:, 1:] if problem.limits else None)
+    return Ask(points, jnp.int32(len(points))), evaluation, jnp.zeros(len(points), trial.nfev.dtype)
 
 
-def owes_x0(setting: Setting) -> Array:
+def owes_x0(problem: Problem) -> Array:
     """Whether a warm start has an `x0` that is not among its points."""
-    if setting.x0 is None or setting.evaluated is None:
+    if problem.x0 is None or problem.evaluated is None:
         return jnp.asarray(False)
-    return ~jnp.any(jnp.all(setting.evaluated.points == setting.x0[None], 1))
+    return ~jnp.any(jnp.all(problem.evaluated.points == problem.x0[None], 1))
 
 
-def known(batch: Batch, setting: Setting) -> tuple[Array, Array]:
+def known(batch: Batch, problem: Problem) -> Known:
     """The points and values of a warm start, or else of this batch, as the solver sees them."""
-    if setting.evaluated is None:
-        return batch.points, batch.values
-    return setting.inward(setting.evaluated.points), setting.evaluated.answers[:, 0]
+    if problem.evaluated is None:
+        return Known(None, batch.points, batch.values)
+    return Known(None, problem.inward(problem.evaluated.points), problem.evaluated.answers[:, 0])
 
 
 def _point(key: Array, tries: Array, box: Box, x0: Array | None) -> Array:

@@ -1,4 +1,4 @@
-"""A trial between two batches, and what it is stepped with."""
+"""A trial between two batches, the problem that it solves, and the shapes of its batches."""
 
 import functools
 from collections.abc import Sequence
@@ -19,8 +19,11 @@ from esta_jax.inputs.call import Evaluated, Inputs
 from esta_jax.inputs.objective import Objective
 from esta_jax.xla.plan import Load
 
+# The phase that a trial wants once it has ended.
+ENDED = 2**20
 
-class Setting(Record):
+
+class Problem(Record):
     """What a call fixes for all its trials.
 
     Attributes:
@@ -41,16 +44,23 @@ class Setting(Record):
     evaluated: Evaluated | None
 
     @classmethod
-    def of(cls, inputs: Inputs) -> "Setting":
-        space, max_evals, target = inputs.space, inputs.max_evals, inputs.target
-        reserve, own = jnp.zeros_like(max_evals), (inputs.limits, space.logarithms(), inputs.tuning)
+    def of(cls, inputs: Inputs, reserve: Any = 0) -> "Problem":
         return cls(
-            space.box(), space.x0, inputs.data, max_evals, target, reserve, *own, inputs.evaluated
+            box=inputs.space.box(),
+            x0=inputs.space.x0,
+            data=inputs.data,
+            max_evals=inputs.max_evals,
+            target=inputs.target,
+            reserve=jnp.asarray(reserve, inputs.max_evals.dtype),
+            limits=inputs.limits,
+            logarithms=inputs.space.logarithms(),
+            tuning=inputs.tuning,
+            evaluated=inputs.evaluated,
         )
 
     @property
     def searched(self) -> Box:
-        """The box as the solver sees it. `inward` takes a point there, and `outward` back."""
+        """The box after `log=`. `inward` takes a point there, and `outward` back."""
         return self.logarithms.inner if self.logarithms else self.box
 
     def inward(self, x: Any) -> Any:
@@ -60,28 +70,17 @@ class Setting(Record):
         return jax.tree.map(self.logarithms.outward, z) if self.logarithms else z
 
 
-class Answer(NamedTuple):
-    """What a batch's points gave. `gradients` are those of `Stepper.merit`.
-
-    `costs` is what each adds to `nfev + ngev`, where known points or values may cost nothing.
-    """
-
-    values: Array
-    levels: Array | None = None
-    gradients: Array | None = None
-    costs: Array | None = None
-
-
 class Trial(Record):
-    """A trial between two batches.
+    """A trial between two batches. A checkpoint names its arrays by these fields.
 
     Attributes:
         state: The solver's. It is blank before the first batch.
-        x: The best point. Under constraints it has the lowest `shortfall` of those with a finite
+        x: The best point. Under constraints it has the lowest `violation` of those with a finite
             value, if there are any, and among such points the lowest `fun`.
+        constraints: Their values there.
         seeking: Whether it tries starting points, for want of a finite value or of a second one.
-        earlier_nit: The iterations of a solver that it was taken over from.
         flat: Whether all finite values so far were equal, though they need not have been.
+        earlier_nit: The iterations of a solver that it was taken over from.
     """
 
     key: Array
@@ -93,8 +92,8 @@ class Trial(Record):
     steps: Array
     status: Array
     history: Array | None
-    levels: Array | None
-    shortfall: Array | None
+    constraints: Array | None
+    violation: Array | None
     seeking: Array
     flat: Array
     earlier_nit: Array
@@ -105,7 +104,7 @@ class Trial(Record):
 
     @property
     def feasible(self) -> Array:
-        return jnp.asarray(True) if self.shortfall is None else self.shortfall == 0
+        return jnp.asarray(True) if self.violation is None else self.violation == 0
 
     @property
     def running(self) -> Array:
@@ -117,29 +116,32 @@ class Trial(Record):
 
     @property
     def phase(self) -> Array:
-        """0 while it is `seeking`, and otherwise the solver's phase plus 1."""
-        return jnp.where(self.seeking, 0, self.state.phase + 1)
+        """The one that it wants next: 0 while it is `seeking`, or the solver's plus 1, or `ENDED`.
+
+        Of trials that run together, those with the lowest go first, which keeps them together.
+        """
+        return jnp.where(self.running, jnp.where(self.seeking, 0, self.state.phase + 1), ENDED)
 
 
 class Kind(NamedTuple):
     """Phases whose batches look alike, and so share one compiled copy of the objective.
 
     Attributes:
-        price: What the derivatives at one point add to `ngev`: 0, 1, or n for a Jacobian.
+        gradient_cost: What the derivatives at one point add to `ngev`: 0, 1, or n in a fit.
     """
 
     phases: tuple[int, ...]
     rows: int
-    price: int
+    gradient_cost: int
 
     @property
     def gradient(self) -> bool:
-        return self.price > 0
+        return self.gradient_cost > 0
 
     @property
     def cost(self) -> int:
         """The most that one batch takes of the budget."""
-        return self.rows * (1 + self.price)
+        return self.rows * (1 + self.gradient_cost)
 
     def place(self, phase: Array) -> Array:
         """The place of `phase` among this kind's."""
@@ -151,19 +153,36 @@ class Kind(NamedTuple):
         return functools.reduce(jnp.logical_or, [phase == own for own in self.phases])
 
 
-def reserve_of(kinds: Sequence[Kind]) -> int:
-    """The budget within which a batch may be cut short. The test of noise takes 2 more."""
-    return max(kind.cost for kind in kinds) + 2
+class Shapes(NamedTuple):
+    """What a runner must know of a solver on a problem. It is plain data, and can be stored.
 
+    Attributes:
+        kinds: The first is that of the starting points.
+        size: The numbers in a point.
+        constraints: The number of their values.
+        weights: The number of those that the solver's merit function reads.
+    """
 
-def load_of(
-    kinds: Sequence[Kind],
-    state_bytes: int,
-    x: jax.ShapeDtypeStruct,
-    lockstep: bool = False,
-    objective: Objective | None = None,
-) -> Load:
-    """What a trial asks of its device: for its points alone, or with an objective's work."""
-    held = [objective.numbers(kind.price) if objective else 0 for kind in kinds]
-    batch = max(kind.rows * max(numbers, x.size) for kind, numbers in zip(kinds, held, strict=True))
-    return Load(batch, batch * x.dtype.itemsize + state_bytes, lockstep)
+    kinds: Sequence[Kind]
+    size: int
+    constraints: int
+    weights: int
+    state_bytes: int
+    dtype: str
+
+    @property
+    def reserve(self) -> int:
+        """The budget within which a batch may be cut short. The test of noise takes 2 more."""
+        return max(kind.cost for kind in self.kinds) + 2
+
+    def rows(self, gradient: bool | None = None) -> int:
+        """The most in a batch with gradients, in one without, or in any."""
+        return max((k.rows for k in self.kinds if gradient in (k.gradient, None)), default=1)
+
+    def load(self, objective: Objective | None = None) -> Load:
+        """What a trial asks of its device: for its points alone, or with an objective's work."""
+        batch = max(
+            kind.rows * max(objective.numbers(kind.gradient_cost) if objective else 0, self.size)
+            for kind in self.kinds
+        )
+        return Load(batch, batch * np.dtype(self.dtype).itemsize + self.state_bytes)

@@ -16,12 +16,12 @@ def phases_of(solver: Solver, task: Task) -> Sequence[Phase]:
     """
     if not task._tuning:
         return solver.phases(task)
-    outline: list[Phase] = []
+    listed: list[Phase] = []
 
     def now(tuning: Tuning) -> Sequence[Phase]:
         return tuned(solver, tuning).phases(task)
 
-    jax.eval_shape(lambda tuning: outline.extend(now(tuning)), task._tuning)
+    jax.eval_shape(lambda tuning: listed.extend(now(tuning)), task._tuning)
 
     @functools.cache
     def step(part: str, number: int) -> Callable[..., Any]:
@@ -29,6 +29,6 @@ def phases_of(solver: Solver, task: Task) -> Sequence[Phase]:
 
     def first(part: str, phase: Phase) -> Any:
         own = getattr(phase, part)
-        return own and step(part, [getattr(one, part) for one in outline].index(own))
+        return own and step(part, [getattr(one, part) for one in listed].index(own))
 
-    return [Phase(first("ask", one), first("tell", one), one.gradient) for one in outline]
+    return [Phase(first("ask", one), first("tell", one), one.gradient) for one in listed]

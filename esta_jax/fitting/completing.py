@@ -11,8 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from esta_jax.core.status import Status
-from esta_jax.drivers.gathering import stacked
-from esta_jax.drivers.traced import is_inside
 from esta_jax.fitting.host_model import HostModel, OutOfBudgetError
 from esta_jax.fitting.inference import profiles
 from esta_jax.fitting.inference.errors import Errors, errors, held_at
@@ -28,6 +26,8 @@ from esta_jax.inputs.objective import Objective
 from esta_jax.results.fits import FREE, Interval, Reason
 from esta_jax.results.propagation import row_norms
 from esta_jax.results.result import Result
+from esta_jax.runners.gathering import stacked
+from esta_jax.runners.routes import is_inside
 from esta_jax.xla import callbacks
 from esta_jax.xla.compiling import guarded
 from esta_jax.xla.placement import on_mesh_of
@@ -53,7 +53,7 @@ class _Moved(NamedTuple):
 
 def prepare(call: Call[Any]) -> list[Future[Any]]:
     """Compile the Jacobian for the polish while the search runs. JAX keeps the program."""
-    objective, layout = call.objective, call.blueprint.layout
+    objective, layout = call.objective, call.static.layout
     if isinstance(objective, PythonResiduals) or is_inside(call) or not objective.has_forward_mode:
         return []
     x = np.zeros(layout.size, layout.dtype)
@@ -82,7 +82,7 @@ def _on_host(
     trial: Result, call: Call[Any], problem: Problem, past_budget: bool
 ) -> tuple[Result, str | None]:
     """The trial, and any warning. What was found before the calls ran out stands."""
-    layout, warning = call.blueprint.layout, None
+    layout, warning = call.static.layout, None
     x = layout.flatten(trial.x).astype(float)
     left = np.inf if past_budget else call.inputs.max_evals - trial.nfev - trial.ngev
     model, fit = HostModel(call, problem, left), None
@@ -126,7 +126,7 @@ def _unknown(x: np.ndarray, call: Call[Any], problem: Problem) -> tuple[Errors, 
 
 def _in_trace(result: Result, call: Call[Any], problem: Problem) -> Result:
     """The polish leaves the answer's derivatives as they are, and the errors have none."""
-    objective, layout, wanted = call.objective, call.blueprint.layout, problem.wanted
+    objective, layout, wanted = call.objective, call.static.layout, problem.wanted
     if (wanted.level or wanted.unit) and not objective.has_forward_mode:
         raise TypeError(
             "Inside jit, vmap or grad, a likelihood's errors and intervals need forward-mode "
@@ -175,7 +175,7 @@ def _is_fit(xp: Any, trial: Result) -> Any:
 
 def _steps(xp: Any, trial: Result, call: Call[Any]) -> Any:
     """Those that the budget has left. A step would not heed constraints."""
-    left = (call.inputs.max_evals - trial.nfev - trial.ngev) // (1 + call.blueprint.layout.size)
+    left = (call.inputs.max_evals - trial.nfev - trial.ngev) // (1 + call.static.layout.size)
     may_step = (trial.status == Status.CONVERGED) & (call.inputs.limits is None)
     return xp.where(may_step, xp.minimum(left, MOST_STEPS), 0)
 
@@ -186,7 +186,7 @@ def _moved(xp: Any, fit: Polished, taken: Any) -> _Moved:
 
 
 def _after_polish(xp: Any, trial: Result, moved: _Moved, call: Call[Any]) -> Result:
-    layout = call.blueprint.layout
+    layout = call.static.layout
 
     def mended(old: Any, new: Any, is_new: Any = moved.taken > 0) -> Any:
         tangent = 0 if xp is np else old - lax.stop_gradient(old)

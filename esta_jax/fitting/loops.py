@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from esta_jax.core.lanes import varying
-from esta_jax.drivers.gathering import stacked
+from esta_jax.core.batching import varying
+from esta_jax.runners.gathering import stacked
 
 T = TypeVar("T")
 

@@ -148,7 +148,7 @@ def read_types(xdata: Any, x: Any) -> Types:
     def type_of(_name: str, given: Any) -> np.dtype:
         kind = getattr(getattr(given, "dtype", None), "kind", "O")
         kind = np.asarray(given).dtype.kind if kind == "O" and not is_traced(given) else kind
-        if kind in "iu" and not is_traced(given) and not precision.is_wide():
+        if kind in "iu" and not is_traced(given) and not precision.has_x64():
             kind = "f" if np.nanmax(np.abs(_numbers("", given)), initial=0) > 2**24 else kind
         return jax.dtypes.canonicalize_dtype({"b": bool, "i": int, "u": int}.get(kind, float))
 

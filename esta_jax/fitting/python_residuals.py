@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from esta_jax.core.evaluation import Evaluation
 from esta_jax.fitting.losses import Loss, as_residuals
 from esta_jax.inputs.plain_calls import Map, call_each
 from esta_jax.inputs.python_objective import PythonObjective
@@ -29,7 +30,7 @@ class PythonResiduals(PythonObjective):
         has_aux: bool,
     ) -> None:
         super().__init__(
-            fun, None, search.constraints, args, vectorized, search.blueprint.layout, has_aux
+            fun, None, search.constraints, args, vectorized, search.static.layout, has_aux
         )
         self._fun, self._jac, self._loss, self._space = {"fun": fun}, jac, loss, search.inputs.space
         self.has_jac, self.rows = jac is not None, 0
@@ -40,8 +41,7 @@ class PythonResiduals(PythonObjective):
         self._points, self._latest = list(points), []
         return super().measure(points, mapper)
 
-    def slopes(self, points: np.ndarray, mapper: Map) -> np.ndarray:
-        """The gradient, and then the rows of the Gauss-Newton matrix."""
+    def derivatives(self, points: np.ndarray, mapper: Map) -> Evaluation:
         known = {x.tobytes(): r for x, r in zip(self._points, self._latest, strict=False)}
         rows = []
         for x, beside in zip(points, self._beside(points), strict=True):
@@ -53,8 +53,9 @@ class PythonResiduals(PythonObjective):
                 slopes = np.where(np.isfinite(slopes), slopes, 0)
                 terms = self._loss.terms(np, residuals)
                 columns = 2 * np.vstack([terms.scores, terms.weights * slopes])
-                rows.append((columns @ slopes.T).ravel())
-        return np.array(rows)
+                rows.append(columns @ slopes.T)
+        products = np.array(rows)
+        return Evaluation(None, products[:, 0], products[:, 1:])
 
     def residuals(self, points: np.ndarray, mapper: Map = map) -> np.ndarray:
         """A row for each point."""

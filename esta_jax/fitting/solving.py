@@ -4,14 +4,11 @@ import concurrent.futures
 import dataclasses
 from typing import Any, NamedTuple
 
+from esta_jax.api.auxiliary import with_aux
+from esta_jax.api.false_lows import drive_past_false_lows
 from esta_jax.api.minimize import minimize
 from esta_jax.api.warm_start import with_evaluated
-from esta_jax.drivers.choice import drive
-from esta_jax.drivers.extras import with_aux
-from esta_jax.drivers.false_lows import drive_past_false_lows
-from esta_jax.drivers.gathering import presented
-from esta_jax.drivers.interrupts import as_interrupted
-from esta_jax.drivers.widening import in_enough_precision
+from esta_jax.api.widening import in_enough_precision
 from esta_jax.fitting.completing import completed, prepare
 from esta_jax.fitting.losses import Loss, SummedLoss
 from esta_jax.fitting.measurements import Measurements
@@ -21,12 +18,12 @@ from esta_jax.inputs.call import Call
 from esta_jax.inputs.controls import read_controls
 from esta_jax.inputs.reading import check_call, python_call, read_call, read_search
 from esta_jax.results.result import Result
-from esta_jax.solvers.auto.special import can_be_special, special
+from esta_jax.runners.gathering import presented
+from esta_jax.runners.interrupts import as_interrupted
+from esta_jax.runners.routes import drive
 
 _SEARCH = "x0 integrality constraints solver key max_evals target trials history minima log"
 _CONTROLS = "progress callback max_time checkpoint devices workers"
-# A step solves for all parameters at once, which beyond this many costs more than it saves.
-_MOST_PARAMETERS = 100
 
 
 class Data(NamedTuple):
@@ -42,13 +39,13 @@ def solve(fun: Any, lower: Any, upper: Any, loss: Loss | None, data: Data, optio
 
     def read(lower: Any, upper: Any, x0: Any) -> Call[Any]:
         call = _read(fun, lower, upper, loss, options | {"x0": x0})
-        call = _with_matrix(call) if loss else call
+        call = _with_residuals(call) if loss else call
         call = dataclasses.replace(call, measurements=data.measured)
         return with_evaluated(call, options.get("evaluated"))
 
     def run(call: Call[Any]) -> Result:
         inputs, omitted = call.inputs, data.measured.omitted if data.measured else 0
-        dtype = call.blueprint.layout.dtype
+        dtype = call.static.layout.dtype
         problem = Problem(inputs.space, inputs.limits, loss, omitted, data.wanted, dtype)
         prepared = prepare(call) if loss else []
         result = drive(call) if loss else drive_past_false_lows(call)
@@ -83,12 +80,7 @@ def _read(fun: Any, lower: Any, upper: Any, loss: Loss | None, options: Any) -> 
     return python_call(objective, search, controls)
 
 
-def _with_matrix(call: Call[Any]) -> Call[Any]:
-    """With Levenberg-Marquardt descents, if they suit the call."""
-    blueprint, objective = call.blueprint, call.objective
-    suits = can_be_special(blueprint.solver) and blueprint.layout.size <= _MOST_PARAMETERS
-    suits = suits and call.inputs.space.whole is None
-    if not (suits and (isinstance(objective, PythonResiduals) or objective.has_forward_mode)):
-        return call
-    solver = special(blueprint.solver, _takes_matrix=True)
-    return dataclasses.replace(call, blueprint=dataclasses.replace(blueprint, solver=solver))
+def _with_residuals(call: Call[Any]) -> Call[Any]:
+    """It offers the Gauss-Newton matrix, if the residuals have a Jacobian."""
+    has_jacobian = isinstance(call.objective, PythonResiduals) or call.objective.has_forward_mode
+    return dataclasses.replace(call, static=call.static.with_features(has_residuals=has_jacobian))

@@ -1,6 +1,7 @@
-"""The one value that the user's arguments become, and that every driver takes."""
+"""The one value that the user's arguments become, and that every runner takes."""
 
 import dataclasses
+import functools
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -9,12 +10,10 @@ import numpy as np
 from jax import Array
 
 from esta_jax.core.limits import Limits
-from esta_jax.core.protocol import Solver, Tuning
+from esta_jax.core.protocol import Features, Solver, Traits, Tuning
 from esta_jax.inputs.controls import Controls
 from esta_jax.inputs.layout import Layout, is_traced
 from esta_jax.inputs.space import Space
-from esta_jax.solvers.auto.solver import Auto
-from esta_jax.solvers.auto.surrogate.solver import modelled
 
 F = TypeVar("F")
 
@@ -26,7 +25,7 @@ _NEARLY_FEASIBLE = 1e-6
 
 
 class Evaluated(NamedTuple):
-    """Earlier evaluations: flat points, and for each its value and any constraints' levels."""
+    """Earlier evaluations: flat points, and for each its value and any constraints' values."""
 
     points: Any
     answers: Any
@@ -34,11 +33,13 @@ class Evaluated(NamedTuple):
     def ranking(self, limits: Limits | None) -> Any:
         """The rows, from the best to the worst."""
         xp: Any = jnp if is_traced((self, limits)) else np
-        values, levels = self.answers[:, 0], self.answers[:, 1:]
+        values, constraints = self.answers[:, 0], self.answers[:, 1:]
         keys = [xp.where(xp.isnan(values), np.inf, values)]
         if limits is not None:
             with np.errstate(invalid="ignore"):
-                excess = xp.max(xp.maximum(limits.lower - levels, levels - limits.upper), 1)
+                excess = xp.max(
+                    xp.maximum(limits.lower - constraints, constraints - limits.upper), 1
+                )
             keys += [xp.maximum(excess, _NEARLY_FEASIBLE), keys[0] == np.inf]
         return xp.lexsort(tuple(keys))
 
@@ -83,44 +84,40 @@ class Inputs(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Blueprint:
+class StaticSettings:
     """All that a program is compiled for, apart from the objective.
 
     Attributes:
         solver: With a slot for each entry of `Inputs.tuning`.
         given: The user's solver with its values, unless they are traced. No program reads it.
-        is_wide: Whether the search has JAX's 64-bit mode, whatever the caller's code has.
-        is_costly: Whether the solver is to be sparing with points.
-        workers: For values from Python, whose driver says what each point cost: it fills each batch
-            to a multiple of this. It is 0 for a compiled objective.
+        x64: Whether the search has JAX's 64-bit mode, whatever the caller's code has.
     """
 
     solver: Solver
+    features: Features
     layout: Layout
     trials: int
     history: bool
-    is_wide: bool
-    is_costly: bool = True
-    workers: int = 0
+    x64: bool
     given: Solver | None = dataclasses.field(default=None, compare=False)
 
+    @functools.cached_property
+    def traits(self) -> Traits:
+        return self.solver._traits(self.features)
+
     @property
-    def shuns_repeats(self) -> bool:
-        """The published algorithms, and a user's own, get every evaluation that they ask for."""
-        return isinstance(self.solver._as_given(), Auto) and not self.layout.seeds
+    def width(self) -> int:
+        """The runner fills each batch to a multiple of this, with the spare rows that end it."""
+        is_filled = self.features.is_external and not self.features.has_gradient
+        return self.traits.width if is_filled else 1
 
     @property
     def spares(self) -> int:
-        """The rows that end each batch, only to fill it. Many of them may be known points too."""
-        return 3 * max(self.workers - 1, 0)
+        """More than could be needed, since many of them may be known points too."""
+        return 3 * (self.width - 1)
 
-    def for_python(self, has_gradient: bool) -> "Blueprint":
-        solver, workers = self.solver, 1
-        is_ours = type(solver).__module__.startswith("esta_jax.")
-        if is_ours and isinstance(solver, Auto) and not has_gradient:
-            workers = solver.width or 1
-            solver = modelled(solver, self.layout.size)
-        return dataclasses.replace(self, solver=solver, workers=workers)
+    def with_features(self, **features: Any) -> "StaticSettings":
+        return dataclasses.replace(self, features=self.features._replace(**features))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,7 +135,7 @@ class Call(Generic[F]):
     objective: F
     args: tuple
     inputs: Inputs
-    blueprint: Blueprint
+    static: StaticSettings
     controls: Controls
     has_trials: bool
     measurements: Any = None

@@ -88,7 +88,7 @@ def _read_path(checkpoint: Any) -> Path:
 def _read_workers(workers: Any) -> Map | int:
     if callable(workers):
         return workers
-    if checks.whole("workers", workers, minimum=-1) == 0:
+    if checks.integer("workers", workers, minimum=-1) == 0:
         raise ValueError(
             "workers must be a count, -1 for every core, or a function like map, not 0."
         )

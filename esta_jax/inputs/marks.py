@@ -11,11 +11,11 @@ from esta_jax.inputs.space import Space, read_marks
 
 def with_integrality(layout: Layout, space: Space, integrality: Any) -> Space:
     """The space with its whole coordinates marked, their bounds rounded inward and `x0` rounded."""
-    whole, xp = read_marks("integrality", layout, integrality), jnp if is_traced(space) else np
-    if whole is None:
+    integer, xp = read_marks("integrality", layout, integrality), jnp if is_traced(space) else np
+    if integer is None:
         return space
-    lower = xp.where(whole, xp.ceil(space.lower) + 0.0, space.lower)
-    upper = xp.where(whole, xp.floor(space.upper), space.upper)
+    lower = xp.where(integer, xp.ceil(space.lower) + 0.0, space.lower)
+    upper = xp.where(integer, xp.floor(space.upper), space.upper)
     if xp is np and np.any(lower > upper):
         i = int(np.argmax(lower > upper))
         raise ValueError(
@@ -25,8 +25,8 @@ def with_integrality(layout: Layout, space: Space, integrality: Any) -> Space:
     x0 = space.x0
     if x0 is not None:
         inside = (x0 >= space.lower) & (x0 <= space.upper)
-        x0 = xp.where(whole & inside, xp.clip(xp.round(x0), lower, upper), x0)
-    return Space(lower, upper, x0, whole)
+        x0 = xp.where(integer & inside, xp.clip(xp.round(x0), lower, upper), x0)
+    return Space(lower, upper, x0, integer)
 
 
 def with_logarithms(layout: Layout, space: Space, log: Any) -> Space:
@@ -35,7 +35,7 @@ def with_logarithms(layout: Layout, space: Space, log: Any) -> Space:
     if marks is None:
         return space
     faults = {
-        "is a whole number too. Choose one, or search for its exponent.": space.whole,
+        "is a whole number too. Choose one, or search for its exponent.": space.integer,
         "needs a lower bound above 0. The default solver searches from 0 without log.": (
             None if is_traced(space.lower) else space.lower <= 0
         ),

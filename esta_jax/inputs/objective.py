@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esta_jax.core.protocol import Solver
+from esta_jax.core.evaluation import Derivatives, Evaluation
 from esta_jax.inputs.constraint import as_levels
 from esta_jax.inputs.functions import Detailed, Details, Functions
 from esta_jax.inputs.layout import Layout, is_traced
@@ -62,7 +62,7 @@ class Objective:
     _is_fit = False
 
     def __init__(self, functions: Functions, layout: Layout, data: list[Any]) -> None:
-        self.level_shapes: list[tuple[int, ...]] = []
+        self.constraint_shapes: list[tuple[int, ...]] = []
         callers_promotion = Promotion.current()
 
         def objective(x: Array, data: list[Any]) -> tuple[Array, Array | None, Details]:
@@ -72,7 +72,7 @@ class Objective:
             self._is_fit = isinstance(fun, Fitted)
             value, details = value if isinstance(fun, Detailed) else (value, Details())
             levels = [as_levels(jnp, g, i).astype(layout.dtype) for i, g in enumerate(returned)]
-            self.level_shapes = [level.shape for level in levels]
+            self.constraint_shapes = [level.shape for level in levels]
             joined = jnp.concatenate([level.ravel() for level in levels]) if levels else None
             return as_scalar(value, layout.dtype), joined, details
 
@@ -229,28 +229,29 @@ class Objective:
     def constraints_safely(self) -> jax.stages.Wrapped:
         return jax.jit(guarded(self.constraints))
 
-    def with_matrix(self, x: Array, data: list[Any]) -> tuple[Array, None, Array]:
-        """`with_gradient`, where the rows of the Gauss-Newton matrix follow the gradient."""
+    def evaluation(
+        self, x: Array, data: list[Any], derivatives: Derivatives | None, merit: Merit
+    ) -> Evaluation:
+        """All that a solver gets at `x`."""
+        if derivatives is None:
+            value, constraints = self.measure(x, data)
+            return Evaluation(value, constraints=constraints)
+        if derivatives == "gauss_newton":
+            return self._with_gauss_newton(x, data)
+        if derivatives == "gradient":
+            value, constraints, gradient = self.with_gradient(x, data, merit)
+            return Evaluation(value, gradient, constraints=constraints)
+        # Apart, so that a value that is NaN beyond a limit leaves the constraints their gradients.
+        value, constraints, gradient = self.with_gradient(x, data, lambda value, _: value)
+        return Evaluation(value, gradient, None, constraints, self.constraints(x, data)[1])
+
+    def _with_gauss_newton(self, x: Array, data: list[Any]) -> Evaluation:
         value, details, slopes = self.linearized(x, data)
-        # A descent goes on without a slope that is NaN, or too large to be squared.
+        # A descent goes on without a derivative that is NaN, or too large to be squared.
         slopes = jnp.where((slopes**2 < jnp.inf) | jnp.isinf(slopes), slopes, 0)
         columns = 2 * jnp.vstack([details.scores, details.weights * slopes])
-        products = jnp.matmul(columns, slopes.T, precision="highest")
-        return value, None, products.ravel().astype(x.dtype)
-
-    def with_jacobian(self, x: Array, data: list[Any]) -> tuple[Array, Any, Array]:
-        """`measure`, and the gradients of the value and of each level, end to end."""
-        # Apart, so that a value that is NaN beyond a limit leaves the levels their slopes.
-        value, levels, gradient = self.with_gradient(x, data, lambda value, _: value)
-        return value, levels, jnp.append(gradient, self.constraints(x, data)[1])
-
-    def derived(self, x: Array, data: list[Any], solver: Solver, merit: Merit) -> tuple[Any, ...]:
-        """`measure`, and the derivatives that this solver takes."""
-        if solver._takes_matrix:
-            return self.with_matrix(x, data)
-        if solver._takes_jacobian:
-            return self.with_jacobian(x, data)
-        return self.with_gradient(x, data, merit)
+        products = jnp.matmul(columns, slopes.T, precision="highest").astype(x.dtype)
+        return Evaluation(value, products[0], products[1:])
 
     def forward_gradient(self, x: Array, data: list[Any], merit: Merit) -> Array:
         """One coordinate at a time, so that memory stays proportional to n."""

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from esta_jax.core.evaluation import Evaluation
 from esta_jax.core.limits import Limits
 from esta_jax.inputs.constraint import Constraint, as_levels, read_limits
 from esta_jax.inputs.functions import split_aux
@@ -109,9 +110,9 @@ class PythonObjective:
             for future in places:
                 future.cancel()
 
-    def slopes(self, points: np.ndarray, mapper: Map) -> np.ndarray:
-        """The derivatives that the solver takes, at points that have just been measured."""
-        return self.gradients(points)
+    def derivatives(self, points: np.ndarray, mapper: Map) -> Evaluation:
+        """Those of the objective alone, at points that have just been measured."""
+        return Evaluation(None, self.gradients(points))
 
     def gradients(self, points: np.ndarray) -> np.ndarray:
         if self.jac is None:

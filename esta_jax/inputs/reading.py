@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from esta_jax.core import checks, precision
-from esta_jax.core.protocol import Solver
+from esta_jax.core.protocol import Features
 from esta_jax.inputs import scalars
-from esta_jax.inputs.call import Blueprint, Call, Inputs
+from esta_jax.inputs.call import Call, Inputs, StaticSettings
 from esta_jax.inputs.constraint import Constraint, read_constraints, read_limits
 from esta_jax.inputs.controls import Controls
 from esta_jax.inputs.functions import WithAux, takes
@@ -21,9 +21,7 @@ from esta_jax.inputs.space import Space, is_staging, read_space, with_seeds
 from esta_jax.inputs.tracing import trace
 from esta_jax.inputs.trees import check_nesting
 from esta_jax.solvers import registry
-from esta_jax.solvers.auto.special import can_be_special, special
-from esta_jax.solvers.auto.under_constraints import under_constraints
-from esta_jax.solvers.stochastic import Stochastic
+from esta_jax.solvers.constrained import Constrained
 from esta_jax.solvers.sweeping import read_tuning
 from esta_jax.xla.placement import beside_python
 from esta_jax.xla.settings import library_settings
@@ -38,7 +36,7 @@ class Search(NamedTuple):
     """What is to be searched and how, before the objective is known."""
 
     inputs: Inputs
-    blueprint: Blueprint
+    static: StaticSettings
     constraints: tuple[Constraint, ...]
     has_trials: bool
 
@@ -64,7 +62,7 @@ def read_search(
     """The arguments of `minimize` of these names."""
     check_not_forked()
     constraints, given = read_constraints(constraints), registry.resolve(solver)
-    count = 1 if trials is None else checks.whole("trials", trials, maximum=MAX_TRIALS)
+    count = 1 if trials is None else checks.integer("trials", trials, maximum=MAX_TRIALS)
     layout, space = read_space(lower, upper, x0)
     if count * layout.size > _MAX_ANSWER_SIZE:
         raise ValueError(
@@ -73,33 +71,32 @@ def read_search(
         )
     space = with_logarithms(layout, with_integrality(layout, space, integrality), log)
     solver, tuning = read_tuning(given, jax.eval_shape(Space.box, space), bool(constraints))
-    solver = under_constraints(solver, layout.size) if constraints else solver
-    if minima is not None:
-        if stochastic or space.whole is not None:
-            raise ValueError(
-                "minima needs exact values and real coordinates: no stochastic, no integrality."
-            )
-        solver = special(_default("minima", solver), _minima=checks.whole("minima", minima))
+    features = Features(
+        size=layout.size,
+        has_constraints=bool(constraints),
+        has_integers=space.integer is not None,
+        is_stochastic=bool(stochastic),
+        minima=0 if minima is None else checks.integer("minima", minima),
+    )
+    if features.minima and (stochastic or features.has_integers):
+        raise ValueError(
+            "minima needs exact values and real coordinates: no stochastic, no integrality."
+        )
+    if not solver._traits(features).handles_constraints and constraints:
+        solver = Constrained(solver)
     if stochastic:
-        solver = Stochastic(**dataclasses.asdict(_default("stochastic", solver)))
         layout, space = with_seeds(layout, space)
     inputs = Inputs(
         space=space,
         key=scalars.read_key(key),
         target=scalars.read_target(target, layout.dtype),
-        max_evals=scalars.read_budget(max_evals, solver, layout.size),
+        max_evals=scalars.read_budget(max_evals, solver, features),
         data=[],
         tuning=tuning,
     )
-    blueprint = Blueprint(solver, layout, count, bool(history), precision.is_wide())
-    blueprint = dataclasses.replace(blueprint, given=None if is_traced(tuning) else given)
-    return Search(inputs, blueprint, constraints, trials is not None)
-
-
-def _default(feature: str, solver: Solver) -> Solver:
-    if not can_be_special(solver):
-        raise ValueError(f'{feature} needs the default solver, "auto", and no constraints.')
-    return solver
+    static = StaticSettings(solver, features, layout, count, bool(history), precision.has_x64())
+    static = dataclasses.replace(static, given=None if is_traced(tuning) else given)
+    return Search(inputs, static, constraints, trials is not None)
 
 
 def read_call(
@@ -116,7 +113,7 @@ def read_call(
     args = check_call(fun, args, search, controls, jit, vectorized, jac)
     if jit:
         return _jax_call(WithAux(fun) if has_aux else fun, args, search, controls)
-    layout = search.blueprint.layout
+    layout = search.static.layout
     objective = PythonObjective(
         fun, jac, search.constraints, args, bool(vectorized), layout, bool(has_aux)
     )
@@ -132,7 +129,7 @@ def check_call(
     check_nesting("fun", fun)
     check_nesting("args", args)
     _check_route(jit, vectorized, jac, controls)
-    if jac is not None and search.blueprint.layout.seeds:
+    if jac is not None and search.static.features.is_stochastic:
         raise ValueError("stochastic takes no jac. Leave it out, or write fun with jax.numpy.")
     if not jit and (is_traced((search.inputs, args, fun)) or is_staging()):
         raise ValueError(
@@ -140,7 +137,7 @@ def check_call(
             "Call minimize outside them, or write fun with jax.numpy."
         )
     args = args if isinstance(args, tuple) else (args,)
-    if search.blueprint.layout.seeds and not takes(fun, 2 + len(args), follow_wrapped=False):
+    if search.static.features.is_stochastic and not takes(fun, 2 + len(args), follow_wrapped=False):
         raise TypeError("With stochastic=True, fun must take (x, key, *args), with a JAX key.")
     return args
 
@@ -148,21 +145,22 @@ def check_call(
 def python_call(
     objective: PythonObjective, search: Search, controls: Controls
 ) -> Call[PythonObjective]:
-    inputs, blueprint = jax.device_get(search.inputs), search.blueprint
+    inputs, static = jax.device_get(search.inputs), search.static.with_features(is_external=True)
     if search.constraints:
-        with precision.mode(blueprint.is_wide), beside_python():
+        with precision.mode(static.x64), beside_python():
             x = _fixed_point(inputs.space)
         inputs = inputs._replace(limits=objective.read_limits(x))
-    return Call(objective, objective.args, inputs, blueprint, controls, search.has_trials)
+    return Call(objective, objective.args, inputs, static, controls, search.has_trials)
 
 
 def _jax_call(fun: Any, args: tuple, search: Search, controls: Controls) -> Call[Objective]:
-    inputs, blueprint, constraints, has_trials = search
-    objective, data = trace(((fun, [one.fun for one in constraints]), args), blueprint.layout)
-    limits = read_limits(constraints, objective.level_shapes, blueprint.layout.dtype)
+    inputs, static, constraints, has_trials = search
+    objective, data = trace(((fun, [one.fun for one in constraints]), args), static.layout)
+    limits = read_limits(constraints, objective.constraint_shapes, static.layout.dtype)
     inputs = inputs._replace(data=data, limits=limits)
-    blueprint = dataclasses.replace(blueprint, is_costly=objective.is_costly or bool(constraints))
-    return Call(objective, args, inputs, blueprint, controls, has_trials)
+    is_costly = objective.is_costly or bool(constraints)
+    static = static.with_features(is_costly=is_costly, has_gradient=objective.mode is not None)
+    return Call(objective, args, inputs, static, controls, has_trials)
 
 
 @library_settings()

@@ -62,7 +62,7 @@ class UpperBound(Objective):
             value, *others = objective.evaluate(x, data)
             return value + MARGIN * _value_and_error(objective, x, data)[1], *others
 
-        self.level_shapes = objective.level_shapes
+        self.constraint_shapes = objective.constraint_shapes
         self._trace(bound, layout, data)
 
 

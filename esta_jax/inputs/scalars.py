@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from esta_jax.core import checks
-from esta_jax.core.protocol import Solver
+from esta_jax.core.protocol import Features, Solver, paper_budget
 from esta_jax.inputs.layout import is_traced
 
 
@@ -30,13 +30,16 @@ def read_key(key: Any) -> Any:
     )
 
 
-def read_budget(max_evals: Any, solver: Solver, size: int) -> Any:
+def read_budget(max_evals: Any, solver: Solver, features: Features) -> Any:
     """The cap on `nfev + ngev`, in the widest integer that JAX's mode has."""
     counter = jax.dtypes.canonicalize_dtype(np.int64)
     limit = int(np.iinfo(counter).max)
     if max_evals is None:
-        return np.asarray(min(solver._default_budget(size), limit), counter)
-    budget = checks.whole("max_evals", max_evals)
+        usual = (
+            10**6 * max(features.size, 10) if solver.stops_itself else paper_budget(features.size)
+        )
+        return np.asarray(min(usual * solver._traits(features).budget_factor, limit), counter)
+    budget = checks.integer("max_evals", max_evals)
     if budget > limit:
         raise ValueError(
             f"max_evals={max_evals} is above the limit of {limit:,} that {counter} can count. "

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from esta_jax.core.box import Box
 from esta_jax.core.logarithms import Logarithms
-from esta_jax.core.random import SEEDS
+from esta_jax.core.random import LARGEST_SEED, SEEDS
 from esta_jax.inputs.functions import Constant
 from esta_jax.inputs.layout import Layout, is_traced
 from esta_jax.inputs.trees import Place, shape_of, zipped
@@ -24,40 +24,39 @@ Vector = Any  # A NumPy array where the input is concrete, and a tracer where it
 
 # A search holds dozens of copies of x, so that one this long takes gigabytes already.
 MOST_COORDINATES = 10_000_000
-_LARGEST_SEED = 2**24
 
 
 class Space(NamedTuple):
     """Flat bounds, infinite on an open side, and the flat starting point if there is one.
 
-    `whole` and `log` mark the whole numbers and the coordinates searched by their logarithms.
+    `integer` and `log` mark the whole numbers and the coordinates searched by their logarithms.
     """
 
     lower: Vector
     upper: Vector
     x0: Vector | None
-    whole: Vector | None = None
+    integer: Vector | None = None
     log: Vector | None = None
 
     @property
     def can_move(self) -> Vector:
         """Whether a coordinate can take a small step."""
         is_open = self.lower < self.upper
-        return is_open if self.whole is None else is_open & ~self.whole
+        return is_open if self.integer is None else is_open & ~self.integer
 
     def logarithms(self) -> Logarithms | None:
         if (marks := self.log) is None:
             return None
         lower, upper, x0 = jax.tree.map(lambda v: jnp.where(marks, jnp.log(v), v), self[:3])
-        return Logarithms(marks, self.box(), Space(lower, upper, x0, self.whole).box())
+        return Logarithms(marks, self.box(), Space(lower, upper, x0, self.integer).box())
 
     def box(self) -> Box:
         box = Box.create(self.lower, self.upper, self.x0)
-        if self.whole is None:
+        if self.integer is None:
             return box
         # The whole numbers on the bounds are to be drawn as often as the others.
-        margin = jnp.where(self.whole, 0.499, 0).astype(box.dtype)
-        return box.replace(low=box.low - margin, high=box.high + margin, whole=self.whole)
+        margin = jnp.where(self.integer, 0.499, 0).astype(box.dtype)
+        return box.replace(low=box.low - margin, high=box.high + margin, integer=self.integer)
 
     def is_valid(self) -> Array:
         """The checks of `read_space`, as a value, for bounds that were traced."""
@@ -103,7 +102,7 @@ def with_seeds(layout: Layout, space: Space) -> tuple[Layout, Space]:
         xp: Any = jnp if is_traced(vector) else np
         return None if vector is None else xp.pad(vector, (0, SEEDS), constant_values=value)
 
-    longer_space = Space(*map(longer, space, (0, _LARGEST_SEED, 0, False, False)))
+    longer_space = Space(*map(longer, space, (0, LARGEST_SEED, 0, False, False)))
     return dataclasses.replace(layout, seeds=SEEDS), longer_space
 
 

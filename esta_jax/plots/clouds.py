@@ -39,7 +39,7 @@ def candidates(operator: str, *, samples: int = 600, ax: Axes | None = None) -> 
         ax: Where to draw.
     """
     name = checks.one_of("operator", operator, _OPERATORS)
-    points, axes = _sample(name, checks.whole("samples", samples)), style.axes_or_new(ax)
+    points, axes = _sample(name, checks.integer("samples", samples)), style.axes_or_new(ax)
     axes.plot(*points.T, ".", markersize=2, color=style.BLUE, label="candidates")
     if name.endswith("translation"):
         axes.plot(*_PATH[:-1].T, "s", color=style.ORANGE, markersize=4, label="archive")

@@ -90,7 +90,7 @@ def _follow(
 ) -> list[np.ndarray]:
     """Each field of the state, at the start and after each iteration."""
     solver, key = registry.resolve(name), scalars.read_key(seed)
-    count = checks.whole("iterations", iterations)
+    count = checks.integer("iterations", iterations)
     state = jax.jit(lambda: solver.init(key, fun, box))()
     if not all(hasattr(state, field) for field in fields):
         raise ValueError(f"{solver!r} has no {' and '.join(fields)}. Choose one such as 'esta'.")

@@ -38,7 +38,7 @@ def get(name: str, dim: int) -> Problem:
         return bbob(function, dim, 1 if instance is None else instance)
     name = checks.one_of("problem", name, [*paper.IDS, *names()])
     name = paper.IDS.get(name, name)
-    return _build(name, checks.whole("dim", dim, 2 if name == "rosenbrock" else 1, MAX_DIM))
+    return _build(name, checks.integer("dim", dim, 2 if name == "rosenbrock" else 1, MAX_DIM))
 
 
 @functools.lru_cache(maxsize=128)

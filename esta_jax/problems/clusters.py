@@ -35,7 +35,7 @@ def lennard_jones(atoms: int) -> Problem:
     >>> round(float(pair.fun([0, 0, 0, 2 ** (1 / 6), 0, 0])), 4), pair.f_min
     (-1.0, -1.0)
     """
-    atoms = checks.whole("atoms", atoms, minimum=2, maximum=_MAX_ATOMS)
+    atoms = checks.integer("atoms", atoms, minimum=2, maximum=_MAX_ATOMS)
     first, second = np.array(np.triu_indices(atoms, 1), np.int32)
 
     def values(columns: Array) -> Array:

@@ -62,11 +62,11 @@ class Localization(Problem):
         """
         from scipy.spatial import KDTree  # Slow to import, and needed only here.
 
-        sensors = checks.whole("sensors", sensors, maximum=_MAX_POINTS)
-        space_dim = checks.whole("space_dim", space_dim, maximum=_MAX_SPACE_DIM)
+        sensors = checks.integer("sensors", sensors, maximum=_MAX_POINTS)
+        space_dim = checks.integer("space_dim", space_dim, maximum=_MAX_SPACE_DIM)
         radio_range = checks.positive("radio_range", radio_range)
         noise = noise if noise == 0 else checks.positive("noise", noise)
-        generator = np.random.default_rng(checks.whole("seed", seed, minimum=0))
+        generator = np.random.default_rng(checks.integer("seed", seed, minimum=0))
         truth = generator.random((sensors, space_dim))
         anchors = _place_anchors(anchors, space_dim, generator)
         points = np.concatenate([truth, anchors])
@@ -184,7 +184,9 @@ def _place_anchors(anchors: Any, space_dim: int, generator: np.random.Generator)
             )
         return np.array([p for p in itertools.product(ticks, repeat=space_dim) if set(p) != {0.5}])
     if anchors is None or np.isscalar(anchors):
-        return generator.random((checks.whole("anchors", anchors, maximum=_MAX_POINTS), space_dim))
+        return generator.random(
+            (checks.integer("anchors", anchors, maximum=_MAX_POINTS), space_dim)
+        )
     anchors = _table("anchors", anchors)
     if anchors.shape[1] != space_dim:
         raise ValueError(f"anchors have {anchors.shape[1]} coordinates; space_dim is {space_dim}.")

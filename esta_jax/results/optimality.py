@@ -37,8 +37,8 @@ class Conditions:
         self._box = box
         self._reach = jnp.abs(x) + jnp.minimum(box_scale(box, x), 1)
         near = eps**0.7 * self._reach
-        at_lower = (x - box.lower <= near) & (box.whole is None or ~box.whole)
-        at_upper = (box.upper - x <= near) & (box.whole is None or ~box.whole) & ~at_lower
+        at_lower = (x - box.lower <= near) & (box.integer is None or ~box.integer)
+        at_upper = (box.upper - x <= near) & (box.integer is None or ~box.integer) & ~at_lower
         levels, jacobian = self._measure(x, inputs)[1], self._slopes(x, inputs)[1]
         near = eps**0.4 * jnp.abs(jacobian) @ jnp.where(box.continuous, self._reach, 0)
         on_lower = (near > 0) & (levels - limits.lower <= near)

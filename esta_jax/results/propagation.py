@@ -42,7 +42,7 @@ def propagated(
             return value, jax.tree.map(lambda one: _errors(jnp, one, factor), changes)
 
     factor = factor_of(covariance, factor)
-    if x.dtype == np.float32 or precision.is_wide():
+    if x.dtype == np.float32 or precision.has_x64():
         each = exactly
         for _ in x.shape[:-1]:
             each = jax.vmap(each)

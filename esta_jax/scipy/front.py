@@ -10,12 +10,12 @@ from scipy.optimize import OptimizeResult
 
 from esta_jax.core import checks, precision
 from esta_jax.core.protocol import Solver
-from esta_jax.drivers.choice import drive
-from esta_jax.drivers.interrupts import as_interrupted
 from esta_jax.inputs.controls import read_controls
 from esta_jax.inputs.plain_calls import ScipyFunction
 from esta_jax.inputs.reading import python_call, read_search
 from esta_jax.inputs.space import is_staging
+from esta_jax.runners.interrupts import as_interrupted
+from esta_jax.runners.routes import drive
 from esta_jax.scipy import arguments
 from esta_jax.scipy.callbacks import Callback
 from esta_jax.scipy.reports import Monitor, with_jac
@@ -171,7 +171,7 @@ def _solve(
         )
     fun = ScipyFunction(func, args, vectorized, box)
     objective = SparingObjective(fun, jac, vectorized, search, max(5, int(members)))
-    cap = None if given.maxiter is None else checks.whole("maxiter", given.maxiter, minimum=0)
+    cap = None if given.maxiter is None else checks.integer("maxiter", given.maxiter, minimum=0)
     monitor = Monitor(given.callback, cap, tol, objective)
     watches = given.callback is not None or cap is not None
     controls = read_controls(given.disp, monitor if watches else None, workers=given.workers)

@@ -80,7 +80,7 @@ def with_jac(found: OptimizeResult, call: Call[SparingObjective], spent: int) ->
     """With the gradient at `x`, by central differences within the box, if the budget has room."""
     x, objective, space = found.x, call.objective, call.inputs.space
     step = _EPSILON ** (1 / 3) * np.clip(np.abs(x), np.minimum(space.upper - space.lower, 1), None)
-    step = step if space.whole is None else step * ~space.whole
+    step = step if space.integer is None else step * ~space.integer
     above, below = (np.clip(x + way * step, space.lower, space.upper) for way in (1, -1))
     moved, gradient = np.eye(x.size, dtype=bool)[above > below], np.zeros_like(x)
     if not np.isfinite(found.fun) or spent + 2 * len(moved) > call.inputs.max_evals:

@@ -28,7 +28,7 @@ class SparingObjective(PythonObjective):
         self, fun: Callable[..., Any], jac: Any, vectorized: bool, search: Search, members: int
     ) -> None:
         """It remembers the latest points, for a population of so many `members`."""
-        layout, self._bounded = search.blueprint.layout, search.constraints
+        layout, self._bounded = search.static.layout, search.constraints
         super().__init__(fun, jac, (), (), vectorized, layout)
         self._levels_alone = PythonObjective(None, None, self._bounded, (), vectorized, layout)
         self._walls: tuple[Any, Any] | None = None

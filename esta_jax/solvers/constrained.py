@@ -20,15 +20,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from esta_jax.core import random
-from esta_jax.core.lanes import choose
+from esta_jax.core.batching import choose
+from esta_jax.core.evaluation import Evaluation
 from esta_jax.core.limits import Limits
-from esta_jax.core.protocol import Ask, Batch, Findings, Phase, Solver, Task
+from esta_jax.core.protocol import Ask, Batch, Features, Known, Phase, Report, Solver, Task, Traits
 from esta_jax.core.pytree import Record
 from esta_jax.core.status import Status
 from esta_jax.core.units import epsilon, spread
 
 _PROBE, _SURVEY, _SETTLE, _RESCUE, _SEEK, _WAIT, _RESTORE, _FINAL = range(8)
-_INHERITED = ("lockstep", "_knows_lattice", "_runs_apart", "_block", "_state_version")
 _PROBES = 24
 _FIRST_PENALTY = 10.0
 # Each survey's penalty is this many times the last one's.
@@ -51,15 +51,15 @@ _FIRST_BARRIER, _FADING, _BARRIER_ROUNDS = 1e-2, 20.0, 6
 
 
 class Point(Record):
-    """A point with the objective's value and the constraints' levels there."""
+    """A point with the objective's value and the constraints' there."""
 
     x: Array
     f: Array
-    levels: Array
+    constraints: Array
 
 
 class Lagrangian(Record):
-    """What the inner solver minimizes. Dividing by the units makes one penalty suit every level."""
+    """What the inner solver minimizes. Dividing by the units makes one penalty suit them all."""
 
     unit: Array
     units: Array
@@ -67,38 +67,43 @@ class Lagrangian(Record):
     penalty: Array
     barrier: Array
 
-    def residual(self, levels: Array, limits: Limits) -> Array:
+    @property
+    def in_users_units(self) -> Array:
+        """The multipliers."""
+        return self.multipliers * self.unit / jnp.where(self.units > 0, self.units, 1)
+
+    def residual(self, constraints: Array, limits: Limits) -> Array:
         """0 where a constraint is met, and also is either tight or without a multiplier."""
-        shifted = levels + self.units * (self.multipliers / self.penalty)
+        shifted = constraints + self.units * (self.multipliers / self.penalty)
         below, above = shifted < limits.lower, shifted > limits.upper
-        gap = levels - jnp.where(below, limits.lower, jnp.where(above, limits.upper, 0))
-        tight = below | above | jnp.isnan(levels)
+        gap = constraints - jnp.where(below, limits.lower, jnp.where(above, limits.upper, 0))
+        tight = below | above | jnp.isnan(constraints)
         return jnp.where(tight, gap / self.units, -self.multipliers / self.penalty)
 
-    def value(self, f: Array, levels: Array, limits: Limits) -> Array:
-        residual = self.residual(levels, limits)
-        price = jnp.sum(residual * (self.multipliers + self.penalty / 2 * residual), -1)
-        for room in (levels - limits.lower, limits.upper - levels):
+    def value(self, f: Array, constraints: Array, limits: Limits) -> Array:
+        residual = self.residual(constraints, limits)
+        term = jnp.sum(residual * (self.multipliers + self.penalty / 2 * residual), -1)
+        for room in (constraints - limits.lower, limits.upper - constraints):
             room = jnp.where((self.barrier > 0) & (room < jnp.inf), room / self.units, 1)
-            price -= jnp.sum(self.barrier * jnp.log(room + epsilon(room)), -1)
-        return f + self.unit * price
+            term -= jnp.sum(self.barrier * jnp.log(room + epsilon(room)), -1)
+        return f + self.unit * term
 
-    def in_finer_units(self, levels: Array, limits: Limits) -> "Lagrangian":
+    def in_finer_units(self, constraints: Array, limits: Limits) -> "Lagrangian":
         """With the first penalty, and each unit shrunk until its multiplier is about 1.
 
-        A huge multiplier shows a level that varies far less here than over the box, as an
+        A huge multiplier shows a constraint that varies far less here than over the box, as an
         exponential does. In its old unit, no penalty could tell a miss from a hit.
         """
-        multipliers = self.multipliers + self.penalty * self.residual(levels, limits)
+        multipliers = self.multipliers + self.penalty * self.residual(constraints, limits)
         factors = jnp.where(jnp.abs(multipliers) > _HUGE_MULTIPLIER, jnp.abs(multipliers), 1)
         first = _first_lagrangian(self.unit, self.units / factors)
         return first.replace(multipliers=multipliers / factors)
 
-    def distance(self, levels: Array, limits: Limits) -> Array:
-        """How far the levels are from lying a little inside all limits."""
+    def distance(self, constraints: Array, limits: Limits) -> Array:
+        """How far the constraints are from lying a little inside all limits."""
         margin = jnp.minimum(_INSIDE * self.units, (limits.upper - limits.lower) / 4)
         inner = limits.replace(lower=limits.lower + margin, upper=limits.upper - margin)
-        return jnp.sum(inner.excess(levels) / self.units, -1)
+        return jnp.sum(inner.excess(constraints) / self.units, -1)
 
 
 class Rounds(Record):
@@ -112,7 +117,7 @@ class Rounds(Record):
         merit: Its value to the inner solver.
         champion: The lowest feasible point that a round came to rest at, or else the first point.
         found: Whether there is such a feasible point.
-        prices: The multipliers there.
+        multipliers: The multipliers there.
         bound: The lowest merit of the last survey.
         residual: The largest residual after the last round.
         rounds: Local rounds since the last survey.
@@ -130,7 +135,7 @@ class Rounds(Record):
     merit: Array
     champion: Point
     found: Array
-    prices: Array
+    multipliers: Array
     bound: Array
     residual: Array
     surveys: Array
@@ -144,12 +149,9 @@ class Rounds(Record):
 
 @dataclasses.dataclass(frozen=True)
 class Constrained(Solver):
-    """`inner` under constraints. A batch's `values` are the merit, and `measured` the raw ones."""
+    """`inner` under constraints. A batch's `values` are those of the merit function."""
 
     inner: Solver
-
-    def __post_init__(self) -> None:
-        self._settle(**{name: getattr(self.inner, name) for name in _INHERITED})
 
     def __repr__(self) -> str:
         return repr(self.inner)
@@ -168,51 +170,39 @@ class Constrained(Solver):
     def hits(self, state: Rounds) -> Array | None:
         return None if self.inner.hits(state.inner) is None else state.hits
 
-    def _as_given(self) -> Solver:
-        return self.inner
+    def _traits(self, features: Features) -> Traits:
+        factor = 1 if self.stops_itself else _TIMED_ROUNDS
+        inner = self.inner._traits(_without_constraints(features))
+        return inner._replace(merit=_merit, handles_constraints=True, width=1, budget_factor=factor)
 
-    def _default_budget(self, n: int) -> int:
-        return self.inner._default_budget(n) * (1 if self.stops_itself else _TIMED_ROUNDS)
-
-    def _has_lead(self, state: Rounds) -> Array:
-        return state.stage != _WAIT
-
-    def _recalled(self, state: Rounds, findings: Findings) -> Rounds:
-        # These serve the result of a search that is over. One that goes on measures them anew.
-        hits = state.hits if findings.hits is None else findings.hits
-        ones = jnp.ones_like(state.prices)
-        known = _first_lagrangian(ones[0], ones).replace(multipliers=findings.multipliers)
-        return state.replace(hits=hits, lagrangian=known)
-
-    def _prices(self, state: Rounds, limits: Limits, is_final: bool) -> Array:
-        now, stage = state.lagrangian, jnp.asarray(_FINAL if is_final else state.stage)
-        if is_final:
-            now = now.replace(multipliers=jnp.where(state.found, state.prices, now.multipliers))
-        scalars = jnp.stack([stage.astype(now.unit.dtype), now.unit, now.penalty])
-        return jnp.hstack(
-            [scalars, now.units, now.multipliers, now.barrier, limits.lower, limits.upper]
+    def _report(self, state: Rounds, task: Task) -> Report:
+        assert task.limits is not None
+        now = state.lagrangian
+        final = now.replace(multipliers=jnp.where(state.found, state.multipliers, now.multipliers))
+        return Report(
+            has_lead=state.stage != _WAIT,
+            multipliers=final.in_users_units,
+            weights=_weights(state.stage, now, task.limits),
+            final_weights=_weights(jnp.asarray(_FINAL), final, task.limits),
         )
 
-    def _merit(self, prices: Array, f: Array, levels: Array) -> Array:
-        stage, now, (lower, upper) = prices[0], _lagrangian(prices), prices[3:].reshape(5, -1)[3:]
-        limits = Limits(lower, upper, upper)
-        violation = jnp.max(limits.excess(levels), -1)
-        value = now.value(f, levels, limits)
-        value = jnp.where((stage == _RESCUE) | (stage == _RESTORE), violation, value)
-        # The first finite value wins a search for one.
-        distance = jnp.where(jnp.isfinite(f), -1, now.distance(levels, limits))
-        value = jnp.where(stage == _SEEK, distance, jnp.where(jnp.isfinite(f), value, jnp.inf))
-        weights = now.multipliers * now.unit / jnp.where(now.units > 0, now.units, 1)
-        return jnp.where(stage == _FINAL, f + jnp.sum(weights * levels, -1), value)
+    def _warm_start(self, state: Rounds, known: Known, task: Task) -> Rounds:
+        if (findings := known.findings) is None:
+            return state
+        # These serve the result of a search that is over. One that goes on measures them anew.
+        hits = state.hits if findings.hits is None else findings.hits
+        ones = jnp.ones_like(state.multipliers)
+        lagrangian = _first_lagrangian(ones[0], ones).replace(multipliers=findings.multipliers)
+        return state.replace(hits=hits, lagrangian=lagrangian)
 
-    def _shortfall(self, state: Rounds, f: Array, levels: Array, limits: Limits) -> Array:
-        units, eps = state.lagrangian.units, epsilon(levels)
+    def _violation(self, state: Rounds, evaluation: Evaluation, limits: Limits) -> Array:
+        units, eps = state.lagrangian.units, epsilon(evaluation.value)
         rounding = eps * jnp.minimum(units, _LARGEST_UNIT)
-        # The spread may be that of far larger levels. So it stands for their rounding only once the
+        # The spread may be that of far larger values. So it stands for their rounding only once the
         # rounds can get no nearer, and only where there is no room between the limits.
         is_at_rest = (state.stage == _RESTORE) | (state.residual <= eps)
         is_excused = is_at_rest & (limits.upper - limits.lower <= rounding)
-        return limits.shortfall(levels, units, jnp.where(is_excused, rounding, 0))
+        return limits.violation(evaluation.constraints, units, jnp.where(is_excused, rounding, 0))
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> Rounds:
         assert task.limits is not None
@@ -222,14 +212,14 @@ class Constrained(Solver):
         return Rounds(
             phase=count,
             nit=count,
-            inner=self.inner.start(key, x, fx, task),
+            inner=self.inner.start(key, x, fx, _for_inner(task)),
             lagrangian=_first_lagrangian(zero + 1, zeros),
             stage=jnp.where(goes_on, _PROBE, _WAIT).astype(jnp.int32),
             lead=first,
             merit=zero + jnp.inf,
             champion=first,
             found=jnp.asarray(False),
-            prices=zeros,
+            multipliers=zeros,
             bound=zero - jnp.inf,
             residual=zero + jnp.inf,
             surveys=count,
@@ -242,7 +232,7 @@ class Constrained(Solver):
         )
 
     def phases(self, task: Task) -> Sequence[Phase]:
-        own = self.inner.phases(task)
+        own = self.inner.phases(_for_inner(task))
         last = len(own) + 1
 
         @functools.cache  # Equal phases stay equal, and so are compiled once.
@@ -260,6 +250,7 @@ class Constrained(Solver):
         )
 
     def _inner_task(self, state: Rounds, task: Task) -> Task:
+        task = _for_inner(task)
         if self.stops_itself:
             return task
         return task.replace(progress=jnp.minimum((task.progress - state.began) * _TIMED_ROUNDS, 1))
@@ -278,7 +269,9 @@ class Constrained(Solver):
         if batch is not None:
             state = _noted(state, batch, task)
         is_local = (state.stage == _SETTLE) | (state.stage == _RESTORE)
-        over = self.inner.done(inner) | (is_local & self.inner._is_settled(inner))
+        over = self.inner.done(inner)
+        if (is_settled := self.inner._report(inner, within).is_local_minimum) is not None:
+            over |= is_local & is_settled
         if not self.stops_itself:
             over |= within.progress >= 1
         over |= (state.stage == _SEEK) & (state.merit <= 0)
@@ -294,12 +287,13 @@ class Constrained(Solver):
         opening = jnp.where(has_value, _SURVEY, jnp.where(has_sought, _WAIT, _SEEK))
         first = old.replace(stage=opening.astype(jnp.int32))
         state = choose((old.stage == _PROBE) | has_sought, first, self._review(old, task))
-        merit = self._merit(
-            self._prices(state, task.limits, False), state.lead.f, state.lead.levels
-        )
+        weights = _weights(state.stage, state.lagrangian, task.limits)
+        merit = _merit(weights, state.lead.f, state.lead.constraints)
         # Not left to `hold`, which cannot undo the replacing of a whole archive.
         begins = (old.phase == last) & ~(state.ended & self.stops_itself)
-        inner = choose(begins, self.inner.start(key, state.lead.x, merit, task), old.inner)
+        inner = choose(
+            begins, self.inner.start(key, state.lead.x, merit, _for_inner(task)), old.inner
+        )
         began = old.began if self.stops_itself else task.progress
         return state.replace(inner=inner, phase=_outer_phase(inner, last), merit=merit, began=began)
 
@@ -308,9 +302,11 @@ class Constrained(Solver):
         limits, lead, now, eps = task.limits, state.lead, state.lagrangian, epsilon(state.merit)
         assert limits is not None
         surveyed, rescued = state.stage == _SURVEY, state.stage == _RESCUE
-        residuals = now.residual(lead.levels, limits)
+        residuals = now.residual(lead.constraints, limits)
         residual = jnp.max(jnp.abs(residuals))
-        feasible = self._shortfall(state, lead.f, lead.levels, limits) == 0
+        feasible = (
+            self._violation(state, Evaluation(lead.f, constraints=lead.constraints), limits) == 0
+        )
         stiffest = now.penalty >= eps**-0.9
         lost = ~(residual < _LOST)
         exhausted = stiffest | lost | (state.rounds >= _MOST_ROUNDS)
@@ -327,12 +323,12 @@ class Constrained(Solver):
         growth = jnp.where(close, 100, jnp.where(rescued, 1e3, jnp.where(slow, 10, 1)))
         stiffer = now.replace(multipliers=updated, penalty=now.penalty * growth, barrier=barrier)
 
-        finer = now.in_finer_units(lead.levels, limits)
+        finer = now.in_finer_units(lead.constraints, limits)
         refines = restores & jnp.any(finer.units < now.units)
         stiffer = choose(refines, finer, stiffer)
 
         wins = rested & (~state.found | (lead.f < state.champion.f))
-        champion, prices = choose(wins, (lead, updated), (state.champion, state.prices))
+        champion, multipliers = choose(wins, (lead, updated), (state.champion, state.multipliers))
         bound, surveys = (
             jnp.where(surveyed, state.merit, state.bound),
             state.surveys + (surveyed | rescued),
@@ -344,7 +340,7 @@ class Constrained(Solver):
         ended = proven | (settled & (surveys >= _MOST_SURVEYS)) | (rescued & ~feasible)
         rescue = settled & ~found & (surveys == 2)
         mild = now.replace(
-            multipliers=prices,
+            multipliers=multipliers,
             barrier=jnp.zeros_like(barrier),
             penalty=_FIRST_PENALTY
             * _STIFFENING ** jnp.minimum(surveys, _MOST_SURVEYS).astype(now.unit.dtype),
@@ -358,7 +354,7 @@ class Constrained(Solver):
             lead=choose(again & (found | lost), champion, lead),
             champion=champion,
             found=found,
-            prices=prices,
+            multipliers=multipliers,
             bound=bound,
             residual=jnp.where(refines, jnp.inf, residual),
             surveys=surveys,
@@ -366,6 +362,39 @@ class Constrained(Solver):
             hits=state.hits if hits is None else jnp.where(surveyed, hits, state.hits),
             ended=ended,
         )
+
+
+def _without_constraints(features: Features) -> Features:
+    """As the inner solver sees the problem. The merit function is no sum of squares."""
+    return features._replace(has_constraints=False, has_residuals=False)
+
+
+def _for_inner(task: Task) -> Task:
+    return task.replace(_features=_without_constraints(task._features))
+
+
+def _weights(stage: Array, now: Lagrangian, limits: Limits) -> Array:
+    """All that `_merit` reads, as one vector, which the objective's program takes."""
+    scalars = jnp.stack([stage.astype(now.unit.dtype), now.unit, now.penalty])
+    return jnp.hstack(
+        [scalars, now.units, now.multipliers, now.barrier, limits.lower, limits.upper]
+    )
+
+
+def _merit(weights: Array, f: Array, constraints: Array) -> Array:
+    stage, unit, penalty = weights[:3]
+    units, multipliers, barrier, lower, upper = weights[3:].reshape(5, -1)
+    now, limits = (
+        Lagrangian(unit, units, multipliers, penalty, barrier),
+        Limits(lower, upper, upper),
+    )
+    violation = jnp.max(limits.excess(constraints), -1)
+    value = now.value(f, constraints, limits)
+    value = jnp.where((stage == _RESCUE) | (stage == _RESTORE), violation, value)
+    # The first finite value wins a search for one.
+    distance = jnp.where(jnp.isfinite(f), -1, now.distance(constraints, limits))
+    value = jnp.where(stage == _SEEK, distance, jnp.where(jnp.isfinite(f), value, jnp.inf))
+    return jnp.where(stage == _FINAL, f + jnp.sum(now.in_users_units * constraints, -1), value)
 
 
 def _outer_phase(inner: Any, last: int) -> Array:
@@ -377,11 +406,6 @@ def _outer_phase(inner: Any, last: int) -> Array:
 def _first_lagrangian(unit: Array, units: Array) -> Lagrangian:
     zeros = jnp.zeros_like(units)
     return Lagrangian(unit, units, zeros, jnp.full_like(unit, _FIRST_PENALTY), zeros)
-
-
-def _lagrangian(prices: Any) -> Lagrangian:
-    units, multipliers, barrier = prices[3:].reshape(5, -1)[:3]
-    return Lagrangian(prices[1], units, multipliers, prices[2], barrier)
 
 
 def _next_barrier(state: Rounds, limits: Limits) -> Array:
@@ -398,10 +422,10 @@ def _ask_probes(key: Array, state: Rounds, task: Task) -> Ask:
 
 def _tell_probes(last: int, key: Array, state: Rounds, batch: Batch, task: Task) -> Rounds:
     """Take the units from the probes. The first round begins at the first with a value, if any."""
-    f, levels = batch.measured
-    units = spread(jnp.column_stack([f, levels]))
+    f, constraints = batch.evaluation.value, batch.evaluation.constraints
+    units = spread(jnp.column_stack([f, constraints]))
     row = jnp.argmax(jnp.isfinite(f))
-    first = Point(batch.points[row], f[row], levels[row])
+    first = Point(batch.points[row], f[row], constraints[row])
     return state.replace(
         lagrangian=_first_lagrangian(units[0], units[1:]),
         lead=first,
@@ -412,13 +436,13 @@ def _tell_probes(last: int, key: Array, state: Rounds, batch: Batch, task: Task)
 
 def _noted(state: Rounds, batch: Batch, task: Task) -> Rounds:
     assert task.limits is not None
-    f, levels = batch.measured
-    beyond = task.limits.excess(levels) > 0
+    f, constraints = batch.evaluation.value, batch.evaluation.constraints
+    beyond = task.limits.excess(constraints) > 0
     state = state.replace(
         blocked=state.blocked | jnp.any(beyond & jnp.isnan(f)[:, None], 0),
         passed=state.passed | jnp.any(beyond & jnp.isfinite(f)[:, None], 0),
     )
     row = jnp.argmin(batch.values)
-    lowest = Point(batch.best, f[row], levels[row]), batch.fbest
+    lowest = Point(batch.best, f[row], constraints[row]), batch.fbest
     lead, merit = choose(batch.fbest < state.merit, lowest, (state.lead, state.merit))
     return state.replace(lead=lead, merit=merit)

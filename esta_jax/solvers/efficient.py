@@ -11,8 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from esta_jax.core import checks
+from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
-from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import STALL, Ask, Batch, Phase, Solver, Task
 from esta_jax.core.state import State
 
@@ -100,7 +100,7 @@ class EfficientSolver(Solver):
 
     def __post_init__(self) -> None:
         self._settle(
-            samples=checks.whole("samples", self.samples),
+            samples=checks.integer("samples", self.samples),
             model=checks.one_of("model", self.model, ("hybrid", "first", "second")),
             tol=None if self.tol is None else checks.positive_setting("tol", self.tol),
             boundary=checks.one_of("boundary", self.boundary, ("redraw", "clip")),

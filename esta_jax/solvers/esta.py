@@ -54,7 +54,7 @@ class ESTA(EfficientSolver):
         self._settle(
             beta=checks.positive_setting("beta", self.beta),
             delta=checks.positive_setting("delta", self.delta),
-            archive=checks.whole("archive", self.archive),
+            archive=checks.integer("archive", self.archive),
         )
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> ESTAState:

@@ -50,7 +50,7 @@ class EXSTA(EfficientSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._settle(archive=checks.whole("archive", self.archive))
+        self._settle(archive=checks.integer("archive", self.archive))
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> EXSTAState:
         one = jnp.ones((), x.dtype)

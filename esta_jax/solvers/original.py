@@ -82,7 +82,7 @@ class OriginalSolver(Solver):
 
     def __post_init__(self) -> None:
         self._settle(
-            samples=checks.whole("samples", self.samples),
+            samples=checks.integer("samples", self.samples),
             boundary=checks.one_of("boundary", self.boundary, ("clip", "redraw")),
         )
 

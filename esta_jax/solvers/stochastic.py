@@ -1,6 +1,6 @@
 """The default solver for the mean of a noisy function.
 
-A point ends in the two seeds of its key, so the solver decides who shares one. CMA-ES
+The solver decides which points share a key. CMA-ES
 compares its candidates on the same keys, and on more of them as the noise starts
 to hide their differences. Now and then a descent by Adam challenges its centre, in a duel on fresh
 keys. The answer is the recent average of the better candidates, which noise shakes less, unless the
@@ -10,24 +10,21 @@ centre wins a duel. Its value is estimated on keys that had no part in choosing 
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from esta_jax.core import random
+from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
-from esta_jax.core.lanes import choose
-from esta_jax.core.protocol import Ask, Batch, Estimate, Findings, Phase, Solver, Task
+from esta_jax.core.protocol import Ask, Batch, Estimate, Known, Phase, Report, Solver, Task
 from esta_jax.core.pytree import Record
-from esta_jax.core.random import SEEDS
 from esta_jax.core.status import Status
 from esta_jax.core.units import box_scale, epsilon, reflect
 from esta_jax.solvers.auto.samplers import cma_es
 from esta_jax.solvers.auto.sizes import filled
-from esta_jax.solvers.auto.solver import Auto
 
 _NOMINATE, _ASSESS, _DUEL, _COMPARE, _DESCEND, _ADAPT = range(6)
 
@@ -134,11 +131,6 @@ class Stochastic(Solver):
     patience: float
     width: int | None
 
-    lockstep: ClassVar[bool] = False
-    _knows_lattice: ClassVar[bool] = True
-    _runs_apart: ClassVar[bool] = True
-    _state_version: ClassVar[int] = 3
-
     @property
     def stops_itself(self) -> bool:
         return self.tol is not None
@@ -149,23 +141,23 @@ class Stochastic(Solver):
     def verdict(self, state: StochasticState) -> Array:
         return state.status
 
-    def _as_given(self) -> Solver:
-        return Auto(self.tol, self.patience, self.width)
-
-    def _estimate(self, state: StochasticState) -> Estimate:
+    def _report(self, state: StochasticState, task: Task) -> Report:
         tally = choose(state.answer.count > 0, state.answer, state.assessed)
-        x = jnp.pad(tally.x, (0, SEEDS))
-        return Estimate(x, tally.mean, tally.stderr, tally.count > 0, state.meets_target)
+        is_known = tally.count > 0
+        return Report(
+            estimate=Estimate(tally.x, tally.mean, tally.stderr, is_known, state.meets_target)
+        )
 
-    def _recalled(self, state: StochasticState, findings: Findings) -> StochasticState:
-        assert findings.stderr is not None
+    def _warm_start(self, state: StochasticState, known: Known, task: Task) -> StochasticState:
+        findings = known.findings
+        assert findings is not None and findings.stderr is not None
         count = jnp.where(findings.stderr >= 0, 2, 0).astype(findings.stderr.dtype)
         return state.replace(
             answer=state.answer.replace(count=count, squares=2 * findings.stderr**2)
         )
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> StochasticState:
-        x, box, zero, count = x[:-SEEDS], _own(task.box), jnp.zeros_like(fx), jnp.int32(0)
+        box, zero, count = task.box, jnp.zeros_like(fx), jnp.int32(0)
         rows = filled(2 * cma_es.usual_population(x.size), self.width or 1)
         run = cma_es.init(x, box_scale(box, x), zero + _FIRST_SIGMA, zero + 1, rows)
         blank, values = Tally(x, zero, zero, zero), jnp.zeros(rows, x.dtype)
@@ -206,10 +198,10 @@ class Stochastic(Solver):
     def _adapt(
         self, key: Array, state: StochasticState, _batch: None, task: Task
     ) -> StochasticState:
-        old, box = state.comparison, _own(task.box)
+        old, box = state.comparison, task.box
         taken = old.taken.astype(old.sums.dtype)
         means = old.sums / taken
-        points, _, memo = cma_es.ask(old.draw, state.strategy, len(means), box)
+        points, _, memo, _ = cma_es.ask(old.draw, state.strategy, len(means), box)
         run = cma_es.tell(state.strategy, old.level / taken + means, memo)
         # Values on other keys cannot tell whether it is getting on.
         run = run.replace(stalled=jnp.zeros_like(taken))
@@ -247,10 +239,6 @@ class Stochastic(Solver):
         return _going_on(state, box)
 
 
-def _own(box: Box) -> Box:
-    return jax.tree.map(lambda side: side[:-SEEDS], box)
-
-
 def _inside(run: cma_es.Strategy, box: Box) -> cma_es.Strategy:
     """Its candidates are mirrored into the box, so a centre outside would be no answer."""
     return run.replace(mean=jnp.clip(reflect(run.mean, box), box.lower, box.upper))
@@ -262,10 +250,9 @@ def _adam() -> Any:
     return optax.scale_by_adam(eps=0, eps_root=float(np.finfo(np.float32).tiny))
 
 
-def _seeded(key: Array, points: Array, distinct: int, task: Task) -> Array:
-    """The rows take `distinct` fresh keys in turn."""
-    seeds = task.box.at(jnp.arange(task.box.size - SEEDS, task.box.size)).sample(key, (distinct,))
-    return jnp.hstack([points, jnp.tile(seeds, (len(points) // distinct, 1))])
+def _on_fresh_keys(key: Array, points: Array, distinct: int) -> Ask:
+    """The rows take `distinct` keys in turn."""
+    return Ask(points, keys=jnp.tile(random.bits(key, (distinct, 2)), (len(points) // distinct, 1)))
 
 
 def _going_on(state: StochasticState, box: Box) -> StochasticState:
@@ -280,9 +267,7 @@ def _going_on(state: StochasticState, box: Box) -> StochasticState:
 
 
 def _ask_pairs(key: Array, first: Array, second: Array, task: Task) -> Ask:
-    return Ask(
-        _seeded(key, jnp.repeat(jnp.stack([first, second]), _ROWS // 2, 0), _ROWS // 2, task)
-    )
+    return _on_fresh_keys(key, jnp.repeat(jnp.stack([first, second]), _ROWS // 2, 0), _ROWS // 2)
 
 
 def _gains(tally: Tally, batch: Batch) -> Tally:
@@ -302,13 +287,13 @@ def _tell_nomination(
     x = jnp.where(gains.mean < _LEAD * gains.stderr, state.average, state.strategy.mean)
     return state.replace(
         phase=jnp.int32(_ASSESS),
-        assessed=state.assessed.anew(_own(task.box).clip(x)),
+        assessed=state.assessed.anew(task.box.clip(x)),
         spent=state.spent + _ROWS,
     )
 
 
 def _ask_assessment(key: Array, state: StochasticState, task: Task) -> Ask:
-    return Ask(_seeded(key, jnp.tile(state.assessed.x, (_ROWS, 1)), _ROWS, task))
+    return _on_fresh_keys(key, jnp.tile(state.assessed.x, (_ROWS, 1)), _ROWS)
 
 
 def _tell_assessment(
@@ -336,14 +321,14 @@ def _tell_assessment(
         ended=(state.status >= 0) & ~confirms,
     )
     over = over.replace(status=jnp.where(has_failed & over.ended, int(Status.STALLED), over.status))
-    over = choose(confirms, over, _going_on(over, _own(task.box)))
+    over = choose(confirms, over, _going_on(over, task.box))
     return choose(is_over, over, state)
 
 
 def _ask_comparison(key: Array, state: StochasticState, task: Task) -> Ask:
     old = state.comparison
-    points = cma_es.ask(old.draw, state.strategy, len(old.sums), _own(task.box)).points
-    return Ask(_seeded(key, points, 1, task), memo=key)
+    points = cma_es.ask(old.draw, state.strategy, len(old.sums), task.box).points
+    return _on_fresh_keys(key, points, 1)._replace(memo=key)
 
 
 def _tell_comparison(
@@ -378,13 +363,13 @@ def _is_tied(sums: Array, points: Array, run: cma_es.Strategy) -> Array:
 def _ask_descent(key: Array, state: StochasticState, task: Task) -> Ask:
     assert state.challenge is not None
     points = jnp.tile(state.challenge.x, (_KEYS_OF_A_STEP, 1))
-    return Ask(_seeded(key, points, _KEYS_OF_A_STEP, task))
+    return _on_fresh_keys(key, points, _KEYS_OF_A_STEP)
 
 
 def _tell_descent(key: Array, state: StochasticState, batch: Batch, task: Task) -> StochasticState:
-    old, run, box = state.challenge, state.strategy, _own(task.box)
+    old, run, box = state.challenge, state.strategy, task.box
     assert old is not None and batch.gradients is not None
-    gradients = batch.gradients[:, :-SEEDS]
+    gradients = batch.gradients
     gradient = jnp.mean(jnp.where(jnp.isfinite(gradients), gradients, 0), 0) * run.scale
     direction, adam = _adam().update(gradient, old.adam)
     rate = old.rate * run.sigma * (1 - old.step.astype(box.dtype) / _STEPS)
@@ -413,4 +398,4 @@ def _tell_duel(key: Array, state: StochasticState, batch: Batch, task: Task) -> 
         challenge=old.replace(rate=rate, wait=wait, due=state.nit + wait),
         spent=state.spent + _ROWS,
     )
-    return _going_on(state, _own(task.box))
+    return _going_on(state, task.box)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from esta_jax.core.box import Box
-from esta_jax.core.protocol import Batch, Slot, Solver, Task, Tuning, map_settings, tuned
+from esta_jax.core.protocol import Batch, Features, Slot, Solver, Task, Tuning, map_settings, tuned
 from esta_jax.xla.stores.cache import Recent
 
 _verdicts: Recent[set[str]] = Recent(256)
@@ -27,7 +27,9 @@ def read_tuning(solver: Solver, box: Box, has_constraints: bool) -> tuple[Solver
     if not tuning or type(solver).__module__.startswith("esta_jax."):
         return bare, tuning
     # The trial trace has no constraints, and that of a subclass of `Auto` takes seconds.
-    is_worth_trying = not (has_constraints or solver._runs_apart) and _is_its_fields(bare)
+    is_worth_trying = not (
+        has_constraints or solver._traits(Features()).is_stepped
+    ) and _is_its_fields(bare)
     if is_worth_trying and (used := _used(bare, tuning, box)):
         # One that no operation reads may have been passed over by a test such as `isinstance`.
         return _with_slots(solver, dtype, lambda name, _: name in used)
@@ -110,10 +112,10 @@ def _trace(bare: Solver, tuning: Tuning, box: Box) -> set[str]:
     def run(tuning: Tuning, box: Box, key: jax.Array) -> list[Any]:
         solver, results = tuned(bare, tuning), []
         for flags in (solver, bare):  # These are read before the program, and so without values.
-            bool(flags.stops_itself), bool(flags.lockstep)
+            bool(flags.stops_itself)
         zero = jnp.zeros((), box.dtype)
         for has_gradient, is_costly in itertools.product((False, True), repeat=2):
-            task = Task(box, zero, has_gradient, None, is_costly, zero)
+            task = Task(box, zero, has_gradient, None, is_costly, _target=zero)
             state = solver.start(key, box.low, zero, task)
             results += [state, solver.done(state), solver.verdict(state), solver.hits(state)]
             for phase in solver.phases(task):

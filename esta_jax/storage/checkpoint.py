@@ -3,7 +3,7 @@
 The file has one array for each leaf, named by its path, with a row for each trial. It knows nothing
 of groups or devices. It has two layers:
 
-- The *record* is the user's: `trial.*`, `findings.*`, and a driver's notes, such as told values.
+- The *record* is the user's: `trial.*`, `findings.*`, and a runner's notes, such as told values.
 - `state.*` is the solver's, and has a version of its own. Where that is not today's, the search
   starts anew from the record. So a change of a solver needs no new `FORMAT` and no migration.
 """
@@ -40,7 +40,7 @@ _REMEDY = "It was left as it is. Use another path, or remove it to start again."
 
 
 class Saved(NamedTuple):
-    """Trials as NumPy arrays, and whatever else their driver needs.
+    """Trials as NumPy arrays, and whatever else their runner needs.
 
     Attributes:
         is_restarted: Whether they have been started anew from the file's record.
@@ -91,12 +91,12 @@ class Checkpoint:
             arrays = migrated(about["format"], arrays)
             blank, count = stepper.blank_trial, int(self.settings["number of trials"])
             trials = _taken(arrays, "trial", blank.replace(state=None), count)
-            with precision.mode(stepper.is_wide), library_settings():
-                like = jax.eval_shape(stepper.findings, blank, stepper.blank_setting)
+            with precision.mode(stepper.static.x64), library_settings():
+                like = jax.eval_shape(stepper.findings, blank, stepper.blank_problem)
             if (has_minima := "findings.minima.x" in arrays) != (like.minima is not None):
                 raise self.refuse(f"is of a run with{'' if has_minima else 'out'} minima=.")
             # Before format 3, a state that does not fit is that of a default of its time.
-            is_current = about.get("state", 1) == stepper.solver._state_version
+            is_current = about.get("state", 1) == stepper.traits.state_version
             if is_current and (about["format"] >= 3 or _fits(arrays, blank.state, count)):
                 if not _fits(arrays, blank.state, count):
                     raise self.refuse("holds another solver's state, which does not fit.")
@@ -112,7 +112,7 @@ class Checkpoint:
         about = {"kind": _KIND, "format": FORMAT, "esta_jax": __version__}
         about |= {"max_evals": self._budget, "settings": self.settings}
         about["ignores_jac"] = self.ignores_jac
-        about["state"], trials = self._stepper.solver._state_version, saved.trials
+        about["state"], trials = self._stepper.traits.state_version, saved.trials
         layers = {"trial": trials.replace(state=None), "state": trials.state}
         layers["findings"] = findings_of(self._stepper, self._inputs, trials)
         arrays = {

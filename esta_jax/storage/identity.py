@@ -12,24 +12,24 @@ from esta_jax.storage.describing import describe
 
 def identify(call: Call[Any]) -> dict[str, Any]:
     """All that decides the course of a run, apart from its functions and its budget."""
-    inputs, blueprint = call.inputs, call.blueprint
-    leaves = jax.tree.leaves_with_path(blueprint.layout.unflatten(np.zeros(blueprint.layout.size)))
+    inputs, static = call.inputs, call.static
+    leaves = jax.tree.leaves_with_path(static.layout.unflatten(np.zeros(static.layout.size)))
     return {
-        "precision": f"{blueprint.layout.dtype} with {inputs.max_evals.dtype} counts",
-        "solver": describe(blueprint.given),
-        "number of trials": blueprint.trials,
-        "shape of x": [list(one) for one in blueprint.layout.shapes],
+        "precision": f"{static.layout.dtype} with {inputs.max_evals.dtype} counts",
+        "solver": describe(static.given),
+        "number of trials": static.trials,
+        "shape of x": [list(one) for one in static.layout.shapes],
         "names of x": [jax.tree_util.keystr(p, simple=True, separator=".") for p, _ in leaves],
         "box": _digest((inputs.space.lower, inputs.space.upper)),
         "x0": _digest(inputs.space.x0),
         "evaluated": _digest(call.evaluated),
-        "integrality": _digest(inputs.space.whole),
+        "integrality": _digest(inputs.space.integer),
         "log": _digest(inputs.space.log),
         "constraints": _digest(inputs.limits),
         "args": _digest(call.args),
         "key": np.asarray(inputs.key).tolist(),
         "target": float(inputs.target),
-        "history": blueprint.history,
+        "history": static.history,
         "measurements": _digest(call.measurements),
     }
 

@@ -1,6 +1,6 @@
-"""The arrays of a checkpoint of format 1 or 2, as today's format holds them.
+"""The arrays of an older checkpoint, as today's format holds them.
 
-Those formats kept the findings inside the solver's state alone, so they are read from there.
+Formats 1 and 2 kept the findings inside the solver's state alone, so they are read from there.
 """
 
 import numpy as np
@@ -8,9 +8,22 @@ import numpy as np
 Arrays = dict[str, np.ndarray]
 
 
+# An array is named by the path of its field. Those of the state are the augmented Lagrangian's.
+_RENAMED = {
+    "trial.levels": "trial.constraints",
+    "trial.shortfall": "trial.violation",
+    "state.lead.levels": "state.lead.constraints",
+    "state.champion.levels": "state.champion.constraints",
+    "state.prices": "state.multipliers",
+}
+
+
 def migrated(format_number: int, arrays: Arrays) -> Arrays:
-    if format_number > 2:
-        return arrays
+    arrays = arrays if format_number > 2 else _in_two_layers(format_number, arrays)
+    return {_RENAMED.get(name, name): array for name, array in arrays.items()}
+
+
+def _in_two_layers(format_number: int, arrays: Arrays) -> Arrays:
     if format_number == 1:
         arrays = arrays | _added_since_1(arrays)
     arrays = {name.replace("trial.state", "state", 1): array for name, array in arrays.items()}

@@ -30,7 +30,7 @@ def probe(call: Call[Objective]) -> np.ndarray:
     count = _FEWEST_PROBES if call.objective.is_costly else count
     rows = (_values(call, x) for x in itertools.islice(_fixed_points(call), count))
     table = list(itertools.takewhile(lambda row: row is not None, rows))
-    return np.array(table, call.blueprint.layout.dtype).reshape(-1, _width(call))
+    return np.array(table, call.static.layout.dtype).reshape(-1, _width(call))
 
 
 def is_same_problem(call: Call[Objective], saved: Saved, probes: np.ndarray) -> bool:
@@ -45,7 +45,7 @@ def is_same_problem(call: Call[Objective], saved: Saved, probes: np.ndarray) -> 
     # Far from its best point, a model may dwarf its data.
     trials: Any = saved.trials
     stderr = saved.notes.get("findings.stderr", np.zeros_like(trials.fun))
-    answers = np.column_stack(jax.tree.leaves((trials.fun, trials.levels)))
+    answers = np.column_stack(jax.tree.leaves((trials.fun, trials.constraints)))
     is_known = np.isfinite(trials.fun + stderr)
     # A value near 0 is all rounding. That is less than what a step of half the digits changes.
     return all(
@@ -65,7 +65,7 @@ def _fixed_points(call: Call[Objective]) -> Iterator[np.ndarray]:
         if space.log is not None and number >= _FIRST_PROBES:
             with np.errstate(invalid="ignore"):
                 x = np.where(space.log, box.low ** (1 - share) * box.high**share, x)
-        yield np.clip(x if box.whole is None else np.where(box.whole, x.round(), x), *space[:2])
+        yield np.clip(x if box.integer is None else np.where(box.integer, x.round(), x), *space[:2])
 
 
 def _gives(
@@ -81,7 +81,7 @@ def _gives(
     size = np.maximum(np.abs(x), half if space.log is None else half * ~space.log)
     step = reach * size * space.can_move
     if stderr:
-        step[-call.blueprint.layout.seeds :] = half[-1]
+        step[-call.static.layout.seeds :] = half[-1]
     rounding = np.finfo(x.dtype).eps ** 0.6 * np.abs(np.nan_to_num(known)) + 6 * stderr
     lowest, highest = np.full((2, len(known)), np.nan)
     is_met, point = np.zeros(len(known), bool), x
@@ -111,4 +111,4 @@ def _values(call: Call[Objective], x: np.ndarray) -> np.ndarray | None:
 
 
 def _width(call: Call[Objective]) -> int:
-    return 1 + sum(map(math.prod, call.objective.level_shapes))
+    return 1 + sum(map(math.prod, call.objective.constraint_shapes))

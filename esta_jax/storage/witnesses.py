@@ -43,9 +43,9 @@ class Witnesses:
     """
 
     def __init__(self, call: Call[Any], saved: Saved | None) -> None:
-        self._call, self._size = call, call.blueprint.layout.size
+        self._call, self._size = call, call.static.layout.size
         self._columns = 1 + (0 if call.inputs.limits is None else call.inputs.limits.lower.size)
-        self._tables = [np.empty((0, self._size + self._columns), call.blueprint.layout.dtype)]
+        self._tables = [np.empty((0, self._size + self._columns), call.static.layout.dtype)]
         self._noise, self._count = np.zeros(self._columns), 0
         if saved and "witnesses" in saved.notes:
             self._tables, self._noise = [saved.notes["witnesses"]], saved.notes["noise"]
@@ -115,10 +115,10 @@ class Witnesses:
         stderr = saved.notes.get("findings.stderr", np.zeros_like(trials.fun))
         is_known = np.isfinite(trials.fun + stderr)
         is_known &= [not self._call.was_given(x) for x in trials.x]
-        if self._call.blueprint.layout.seeds:
+        if self._call.static.layout.seeds:
             is_known &= not len(journal)  # A mean is the weaker witness.
             self._noise[0] = _STDERRS * np.max(stderr[is_known], initial=0)
-        answers = np.column_stack(jax.tree.leaves((trials.fun, trials.levels)))
+        answers = np.column_stack(jax.tree.leaves((trials.fun, trials.constraints)))
         self.note(np.asarray(trials.x)[is_known], answers[is_known])
 
     def _choose(self) -> np.ndarray:
@@ -141,7 +141,7 @@ class Witnesses:
 
     def _scaled(self, points: np.ndarray) -> np.ndarray:
         """From the first point, with each coordinate in units of its range."""
-        marks, seeds = self._call.inputs.space.log, self._call.blueprint.layout.seeds
+        marks, seeds = self._call.inputs.space.log, self._call.static.layout.seeds
         if marks is not None:
             points = np.log(points, out=points.copy(), where=marks)
         points = points[:, : self._size - seeds] / 2  # A range could overflow.

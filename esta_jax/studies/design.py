@@ -11,7 +11,7 @@ import numpy as np
 
 from esta_jax import problems as catalogue
 from esta_jax.core import checks
-from esta_jax.core.protocol import Solver
+from esta_jax.core.protocol import Features, Solver
 from esta_jax.inputs import scalars
 from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.reading import MAX_TRIALS
@@ -56,10 +56,10 @@ class Design:
 
         What contradicts the cells in `store` is refused.
         """
-        checks.whole("The number of cells", len(solvers) * len(problems), maximum=MAX_CELLS)
+        checks.integer("The number of cells", len(solvers) * len(problems), maximum=MAX_CELLS)
         shared: dict[str, Any] = {
-            "trials": checks.whole("trials", trials, maximum=MAX_TRIALS),
-            "seed": checks.whole("seed", seed, minimum=0),
+            "trials": checks.integer("trials", trials, maximum=MAX_TRIALS),
+            "seed": checks.integer("seed", seed, minimum=0),
             "precision": precision(),
             "target": None if target is None else float(scalars.read_target(target, _WIDE)),
             "max_evals": "a function of n" if callable(max_evals) else _cap(max_evals),
@@ -104,7 +104,7 @@ class Design:
             budget = _cap(max_evals(n) if callable(max_evals) else max_evals)
             for key, solver in zip(keys, solvers.values(), strict=True):
                 cap = None if key.solver in uncapped else budget
-                scalars.read_budget(cap, solver, n)
+                scalars.read_budget(cap, solver, Features(n))
                 own = solver_settings(key.solver, n)
                 own = own if cap is None else own | {f"max_evals at n = {n}": cap}
                 store.admit(own)
@@ -121,7 +121,7 @@ def precision() -> str:
 
 
 def _cap(max_evals: Any) -> int | None:
-    return None if max_evals is None else checks.whole("max_evals", max_evals)
+    return None if max_evals is None else checks.integer("max_evals", max_evals)
 
 
 def _trials_instances(instances: list[int] | None, trials: int, problems: Any) -> list[int]:
@@ -131,8 +131,10 @@ def _trials_instances(instances: list[int] | None, trials: int, problems: Any) -
             raise ValueError('instances is for the suite "bbob", which is not among the problems.')
         return []
     for dim in dims:
-        checks.whole("dim", dim, minimum=2, maximum=suite.MAX_DIM)
-    checks.whole("The number of trials in BBOB's cells", trials * len(dims), maximum=MAX_INSTANCES)
+        checks.integer("dim", dim, minimum=2, maximum=suite.MAX_DIM)
+    checks.integer(
+        "The number of trials in BBOB's cells", trials * len(dims), maximum=MAX_INSTANCES
+    )
     instances = instances or list(range(1, trials + 1))
     entries = len(set(instances)) * sum(dim**2 for dim in dims)
     if entries > _MAX_MATRIX_ENTRIES:

@@ -49,8 +49,8 @@ def read_solvers(solvers: Any) -> dict[str, Solver]:
 
 def read_dims(dims: Any) -> list[int]:
     """One dimension or several."""
-    dims = [checks.whole("dim", dim, maximum=catalogue.MAX_DIM) for dim in listed("dims", dims)]
-    checks.whole("The sum of dims", sum(set(dims)), maximum=catalogue.MAX_DIM)
+    dims = [checks.integer("dim", dim, maximum=catalogue.MAX_DIM) for dim in listed("dims", dims)]
+    checks.integer("The sum of dims", sum(set(dims)), maximum=catalogue.MAX_DIM)
     return list(dict.fromkeys(dims))
 
 
@@ -63,7 +63,7 @@ def read_instances(instances: Any) -> list[int]:
             raise ValueError(f"Write instances as in 1-5,71-80, not {instances!r}.")
         instances = itertools.chain(*filter(None, ranges))
     numbers = listed("instances", instances, MAX_INSTANCES)
-    return [checks.whole("instance", one, maximum=suite.MAX_INSTANCE) for one in numbers]
+    return [checks.integer("instance", one, maximum=suite.MAX_INSTANCE) for one in numbers]
 
 
 def read_problems(problems: Any, dims: list[int]) -> list[Problem | SuiteFunction]:

@@ -13,10 +13,8 @@ from jax import Array
 
 from esta_jax.core.protocol import Solver
 from esta_jax.core.pytree import Record
-from esta_jax.drivers.choice import drive
-from esta_jax.drivers.gathering import joined, stacked
+from esta_jax.engine import trial
 from esta_jax.engine.program import Program
-from esta_jax.engine.trial import Setting
 from esta_jax.inputs import scalars
 from esta_jax.inputs.call import Call, Inputs
 from esta_jax.inputs.controls import read_controls
@@ -25,6 +23,8 @@ from esta_jax.inputs.reading import read_call, read_search
 from esta_jax.problems import Problem
 from esta_jax.problems.coco.landscape import Landscape
 from esta_jax.results.result import Result
+from esta_jax.runners.gathering import joined, stacked
+from esta_jax.runners.routes import drive
 from esta_jax.xla.compiling import guarded
 from esta_jax.xla.placement import Placement
 from esta_jax.xla.plan import count_threads
@@ -125,8 +125,8 @@ def _together(call: Call[Objective], trials: list[Inputs]) -> Result:
     """All under one `vmap`, which returns to Python now and then, so that Ctrl-C is heard."""
     placement = Placement.of(None, [])
     begin, advance, finish = programs.get(
-        (_together, call.objective, call.blueprint, placement, signature(call.inputs)),
-        lambda: _in_slices(Program(call.objective, call.blueprint, call.inputs, placement)),
+        (_together, call.objective, call.static, placement, signature(call.inputs)),
+        lambda: _in_slices(Program(call.objective, call.static, call.inputs, placement)),
     )
     lanes = placement.put(stacked([(one.key, one.target, one.data) for one in trials]))
     state, allowance = begin(call.inputs, lanes), 1
@@ -145,13 +145,13 @@ def _in_slices(program: Program) -> tuple[Callable[..., Any], ...]:
     """Its three steps, for lanes that each have a key, a target and data of their own."""
 
     def begin(inputs: Inputs) -> Any:
-        return program.begin(inputs, jnp.array([0, 1], jnp.int32))[0]
+        return program.begin(inputs, jnp.array([0, 1, 0], jnp.int32))[0]
 
     def advance(inputs: Inputs, state: Any, allowance: Array) -> Any:
-        return program.loop(width=1).advance(state, Setting.of(inputs), allowance)
+        return program.loop(width=1).run(state, trial.Problem.of(inputs), allowance)
 
     def finish(inputs: Inputs, state: Any) -> Result:
-        return program.finish(state, Setting.of(inputs))
+        return program.finish(state, trial.Problem.of(inputs))
 
     def over_lanes(step: Callable[..., Any], *axes: int | None) -> Callable[..., Any]:
         def one(shared: Inputs, lane: tuple[Any, ...], *more: Any) -> Any:

@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 
-from esta_jax.drivers.team import Team
 from esta_jax.inputs.controls import read_devices
+from esta_jax.runners.team import Team
 from esta_jax.studies.cell import Key, encode
 from esta_jax.studies.design import Design
 from esta_jax.studies.job import Job

@@ -131,7 +131,7 @@ class Study:
         needed, last = needed_evals(self, targets, dim)
         if evals is None:
             evals = [*(10**power for power in range(1, len(str(last - 1)))), last]
-        budgets = [checks.whole("evals", one) for one in listed("evals", evals)]
+        budgets = [checks.integer("evals", one) for one in listed("evals", evals)]
         rows = [
             (solver, budget, float(np.mean(counts <= budget)))
             for solver, counts in needed.items()

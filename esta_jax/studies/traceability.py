@@ -36,8 +36,8 @@ def sample_points(layout: Layout, space: Space, count: int) -> np.ndarray:
         box = space.box()
         low, high = np.asarray(box.low), np.asarray(box.high)
     points = low * (1 - share) + high * share
-    if space.whole is not None:
-        points = np.where(space.whole, np.round(points), points)
+    if space.integer is not None:
+        points = np.where(space.integer, np.round(points), points)
     return np.clip(points, space.lower, space.upper)
 
 

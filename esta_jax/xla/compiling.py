@@ -15,7 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from esta_jax.xla import callbacks, lapack, scheduler_fault
 from esta_jax.xla.jaxprs import Function, edited, equations
-from esta_jax.xla.placement import beside_python
+from esta_jax.xla.placement import Placement, beside_python
 from esta_jax.xla.settings import inherited, library_settings
 from esta_jax.xla.stores.executables import to_store
 from esta_jax.xla.threads import in_background
@@ -38,6 +38,9 @@ _RARE_OPTIONS = (("xla_backend_optimization_level", 0),)
 
 # The mark is no promise of XLA's, and a fault there aborts: use it only where it has been tested.
 _ONE_KERNEL_UNTIL = (0, 13)
+
+# An objective that holds more numbers for a point gains more from XLA's libraries than it loses.
+_ONE_KERNEL_FOOTPRINT = 8192
 
 # The primitives that XLA can put inside one kernel. Anything else keeps the usual runtime.
 _PLAIN_NAMES = """
@@ -69,6 +72,12 @@ def fits_one_kernel(jaxpr: Any, platform: str) -> bool:
         and all(a.size and not jnp.issubdtype(a.dtype, jax.dtypes.extended) for a in arguments)
         and all(map(_is_plain, equations(jaxpr)))
     )
+
+
+def suits_one_kernel(jaxpr: Any, footprint: int, placement: Placement) -> bool:
+    """Whether an objective that holds so many numbers for a point is best compiled as one."""
+    is_small = footprint <= _ONE_KERNEL_FOOTPRINT and not placement.has_traffic
+    return is_small and fits_one_kernel(jaxpr, placement.platform)
 
 
 def compile_loop(
@@ -114,7 +123,7 @@ def compile_small(
 
 def compile_step(
     build: Callable[[Callable[[Function], Function]], Function],
-    example: tuple,
+    example: Sequence[Any],
     platform: str,
     donated: Sequence[int],
     is_rare: bool,
@@ -150,7 +159,7 @@ def _kept_apart(fun: Function) -> Function:
 
 
 def _either(
-    one_kernel: Any, usual: Any, example: tuple, platform: str, is_rare: bool = False
+    one_kernel: Any, usual: Any, example: Sequence[Any], platform: str, is_rare: bool = False
 ) -> Compiling:
     traced = one_kernel and one_kernel.trace(*example)
     if not (traced and fits_one_kernel(traced.jaxpr, platform)):

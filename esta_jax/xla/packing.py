@@ -20,7 +20,7 @@ Packed = list[Any]
 _STACK = 8
 # A longer vector is better updated alone than rewritten with its neighbours.
 _LONGEST = 128
-# A leaf of more numbers has a shelf to itself.
+# A leaf of more numbers has a buffer to itself.
 _LARGEST = 800
 
 
@@ -70,7 +70,7 @@ class Packer(Generic[T]):
         return jnp.stack(rows)
 
 
-class Shelves(Generic[T]):
+class Buffers(Generic[T]):
     """Pytrees like one example, as a few arrays with a row for each pytree.
 
     Every array adds to the cost of a call from Python. So the small leaves of one type lie side by
@@ -82,62 +82,91 @@ class Shelves(Generic[T]):
         self._leaves, self._treedef = jax.tree.flatten(example)
         alike: dict[Any, list[int]] = {}
         for number, leaf in enumerate(self._leaves):
-            alike.setdefault(str(_shelved(leaf)) if leaf.size <= _LARGEST else number, []).append(
+            alike.setdefault(str(_buffered(leaf)) if leaf.size <= _LARGEST else number, []).append(
                 number
             )
-        self._shelves = list(alike.values())
+        self._buffers = list(alike.values())
 
     def __len__(self) -> int:
-        return len(self._shelves)
+        return len(self._buffers)
 
     def pack(self, group: T) -> Packed:
         """From a pytree with a leading axis."""
         leaves = self._treedef.flatten_up_to(group)
-        return [self._joined([leaves[number] for number in numbers]) for numbers in self._shelves]
+        return [self._joined([leaves[number] for number in numbers]) for numbers in self._buffers]
 
-    def unpack(self, shelves: Packed) -> T:
+    def unpack(self, buffers: Packed) -> T:
         leaves: list[Any] = [None] * len(self._leaves)
-        for numbers, shelf in zip(self._shelves, shelves, strict=True):
+        for numbers, buffer in zip(self._buffers, buffers, strict=True):
             first = 0
             for number, like in ((number, self._leaves[number]) for number in numbers):
-                part = shelf if len(numbers) == 1 else _columns(shelf, first, first + like.size)
-                leaves[number] = part.reshape(len(shelf), *like.shape).astype(like.dtype)
+                part = buffer if len(numbers) == 1 else _columns(buffer, first, first + like.size)
+                leaves[number] = part.reshape(len(buffer), *like.shape).astype(like.dtype)
                 first += like.size
         return jax.tree.unflatten(self._treedef, leaves)
 
-    def one(self, rows: Packed) -> T:
-        """From shelves of a single row."""
-        return jax.tree.map(lambda leaf: lax.squeeze(leaf, (0,)), self.unpack(rows))
+    def one(self, buffers: Packed, which: Any) -> T:
+        """The pytree in row `which`. XLA reads only those of its leaves that are used."""
+        leaves: list[Any] = [None] * len(self._leaves)
+        for numbers, buffer in zip(self._buffers, buffers, strict=True):
+            first = 0
+            for number, like in ((number, self._leaves[number]) for number in numbers):
+                part = (
+                    row_of(buffer, which)
+                    if len(numbers) == 1
+                    else _within(buffer, which, first, like.size)
+                )
+                leaves[number] = part.reshape(like.shape).astype(like.dtype)
+                first += like.size
+        return jax.tree.unflatten(self._treedef, leaves)
 
-    def changes(self, new: T, old: T) -> dict[int, Any]:
-        """The leaves in which one pytree differs from another, by their numbers."""
-        pairs = enumerate(zip(*map(self._treedef.flatten_up_to, (new, old)), strict=True))
-        return {number: a.astype(_shelved(a))[None] for number, (a, b) in pairs if a is not b}
+    def changes(self, new: T, old: T) -> dict[tuple[int, int], Any]:
+        """The stretches in which one pytree differs from another, by buffer and first column."""
+        after, before = map(self._treedef.flatten_up_to, (new, old))
+        changes = {}
+        for place, numbers in enumerate(self._buffers):
+            first = 0
+            for is_new, run in itertools.groupby(numbers, lambda i: after[i] is not before[i]):
+                leaves = [after[number] for number in run]
+                if is_new:
+                    rows = [
+                        leaf[None] if len(numbers) == 1 else leaf.reshape(1, -1) for leaf in leaves
+                    ]
+                    changes[place, first] = self._joined(rows)
+                first += sum(leaf.size for leaf in leaves)
+        return changes
 
-    def rewritten(self, rows: Packed, changes: dict[int, Any]) -> Packed:
-        """A row without `changes` stays the very same array."""
-
-        def written(numbers: list[int], row: Any) -> Any:
-            parts, first = [], 0
-            for is_new, run in itertools.groupby(numbers, changes.__contains__):
-                own = list(run)
-                stop = first + sum(self._leaves[number].size for number in own)
-                parts += [changes[i] for i in own] if is_new else [_columns(row, first, stop)]
-                first = stop
-            return self._joined(parts)
-
-        pairs = zip(self._shelves, rows, strict=True)
-        return [written(own, row) if changes.keys() & own else row for own, row in pairs]
+    def rewritten(self, buffers: Packed, changes: dict[tuple[int, int], Any], which: Any) -> Packed:
+        """With these `changes` in row `which`."""
+        buffers = list(buffers)
+        for (place, first), stretch in changes.items():
+            buffers[place] = written(buffers[place], stretch, which, first)
+        return buffers
 
     @staticmethod
     def _joined(leaves: list[Any]) -> Any:
-        leaves = [leaf.astype(_shelved(leaf)) for leaf in leaves]
+        leaves = [leaf.astype(_buffered(leaf)) for leaf in leaves]
         if len(leaves) == 1:
             return leaves[0]
         flat = [leaf.reshape(len(leaf), leaf.size // len(leaf)) for leaf in leaves]
         return (
             np.concatenate(flat, 1) if isinstance(flat[0], np.ndarray) else lax.concatenate(flat, 1)
         )
+
+
+def row_of(table: Any, which: Any) -> Any:
+    return lax.dynamic_index_in_dim(table, which, 0, False, allow_negative_indices=False)
+
+
+def written(table: Any, part: Any, *corner: Any) -> Any:
+    """`table` with `part` from this corner on, which is 0 along the axes left out."""
+    indices = [jnp.int32(index) for index in (*corner, *[0] * table.ndim)[: table.ndim]]
+    return lax.dynamic_update_slice(table, part, indices, allow_negative_indices=False)
+
+
+def _within(table: Any, which: Any, first: int, size: int) -> Any:
+    corner = jnp.int32(which), np.int32(first)
+    return lax.dynamic_slice(table, corner, (1, size), allow_negative_indices=False)
 
 
 def _columns(table: Any, first: int, stop: int) -> Any:
@@ -150,5 +179,5 @@ def _stored(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.int32) if dtype == np.bool_ else dtype
 
 
-def _shelved(leaf: Any) -> np.dtype:
+def _buffered(leaf: Any) -> np.dtype:
     return np.dtype(np.int32) if leaf.dtype == np.uint32 else _stored(leaf.dtype)

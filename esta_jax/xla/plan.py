@@ -1,4 +1,4 @@
-"""How the trials are divided: into groups that fit in memory, and lanes that run at once."""
+"""How the trials are divided: into groups that fit in memory, and rows of a `vmap`."""
 
 import functools
 import math
@@ -14,7 +14,7 @@ from jax.custom_batching import custom_vmap
 
 from esta_jax.xla.placement import Placement
 
-# Numbers in one batch across the lanes of a CPU: enough to hide the cost of starting a kernel,
+# Numbers in one batch across a CPU's `vmap`: enough to hide the cost of starting a kernel,
 # few enough to stay in the cache.
 _CPU_BATCH = 8192
 _CPU_GROUP = 64
@@ -33,12 +33,10 @@ class Load(NamedTuple):
     Attributes:
         batch: The numbers that its largest batch holds at once.
         size: The bytes of that batch and of its state.
-        lockstep: Whether trials mostly take the same step at the same time.
     """
 
     batch: int
     size: int
-    lockstep: bool
 
     @property
     def peak(self) -> int:
@@ -77,8 +75,13 @@ def working_memory(compiled: jax.stages.Compiled) -> int:
     return analysis.temp_size_in_bytes + analysis.output_size_in_bytes if analysis else 0
 
 
-def make_plan(load: Load, trials: int, placement: Placement, most: float = math.inf) -> Plan:
-    """Divide `trials` among the threads and devices of `placement`, at `most` so many together."""
+def make_plan(
+    load: Load, trials: int, placement: Placement, most: float = math.inf, in_lockstep: bool = False
+) -> Plan:
+    """Divide `trials` among the threads and devices of `placement`, at `most` so many together.
+
+    A CPU gains from `vmap` only if they are `in_lockstep`: they mostly take the same step.
+    """
     threads, on_cpu = count_threads(placement), placement.platform == "cpu"
     workers, room = threads * placement.shares, memory_for_trials(placement) // threads
     if on_cpu:
@@ -88,14 +91,14 @@ def make_plan(load: Load, trials: int, placement: Placement, most: float = math.
     size = math.ceil(trials / (rounds * workers))
     width = size
     if on_cpu:
-        width = min(size, max(1, _CPU_BATCH // load.batch)) if load.lockstep else 1
+        width = min(size, max(1, _CPU_BATCH // load.batch)) if in_lockstep else 1
     return Plan(math.ceil(trials / size), size, width)
 
 
 def in_turn(fun: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`fun`, which a wide `vmap` runs for one lane after another.
+    """`fun`, which a wide `vmap` runs for one row after another.
 
-    Lanes that run together all work until the slowest has ended. On a CPU, no width pays for that.
+    Rows that run together all work until the slowest has ended. On a CPU, no width pays for that.
     """
     batchable = custom_vmap(fun)
 

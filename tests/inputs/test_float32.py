@@ -94,7 +94,7 @@ def inside_jit(monkeypatch):
     def call(fun, *args):
         jax.jit(lambda key: ej.minimize(fun, 0, 9, args=args, key=key))(0)
 
-    monkeypatch.setattr("esta_jax.drivers.traced.run", stop)
+    monkeypatch.setattr("esta_jax.runners.routes.run", stop)
     return call
 
 

@@ -80,7 +80,7 @@ def test_differences_stay_in_the_box_and_a_rejected_point_costs_one_value():
 
 @pytest.mark.thorough
 def test_an_exchange_can_keep_the_sum_of_every_row_and_column():
-    box = ej.Box.create(np.zeros(16), np.ones(16)).replace(whole=np.ones(16, bool))
+    box = ej.Box.create(np.zeros(16), np.ones(16)).replace(integer=np.ones(16, bool))
     keys, x = jax.random.split(jax.random.key(0), 200), jnp.eye(4).ravel()
     tables = jax.vmap(lambda key: lattice.exchange(key, x, box))(keys).reshape(-1, 4, 4)
     kept = np.all(tables.sum(1) == 1, 1) & np.all(tables.sum(2) == 1, 1)

@@ -8,7 +8,7 @@ import pytest
 
 import esta_jax as ej
 from tests.api.test_ask_tell import assert_same
-from tests.drivers.test_long_runs import ENDLESS, solve
+from tests.runners.test_long_runs import ENDLESS, solve
 
 fcntl = pytest.importorskip("fcntl")
 

@@ -14,7 +14,7 @@ import pytest
 import esta_jax as ej
 from esta_jax.results import files
 from tests.api.test_ask_tell import assert_same
-from tests.drivers.test_long_runs import STORED, solve
+from tests.runners.test_long_runs import STORED, solve
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs modes, links and pipes")
 RESULT = STORED / "checkpoint_format_3_auto_result.npz"

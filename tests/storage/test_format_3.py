@@ -11,7 +11,7 @@ import pytest
 
 import esta_jax as ej
 from benchmarks.problems.textbook import himmelblau
-from tests.drivers.test_long_runs import STORED, valley
+from tests.runners.test_long_runs import STORED, valley
 from tests.storage.test_migrations import BALL, auto, bowl_with_noise, copied, fit, quickly
 
 

@@ -8,7 +8,7 @@ import pytest
 import esta_jax as ej
 from tests.api.test_ask_tell import BOX, bowl
 from tests.api.test_python_objectives import Counter
-from tests.drivers.test_long_runs import valley
+from tests.runners.test_long_runs import valley
 from tests.storage import test_format_3 as format_3
 from tests.storage.test_migrations import copied, quickly
 

@@ -15,7 +15,7 @@ from benchmarks.problems.textbook import himmelblau
 from esta_jax.cli import main
 from esta_jax.storage.describing import describe
 from tests.api.test_ask_tell import assert_same
-from tests.drivers.test_long_runs import STORED, solve, valley
+from tests.runners.test_long_runs import STORED, solve, valley
 
 
 def copied(name, folder, version=1):

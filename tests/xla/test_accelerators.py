@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import esta_jax as ej
-from esta_jax.drivers.programs import split, steps
+from esta_jax.runners import stepped
+from esta_jax.runners.solver_programs import SolverPrograms
 from esta_jax.solvers import registry
-from tests.drivers.test_long_runs import valley
 from tests.landscapes import bowl
+from tests.runners.test_long_runs import valley
 
 
 @pytest.fixture
@@ -24,18 +25,18 @@ def test_a_new_objective_compiles_only_itself_and_the_host_waits_once_a_block(
     accelerators_plan, compilations, monkeypatch
 ):
     ej.minimize(bowl, (-5, -5, -5), 5, trials=5, max_evals=9)
-    rounds, waits, step = [], [], steps.Steps.step
+    rounds, waits, step = [], [], SolverPrograms.step
 
     class Watched:
         def __getattr__(self, name):
             waits.extend([name] * (name == "asarray"))
             return getattr(np, name)
 
-    monkeypatch.setattr(steps.Steps, "step", lambda *args: rounds.append(args[0]) or step(*args))
-    monkeypatch.setattr(split, "np", Watched())
+    monkeypatch.setattr(SolverPrograms, "step", lambda *args: rounds.append(args[0]) or step(*args))
+    monkeypatch.setattr(stepped, "np", Watched())
     compilations.clear()
     result = ej.minimize(lambda x: valley(x + 1), (-5, -5, -5), 5, trials=5)
-    assert len(compilations) <= 2 and rounds[0].outline.capacity == 5
+    assert len(compilations) <= 2 and rounds[0].capacity == 5
     assert 0 < len(waits) < len(rounds) / 6
     assert result.success.all()
     np.testing.assert_allclose(result.x, 0, atol=1e-6)

@@ -7,8 +7,9 @@ import pytest
 from jax import lax
 
 import esta_jax as ej
-from esta_jax.drivers.programs import answers, split
 from esta_jax.inputs.objective import Objective
+from esta_jax.runners.objective_programs import ObjectivePrograms
+from esta_jax.runners.stepped import Stepped
 from esta_jax.xla import plan
 from esta_jax.xla.placement import Placement
 from tests.landscapes import bowl
@@ -28,16 +29,16 @@ def test_a_device_that_does_not_tell_its_memory_refuses_nothing(statistics, monk
     monkeypatch.setattr(Placement, "device", Gpu(statistics))
     plan.check_memory(2**45, Placement("gpu"))
     # Even a small GPU is to hold a group.
-    assert 1 < plan.make_plan(plan.Load(1, 2**26, False), 1000, Placement("gpu")).size <= 32
+    assert 1 < plan.make_plan(plan.Load(1, 2**26), 1000, Placement("gpu")).size <= 32
 
 
 @pytest.fixture
 def sizes(monkeypatch):
     """Of the blocks that begin, under a GPU's plan."""
-    begun, begin = [], split.SplitPrograms.begin
+    begun, begin = [], Stepped.begin
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(
-        split.SplitPrograms, "begin", lambda self, *a: begun.append(self.size) or begin(self, *a)
+        Stepped, "begin", lambda self, *a: begun.append(self.size) or begin(self, *a)
     )
     return begun
 
@@ -56,9 +57,9 @@ def relaxed(x, length):
 @pytest.mark.thorough
 def test_groups_follow_the_compilers_figure(sizes, monkeypatch):
     monkeypatch.setattr(Objective, "numbers", lambda *_: 1)  # An estimate that is far too low.
-    taken, table = [], answers.Answers.table
+    taken, table = [], ObjectivePrograms._run
     monkeypatch.setattr(
-        answers.Answers, "table", lambda self, *a: taken.append(a[0]) or table(self, *a)
+        ObjectivePrograms, "_run", lambda self, *a: taken.append(a[0].result()) or table(self, *a)
     )
     monkeypatch.setattr(plan, "_memory", lambda _: 2**25)
     result = ej.minimize(lambda x: bowl(x) + 1e-9 * relaxed(x, 2), *BOX, trials=10, max_evals=60)
@@ -69,14 +70,14 @@ def test_groups_follow_the_compilers_figure(sizes, monkeypatch):
 
 @pytest.mark.thorough
 def test_groups_are_halved_when_the_device_runs_out(sizes, monkeypatch, tmp_path):
-    advance = split.SplitPrograms.advance
+    advance = Stepped.advance
 
     def crowded(self, block):
         if self.size > 5:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory.")
         return advance(self, block)
 
-    monkeypatch.setattr(split.SplitPrograms, "advance", crowded)
+    monkeypatch.setattr(Stepped, "advance", crowded)
     result = ej.minimize(bowl, *BOX, trials=10, checkpoint=tmp_path / "run.npz")
     assert (sizes[0], sizes[-1]) == (10, 5) and result.success.all()
     np.testing.assert_allclose(result.x, 0, atol=1e-6)

@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import esta_jax as ej
-from esta_jax.drivers.programs import sizing, steps
+from esta_jax.runners import blocks, solver_programs
 from esta_jax.xla import compiling
 
 DATA = np.linspace(0, 2, 8)
@@ -124,17 +124,15 @@ def test_products_keep_full_precision_unless_the_user_has_chosen(float32):
 @pytest.mark.parametrize("way", ["devices", "default_device", "args"])
 def test_a_cpu_on_a_gpu_machine_gets_the_cpus_plan(way, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    cpu, built, build = jax.devices()[1], [], sizing.FusedPrograms
-    monkeypatch.setattr(
-        sizing, "FusedPrograms", lambda *args: built.append(build(*args)) or built[0]
-    )
+    cpu, built, build = jax.devices()[1], [], blocks.Compiled
+    monkeypatch.setattr(blocks, "Compiled", lambda *args: built.append(build(*args)) or built[0])
     with jax.default_device(cpu if way == "default_device" else None):
         data = jax.device_put(DATA, cpu) if way == "args" else DATA
         devices = [cpu] if way == "devices" else None
         solve(
             data, lambda x, d: misfit(x, d), solver="gwo", trials=200, max_evals=9, devices=devices
         )
-    assert built[0].size <= 64 and built[0].placement.device == cpu
+    assert built[0].size <= 64 and built[0]._placement.device == cpu
 
 
 def test_a_python_objectives_solver_stays_on_the_first_cpu(monkeypatch):
@@ -146,7 +144,7 @@ def test_a_python_objectives_solver_stays_on_the_first_cpu(monkeypatch):
         return compiled
 
     monkeypatch.setenv("ESTA_JAX_CACHE", "off")
-    for module in (compiling, steps):
+    for module in (compiling, solver_programs):
         monkeypatch.setattr(module, "compile_one", spy)
     with jax.default_device(jax.devices()[1]):
         ej.minimize(np.sum, np.zeros(11), 1, solver="gwo", jit=False, max_evals=9)

@@ -123,7 +123,7 @@ def _surroundings(
 def held_at(xp: Any, x: Any, space: Space) -> Any:
     """The values of `Result.held`, as far as the box tells them."""
     held = xp.where((x <= space.lower) | (x >= space.upper), ON_A_BOUND, FREE)
-    held = held if space.whole is None else xp.where(space.whole, WHOLE, held)
+    held = held if space.integer is None else xp.where(space.integer, WHOLE, held)
     return xp.where(space.lower == space.upper, FIXED, held).astype(np.int32)
 
 

@@ -34,11 +34,11 @@ def bbob(function: int, dim: int, instance: int = 1) -> Problem:
         >>> problem.name, problem.f_min
         ('bbob_f8_i3', 98.62)
     """
-    function = checks.whole("function", function)
+    function = checks.integer("function", function)
     if function > len(NAMES):
         raise ValueError(f"BBOB's functions are numbered from 1 to {len(NAMES)}, not {function}.")
-    dim = checks.whole("dim", dim, minimum=2, maximum=MAX_DIM)
-    instance = checks.whole("instance", instance, maximum=MAX_INSTANCE)
+    dim = checks.integer("dim", dim, minimum=2, maximum=MAX_DIM)
+    instance = checks.integer("instance", instance, maximum=MAX_INSTANCE)
     if (problem := _in_use.get((function, dim, instance))) is None:
         formula, parameters = instances.create(function, dim, instance)
         fun = Landscape(np.int32(FORMULAS.index(formula)), jax.tree.map(read_only, parameters))

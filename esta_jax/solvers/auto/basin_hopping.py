@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from esta_jax import operators
 from esta_jax.core import lattice, random
+from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
-from esta_jax.core.lanes import choose
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import box_scale, reflect
 from esta_jax.solvers.auto.incumbent import Incumbent
@@ -64,7 +64,7 @@ def hops(key: Array, walk: Walk, best: Incumbent, donors: Array, box: Box) -> tu
     base = choose(is_flat, best.best, walk.x)[:, None]
     is_redrawn = kind > jnp.where(is_flat, 0.3, 2 / 3)
     moved = jnp.where(is_redrawn, jnp.where(redrawn, donors, base), moved)
-    if box.whole is not None:
+    if box.integer is not None:
         keys = jax.vmap(random.fold, (None, 0))(stepping, jnp.arange(count))
         stepped = lattice.step(stepping, jnp.tile(walk.x, (count, 1)), box)
         exchanged = jax.vmap(lattice.exchange, (0, None, None))(keys, walk.x, box)
@@ -93,4 +93,4 @@ def walked(walk: Walk, x: Array, f: Array, hopped: Array, best: Incumbent) -> Wa
 def is_at_the_bottom(walk: Walk, lanes: int, box: Box) -> Array:
     # A lattice point has n^2 neighbours that differ in two coordinates.
     n = box.size
-    return walk.failures > (max(30, 2.5 * n, 5 * lanes) if box.whole is None else max(60, n**2))
+    return walk.failures > (max(30, 2.5 * n, 5 * lanes) if box.integer is None else max(60, n**2))

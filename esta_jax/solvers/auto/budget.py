@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from esta_jax.core.lanes import choose
+from esta_jax.core.batching import choose
 from esta_jax.core.protocol import Task
 from esta_jax.core.pytree import Record
 from esta_jax.solvers.auto.sizes import BLOCK, EVOLUTION_LENGTH, MOST_AXES, Sizes
@@ -105,10 +105,10 @@ def wants_more(
         in_doubt[DESCENTS] = min(in_doubt[DESCENTS], 15 * n)
         # In few coordinates a descent costs little.
         alone = np.array([n**2 / 5 + 400 / max(n, 2), 6, 5 * min(n, 10), 10 * min(n, 10)], dtype)
-    if task.box.whole is not None:  # A lattice point has n^2 neighbours in two coordinates.
-        whole = jnp.sum(task.box.whole)
+    if task.box.integer is not None:  # A lattice point has n^2 neighbours in two coordinates.
+        integer = jnp.sum(task.box.integer)
         # Under constraints no sweep can judge even the nearest: each needs a descent.
-        neighbours = whole**2 + 10 * whole * (task.limits is not None)
+        neighbours = integer**2 + 10 * integer * (task.limits is not None)
         in_doubt = in_doubt + np.eye(4, dtype=dtype)[0] * 10 * neighbours
     # A fit's starts mostly fail by switching a term off, which is no sign of many basins.
     in_doubt = choose(is_free_fit, in_doubt / jnp.maximum(budget.evidence / 2, 1), in_doubt)
@@ -129,7 +129,7 @@ def scheduled(
     dtype = task.box.dtype
     smooth, rough = np.array(_EXACT if task.has_gradient else _DIFFERENCES, dtype)
     shares = jnp.where(is_smooth, smooth, rough)
-    if task.box.whole is not None:
+    if task.box.integer is not None:
         shares = jnp.asarray(_LATTICE, dtype)
     is_due = active & (budget.epochs >= np.array(_HEAD_START[task.has_gradient], dtype))
     is_due = jnp.where(jnp.any(is_due), is_due, active)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esta_jax.core.lanes import choose
+from esta_jax.core.batching import choose
 from esta_jax.core.limits import Limits
 from esta_jax.core.protocol import Batch
 from esta_jax.core.pytree import Record
@@ -63,7 +63,7 @@ class Feasibility(Record):
         """Rounding excuses a point only at the lowest descent's value. Elsewhere it is unknown."""
         doubt = 4 * jnp.sum(jnp.abs(self.multipliers) * self.rounding)
         is_there = jnp.abs(f - self.fdescent) <= doubt + 100 * epsilon(f) * jnp.abs(f)
-        return limits.shortfall(levels, self.units, jnp.where(is_there[:, None], self.rounding, 0))
+        return limits.violation(levels, self.units, jnp.where(is_there[:, None], self.rounding, 0))
 
     def rank(self, f: Array, levels: Array, limits: Limits) -> Array:
         """The standing of a point that is not feasible. One without a value comes last."""
@@ -87,12 +87,12 @@ def init(x: Array, limits: Limits) -> Feasibility:
 
 def with_units(known: Feasibility, batch: Batch) -> Feasibility:
     """From the first batch, which is spread over the box."""
-    units = spread(jnp.column_stack(batch.measured))
+    units = spread(jnp.column_stack([batch.evaluation.value, batch.evaluation.constraints]))
     return choose(known.unit == 0, known.replace(unit=units[0], units=units[1:]), known)
 
 
 def with_walls(known: Feasibility, batch: Batch, limits: Limits) -> Feasibility:
-    f, levels = batch.measured
+    f, levels = batch.evaluation.value, batch.evaluation.constraints
     is_beyond = (limits.excess(levels) > 0) & ~jnp.isnan(levels) & (limits.lower < limits.upper)
     has_value = jnp.isfinite(f)[:, None]
     return known.replace(
@@ -105,7 +105,7 @@ def with_answer(
     known: Feasibility, batch: Batch, multipliers: Array, limits: Limits
 ) -> Feasibility:
     """`multipliers` has a column for each of the leading rows. The last serves the other rows."""
-    f, levels = batch.measured
+    f, levels = batch.evaluation.value, batch.evaluation.constraints
     values = jnp.where((known.shortfall(f, levels, limits) == 0) & ~jnp.isnan(f), f, jnp.inf)
     own = jnp.take(multipliers, jnp.argmin(values), 1, mode="clip")
     lower = known.replace(fanswer=jnp.min(values), answer_multipliers=own)
@@ -114,7 +114,7 @@ def with_answer(
 
 def judged(known: Feasibility, batch: Batch, limits: Limits) -> Batch:
     """With the standings for values. Only descents have a tolerance: samples would use it up."""
-    f, levels = batch.measured
+    f, levels = batch.evaluation.value, batch.evaluation.constraints
     is_inside = jnp.all(limits.excess(levels) == 0, 1) & jnp.isfinite(f)
     standings = jnp.where(is_inside, f, known.rank(f, levels, limits))
     row = jnp.argmin(standings)
@@ -125,7 +125,7 @@ def penalized(
     known: Feasibility, batch: Batch, fbest: Array, limits: Limits
 ) -> tuple[Feasibility, Array]:
     """With any new lead; and the samplers' values for a batch that has been `judged`."""
-    f, levels = batch.measured
+    f, levels = batch.evaluation.value, batch.evaluation.constraints
     weights = jnp.abs(known.multipliers) + known.penalty * known.unit / known.units
     merits = f + jnp.sum(weights * limits.excess(levels), 1)
     has_merit = jnp.isfinite(merits) & (

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
-from esta_jax.core.lanes import choose
 from esta_jax.core.state import State
 from esta_jax.core.units import box_scale, epsilon
 from esta_jax.solvers.auto.samplers.probe import Readings

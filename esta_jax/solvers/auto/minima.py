@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from esta_jax.core import random
+from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
-from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Minima
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import box_scale, epsilon, reflect

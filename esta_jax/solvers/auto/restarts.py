@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from esta_jax.core import random
-from esta_jax.core.lanes import choose
+from esta_jax.core.batching import choose
 from esta_jax.core.protocol import Task
 from esta_jax.core.units import box_scale, epsilon
 from esta_jax.solvers.auto import basin_hopping, budget, feasibility, minima, starts

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
-from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Task
 from esta_jax.core.units import epsilon, reflect
 from esta_jax.solvers.auto import basin_hopping, feasibility, incumbent, minima

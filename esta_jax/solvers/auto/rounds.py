@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from esta_jax.core import random
-from esta_jax.core.lanes import choose
-from esta_jax.core.logarithms import chained
+from esta_jax.core.batching import choose
 from esta_jax.core.protocol import Ask, Batch, Task
 from esta_jax.solvers.auto import feasibility
 from esta_jax.solvers.auto.budget import CMA_ES, EVOLUTION, SWEEP
@@ -72,7 +71,7 @@ def _stepped_under_constraints(
     old, table, limits = state.descents, state.differences, task.limits
     known = feasibility.with_walls(state.feasibility, batch, limits)
     batch = feasibility.judged(known, batch, limits)
-    measured = jnp.column_stack(batch.measured).T
+    measured = jnp.column_stack([batch.evaluation.value, batch.evaluation.constraints]).T
     if sizes.width > 1:
         measured = jnp.where(batch.memo[1], jnp.nan, measured)
     if table is None:
@@ -95,7 +94,9 @@ def _slopes(state: AutoState, batch: Batch, has_matrix: bool) -> Array:
     """In the lanes' own coordinates, with a column for each lane."""
     assert batch.gradients is not None
     stretch = jnp.where(state.decades.marks.T, batch.points, 1)
-    return chained(batch.gradients, stretch, has_matrix).T
+    _, gradient, matrix, _, jacobian = batch.evaluation.chained(stretch)
+    parts = [a.reshape(len(a), -1) for a in (gradient, matrix, jacobian) if a is not None]
+    return jnp.hstack(parts).T
 
 
 def _stencil(state: AutoState, task: Task) -> differences.Stencil:
@@ -161,7 +162,7 @@ def tell_samplers(
 def _judged(state: AutoState, batch: Batch, probed: int, task: Task) -> tuple[AutoState, Batch]:
     """With the values that the samplers see under constraints. Row `probed` sees f itself."""
     assert state.feasibility is not None and task.limits is not None
-    limits, (f, levels) = task.limits, batch.measured
+    limits, f, levels = task.limits, batch.evaluation.value, batch.evaluation.constraints
     known = feasibility.with_walls(feasibility.with_units(state.feasibility, batch), batch, limits)
     batch = feasibility.judged(known, batch, limits)
     if task.has_gradient:
@@ -185,7 +186,7 @@ def _after(state: AutoState, batch: Batch, is_over: Array, following: Array) -> 
 def _widened(key: Array, ask: Ask, state: AutoState, task: Task, width: int) -> Ask:
     """The batch, filled to a multiple of `width` with expansions of the best point at any scale.
 
-    They take the rows that nobody wants, whose values no search reads, or else new ones. A driver
+    They take the rows that nobody wants, whose values no search reads, or else new ones. A runner
     that knows which points are repeats gets spare rows, and fills the batch by itself.
     """
     if width == 1:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from esta_jax.core import checks
-from esta_jax.core.protocol import ADDED_LATER, Findings, Minima, Phase, Solver, Task
+from esta_jax.core.protocol import ADDED_LATER, Features, Known, Phase, Report, Solver, Task, Traits
 from esta_jax.core.status import Status
 from esta_jax.solvers.auto import (
     basin_hopping,
@@ -53,18 +53,14 @@ class Auto(Solver):
     patience: float = dataclasses.field(default=1.0, metadata=ADDED_LATER)
     width: int | None = dataclasses.field(default=None, metadata=ADDED_LATER)
 
-    lockstep: ClassVar[bool] = False
-    _knows_lattice: ClassVar[bool] = True
-    _runs_apart: ClassVar[bool] = True
-    _block: ClassVar[int] = BLOCK
-    _state_version: ClassVar[int] = 3
+    _takes_matrix: ClassVar[bool] = False
     _minima: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
         self._settle(
             tol=None if self.tol is None else checks.positive_setting("tol", self.tol),
             patience=checks.positive_setting("patience", self.patience),
-            width=None if self.width is None else checks.whole("width", self.width),
+            width=None if self.width is None else checks.integer("width", self.width),
         )
 
     @property
@@ -145,17 +141,39 @@ class Auto(Solver):
         patience = self.patience if self.stops_itself else math.inf
         return restarts.go_on(key, state, outcome, task, sizes, patience)
 
-    def _is_settled(self, state: AutoState) -> Array:
-        return state.incumbent.is_local_minimum
+    def _variant(self, features: Features) -> Solver:
+        from esta_jax.solvers.auto.variants import variant
 
-    def _lowest_minima(self, state: AutoState) -> Minima | None:
-        if state.catalogue is None:
-            return None
-        return minima.lowest(state.catalogue, state.incumbent, self._minima)
+        return variant(self, features)
 
-    def _recalled(self, state: AutoState, findings: Findings) -> AutoState:
-        known = findings.minima
+    def _traits(self, features: Features) -> Traits:
+        if features.has_constraints and (features.minima or features.is_stochastic):
+            return super()._traits(features)
+        is_fit = features.has_residuals and features.size <= 100 and not features.has_integers
+        derivatives: Any = "gauss_newton" if is_fit else "gradient"
+        return Traits(
+            derivatives="jacobian" if features.has_constraints else derivatives,
+            handles_constraints=features.size <= 100,
+            handles_integers=True,
+            is_default=True,
+            is_stepped=True,
+            in_lockstep=False,
+            block=1 if features.is_stochastic else BLOCK,
+            width=1 if features.is_stochastic else self.width or 1,
+            state_version=4,
+        )
+
+    def _report(self, state: AutoState, task: Task) -> Report:
+        known: Any = state.catalogue and minima.lowest(
+            state.catalogue, state.incumbent, self._minima
+        )
+        return Report(is_local_minimum=state.incumbent.is_local_minimum, minima=known)
+
+    def _warm_start(self, state: AutoState, known: Known, task: Task) -> AutoState:
+        if (findings := known.findings) is None:
+            return state
+        listed = findings.minima
         return state.replace(
             budget=state.budget.replace(hits=jnp.asarray(findings.hits, state.fbest.dtype)),
-            catalogue=state.catalogue and known and minima.with_known(state.catalogue, known),
+            catalogue=state.catalogue and listed and minima.with_known(state.catalogue, listed),
         )

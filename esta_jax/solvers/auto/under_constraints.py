@@ -1,30 +1,24 @@
 """`Auto` under constraints: its descents are SQP, and it ranks points by feasibility first."""
 
 import dataclasses
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esta_jax.core.evaluation import Evaluation
 from esta_jax.core.limits import Limits
-from esta_jax.core.protocol import Findings, Solver, Task
+from esta_jax.core.protocol import Known, Report, Task
 from esta_jax.solvers.auto import budget, feasibility
 from esta_jax.solvers.auto.descents import differences, sqp
 from esta_jax.solvers.auto.sizes import BLOCK
 from esta_jax.solvers.auto.solver import Auto
 from esta_jax.solvers.auto.state import SAMPLE, AutoState
-from esta_jax.solvers.constrained import Constrained
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
+@dataclasses.dataclass(frozen=True)
 class UnderConstraints(Auto):
     """The values in its state are standings, as `feasibility` defines them."""
-
-    _takes_jacobian: ClassVar[bool] = True
-
-    def __repr__(self) -> str:
-        return repr(self._as_given())
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> AutoState:
         """With one batch of CMA-ES for the units, and then the descent from `x`."""
@@ -41,31 +35,22 @@ class UnderConstraints(Auto):
             feasibility=feasibility.init(x, task.limits),
         )
 
-    def _as_given(self) -> Solver:
-        return Auto(self.tol, self.patience, self.width)
-
-    def _has_lead(self, state: AutoState) -> Array:
-        return ~state.converged
-
-    def _prices(self, state: AutoState, limits: Limits, is_final: bool) -> Array:
+    def _report(self, state: AutoState, task: Task) -> Report:
         assert state.feasibility is not None
-        return state.feasibility.answer_multipliers
+        multipliers = state.feasibility.answer_multipliers
+        return (
+            super()
+            ._report(state, task)
+            ._replace(has_lead=~state.converged, multipliers=multipliers)
+        )
 
-    def _merit(self, prices: Array, f: Array, levels: Array) -> Array:
-        return feasibility.weighed(prices, f, levels)
-
-    def _shortfall(self, state: AutoState, f: Array, levels: Array, limits: Limits) -> Array:
+    def _violation(self, state: AutoState, evaluation: Evaluation, limits: Limits) -> Array:
         assert state.feasibility is not None
-        return state.feasibility.shortfall(f, levels, limits)
+        return state.feasibility.shortfall(evaluation.value, evaluation.constraints, limits)
 
-    def _recalled(self, state: AutoState, findings: Findings) -> AutoState:
+    def _warm_start(self, state: AutoState, known: Known, task: Task) -> AutoState:
         assert state.feasibility is not None
-        known = state.feasibility.replace(answer_multipliers=findings.multipliers)
-        return super()._recalled(state, findings).replace(feasibility=known)
-
-
-def under_constraints(solver: Solver, size: int) -> Solver:
-    """The published solvers, users' own and large problems take the augmented Lagrangian."""
-    if type(solver) is Auto and size <= sqp.MOST_COORDINATES:
-        return UnderConstraints(solver.tol, solver.patience, solver.width)
-    return Constrained(solver)
+        if known.findings is None:
+            return state
+        recalled = state.feasibility.replace(answer_multipliers=known.findings.multipliers)
+        return super()._warm_start(state, known, task).replace(feasibility=recalled)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
-from esta_jax.core.lanes import choose
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import resolution
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
-from esta_jax.core.lanes import choose
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import epsilon, in_units
 from esta_jax.solvers.auto.descents import lanes

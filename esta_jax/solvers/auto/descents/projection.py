@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esta_jax.core.lanes import choose
+from esta_jax.core.batching import choose
 from esta_jax.core.units import epsilon
 
 # Few problems need more pivots than they have coordinates. The cap ends a cycle that rounding made.

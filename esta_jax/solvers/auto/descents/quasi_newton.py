@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
-from esta_jax.core.lanes import choose
 from esta_jax.core.units import epsilon, in_units
 from esta_jax.solvers.auto.descents import lanes
 from esta_jax.solvers.auto.descents.lanes import Descents, dot

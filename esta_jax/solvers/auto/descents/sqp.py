@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
-from esta_jax.core.lanes import choose
 from esta_jax.core.limits import Limits
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import epsilon, in_units, resolution
@@ -261,7 +261,7 @@ def _standing(
 ) -> tuple[Array, Array, Array]:
     """Whether the lane's point is feasible, its standing, and its outlook."""
     f, levels, excess = model.value, model.levels, limits.excess(model.levels)
-    is_feasible = (limits.shortfall(levels, known.units, model.grain) == 0) & jnp.isfinite(f)
+    is_feasible = (limits.violation(levels, known.units, model.grain) == 0) & jnp.isfinite(f)
     outlook = f + jnp.sum(jnp.abs(model.multipliers) * excess)
     # A point gains nothing by using up the tolerance, even where a multiplier is too small.
     mended = f + jnp.max(jnp.abs(gradient)) * jnp.sum(_distances(model) * excess)

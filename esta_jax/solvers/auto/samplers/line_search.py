@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from esta_jax.core.lanes import choose
+from esta_jax.core.batching import choose
 from esta_jax.core.pytree import Record
 
 _GOLDEN = 0.381966

@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from esta_jax import operators
 from esta_jax.core import random
+from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
-from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Ask
 from esta_jax.core.pytree import Record
 from esta_jax.core.state import State
@@ -95,8 +95,8 @@ def restarted(key: Array, old: Sweep, state: State, scale: Array, box: Box) -> S
     # A jump that paid in any row may be the period of the landscape.
     known = paid.ravel()[(u[1] * (copies * columns)).astype(jnp.int32)] * own_scale
     jump = jnp.where((known > 0) & (u[2] < 0.4), known, jump)
-    if box.whole is not None:
-        jump = jnp.where(new.own(box.whole) & (jnp.abs(jump) < 1), jnp.sign(jump), jump)
+    if box.integer is not None:
+        jump = jnp.where(new.own(box.integer) & (jnp.abs(jump) < 1), jnp.sign(jump), jump)
     jump = once(jump)
     offsets = jnp.stack([jump, -jump, jump * (4 * u[3] - 2 + jnp.sign(u[3] - 0.5) / 2)])
     sides = box if columns == box.size else box.at(axes)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from esta_jax.core import random
+from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
-from esta_jax.core.lanes import choose
 from esta_jax.core.protocol import Ask
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import box_scale, epsilon, in_units
@@ -114,7 +114,7 @@ def ask(key: Array, old: Surrogate, rows: int, box: Box) -> Ask:
     newton = jnp.where(is_informed, in_units(newton - run.mean, run.scale * run.sigma), 0)
     points, values = _rated(model, run, jnp.vstack([z @ run.root.T, newton]), box)
     is_known = jnp.any(jnp.all(points[:, None] == old.x[None], 2) & ~jnp.isnan(old.f)[None], 1)
-    if box.whole is not None:
+    if box.integer is not None:
         is_known |= jnp.any(jnp.tril(jnp.all(points[:, None] == points[None], 2), -1), 1)
     order = jnp.argsort(jnp.where(is_known, jnp.inf, jnp.where(is_informed, values, 0)))
     return Ask(points[order[:rows]], memo=(run, z))
@@ -176,9 +176,9 @@ def _confined(run: cma_es.Strategy, box: Box) -> cma_es.Strategy:
     """With its mean in the box, and samples that are no wider, nor all at one whole number."""
     deviations = _deviations(run)
     wanted = jnp.minimum(deviations, box.upper / 2 - box.lower / 2)
-    if box.whole is not None:
+    if box.integer is not None:
         margin = jnp.where(jnp.any(box.continuous), *_MARGINS)
-        wanted = jnp.where(box.whole, jnp.maximum(wanted, margin), wanted)
+        wanted = jnp.where(box.integer, jnp.maximum(wanted, margin), wanted)
     factors = jnp.where(deviations > 0, wanted / deviations, 1)
     mean = jnp.clip(run.mean, box.lower, box.upper)
     return run.replace(mean=mean, root=run.root * factors[:, None])

@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array
 
 from esta_jax.core import random
-from esta_jax.core.lanes import choose
-from esta_jax.core.protocol import Ask, Batch, Phase, Solver, Task
+from esta_jax.core.batching import choose
+from esta_jax.core.protocol import Ask, Batch, Known, Phase, Solver, Task
 from esta_jax.core.units import in_units
 from esta_jax.solvers.auto.samplers import fillers
 from esta_jax.solvers.auto.sizes import filled
@@ -67,10 +67,10 @@ class Modelled(Auto):
         ]
         return (*own, Phase(self._ask, self._tell))
 
-    def _as_given(self) -> Solver:
-        return Auto(self.tol, self.patience, self.width)
-
-    def _informed(self, state: ModelledState, points: Array, values: Array) -> ModelledState:
+    def _warm_start(self, state: Any, known: Known, task: Task) -> AutoState:
+        _, points, values = known
+        if points is None or values is None:
+            return super()._warm_start(state, known, task)
         search = surrogate.informed(state.surrogate, points, values)
         is_enough = jnp.sum(values < jnp.inf) > points.shape[1]
         return state.replace(surrogate=search, phase=jnp.where(is_enough, MODEL, state.phase))
@@ -82,7 +82,7 @@ class Modelled(Auto):
         search = surrogate.begun(state.surrogate, state.best, state.fbest)
         rows = self._rows(task) + task._spares
         # On a lattice, the model's candidates may all be known.
-        others = 0 if task.box.whole is None else 2 * task._spares // 3
+        others = 0 if task.box.integer is None else 2 * task._spares // 3
         ask = surrogate.ask(key, search, rows - others, task.box)
         if not others:
             return ask

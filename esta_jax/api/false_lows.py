@@ -1,0 +1,222 @@
+"""A low that is only the rounding of the objective's formula is no answer.
+
+A search is drawn to such lows, since they may be far below the true minimum. Each answer that could
+be one is checked, and the default solver then searches again on an upper bound of the true value.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esta_jax.api.jagged_lows import with_jagged_lows
+from esta_jax.core.status import Status
+from esta_jax.core.units import epsilon
+from esta_jax.inputs.call import Call
+from esta_jax.inputs.objective import Objective
+from esta_jax.inputs.rounding import MARGIN, ErrorAnalysis, UpperBound
+from esta_jax.inputs.space import Space
+from esta_jax.results.result import Result
+from esta_jax.runners.routes import drive, is_inside
+from esta_jax.xla.compiling import compile_one, guarded
+from esta_jax.xla.placement import Placement, on_mesh_of
+from esta_jax.xla.settings import library_settings
+from esta_jax.xla.stores.cache import Recent
+
+_CHECKED = np.array(
+    [Status.CONVERGED, Status.TARGET_REACHED, Status.MAX_EVALS, Status.STALLED], np.int32
+)
+# An answer is compared with this many points across the box, and as many on the way to them.
+_RIVALS = 12
+# An error of this many times the value's own rounding comes from cancellation.
+_CANCELLED = 1e3
+# A rival is precise if it has this share of the answer's error.
+_PRECISE = 1e-2
+# An error of this share of the objective's rise over the box hides any minimum.
+_SWAMPING = 0.1
+# At a smooth minimum, the slope amounts to less than this share of the objective across the box.
+_LEVEL = 1e-2
+
+_kept: Recent[Any] = Recent(32)
+
+
+def drive_past_false_lows(call: Call[Any]) -> Result:
+    """`drive`, where a false low is either searched past or has the status `ROUNDING`."""
+    result = drive(call)
+    if (
+        call.static.features.is_stochastic
+    ):  # The answer is a mean, and was not chosen for its low value.
+        return result
+    if not isinstance(call.objective, Objective):
+        return with_jagged_lows(result, call) if call.static.traits.is_default else result
+    if is_inside(call):
+        with on_mesh_of(call.inputs):
+            return (
+                _checked_in_trace(result, call) if _analysis(call.objective).is_possible else result
+            )
+    if not (_may_be_false(result, call) and _analysis(call.objective).is_possible):
+        return result
+    result = _checked(result, call)[0]
+    is_default = call.static.traits.is_default  # Any other solver runs just as it is published.
+    return _searched_again(result, call) if is_default and not call.controls.max_time else result
+
+
+def _analysis(objective: Objective) -> ErrorAnalysis:
+    return _kept.get((objective, ErrorAnalysis), lambda: ErrorAnalysis(objective))
+
+
+def _may_be_false(result: Result, call: Call[Objective]) -> bool:
+    """A false low is no stationary point, so a smooth minimum is spared the check's compilation."""
+    space = call.inputs.space
+    lower, upper = space.lower, space.upper
+    x, size = call.static.layout.flatten(result.x), np.abs(result.fun)
+    with np.errstate(all="ignore"):
+        width = np.where(np.isfinite(upper - lower), upper - lower, np.abs(x) + 1)
+        if result.history is not None:
+            # Some minima are 0, and some objectives have a large offset.
+            first = np.max(
+                result.history.fun, -1, where=result.history.fun < np.inf, initial=-np.inf
+            )
+            size = np.minimum(np.maximum(size, 1), first - result.fun)
+        is_level = result.grad_norm * width.max(-1) <= _LEVEL * size
+    is_free = np.all(((lower < x) & (x < upper)) | ~space.can_move, -1)
+    return bool(np.any(_is_checked(result.status) & ~(is_level & is_free)))
+
+
+@library_settings()
+def _checked(result: Result, call: Call[Objective]) -> tuple[Result, np.ndarray]:
+    """With the status of each false low; and the objective's own value at each answer.
+
+    All but the error analysis is NumPy's, since compiling it would take longer than many searches.
+    """
+    objective, data = call.objective, jax.device_put(call.inputs.data)
+    points = call.static.layout.flatten(result.x)
+
+    def compiled() -> Any:
+        program = jax.jit(guarded(_analysis(objective).value_and_error))
+        platform = Placement.of(None, data).platform
+        return compile_one(program.lower(points[0], data), platform, is_rare=True)
+
+    program = _kept.get((objective, tuple(array.sharding for array in data)), compiled)
+
+    def measured(points: np.ndarray) -> np.ndarray:
+        return np.array([program(x, data) for x in points]).T
+
+    values, errors = measured(points)
+    is_false = np.zeros(len(points), bool)
+    with np.errstate(all="ignore"):
+        for trial in np.flatnonzero(_has_cancelled(values, errors)):
+            rivals = measured(_rivals(np, points[trial], call.inputs.space))
+            is_false[trial] = _is_false(np, result.fun[trial], errors[trial], *rivals)
+    return _marked(np, result, is_false), values
+
+
+@library_settings()
+def _checked_in_trace(result: Result, call: Call[Objective]) -> Result:
+    objective, answers = call.objective, (call.static.layout.flatten(result.x), result.fun)
+    judge = _kept.get(
+        (objective, _judged), lambda: jax.jit(guarded(functools.partial(_judged, objective)))
+    )
+    is_false = judge(*lax.stop_gradient((answers, call.inputs.space)), call.inputs.data)
+    return _marked(jnp, result, is_false)
+
+
+def _judged(objective: Objective, answers: Any, space: Space, data: list[Any]) -> Array:
+    """For each `x` and `fun` of the `answers`, whether it is a false low."""
+    value_and_error = _analysis(objective).value_and_error
+
+    def is_false_low(x: Array, fun: Array) -> Array:
+        points = jnp.vstack([x, _rivals(jnp, x, space)])
+        values, errors = lax.map(lambda y: value_and_error(y, data), points)
+        is_false = _is_false(jnp, fun, errors[0], values[1:], errors[1:])
+        return _has_cancelled(values[0], errors[0]) & is_false
+
+    return lax.map(lambda answer: is_false_low(*answer), answers)
+
+
+def _marked(xp: Any, result: Result, is_false: Any) -> Result:
+    is_false = is_false & _is_checked(result.status)
+    status = xp.where(is_false, np.int32(Status.ROUNDING), result.status)
+    return result.replace(status=status, success=result.success & ~is_false)
+
+
+def _is_checked(status: Any) -> Any:
+    return (status[:, None] == _CHECKED).any(1)
+
+
+def _has_cancelled(values: Any, errors: Any) -> Any:
+    return errors > _CANCELLED * epsilon(values) * abs(values)
+
+
+def _is_false(xp: Any, fun: Any, error: Any, values: Any, errors: Any) -> Any:
+    """Whether this `error` may be all that makes `fun` low, beside the rivals' values."""
+    rises = values - fun
+    # How much the objective rises over the box: a geometric mean, in which outliers barely count.
+    is_usable = (rises[:_RIVALS] > 0) & (rises[:_RIVALS] < np.inf)
+    rise = xp.exp(xp.log(xp.where(is_usable, rises[:_RIVALS], 1)).sum() / is_usable.sum())
+    has_precise_match = xp.any((errors < _PRECISE * error) & (rises < MARGIN * error))
+    return error > xp.where(has_precise_match, epsilon(values) ** (1 / 3), _SWAMPING) * rise
+
+
+def _rivals(xp: Any, x: Any, space: Space) -> Any:
+    """Points that are spread over the box, and then points that lie ever nearer to `x`."""
+    turns = np.arange(1, _RIVALS + 1, dtype=x.dtype)[:, None]
+    shares = turns * (xp.sqrt(xp.arange(x.size, dtype=x.dtype) + 0.382) % 1) % 1
+    steps = epsilon(x) ** (turns / (2 * _RIVALS))
+
+    def between(start: Any, end: Any, share: Any) -> Any:
+        linear = start * (1 - share) + end * share
+        if space.log is None:
+            return linear
+        return xp.where(space.log, start ** (1 - share) * end**share, linear)
+
+    reach = 2 * xp.maximum(abs(x), 1)
+    low = xp.where(xp.isfinite(space.lower), space.lower, x - reach)
+    high = xp.where(xp.isfinite(space.upper), space.upper, x + reach)
+    far = between(low, high, shares)
+    points = xp.vstack([far, between(x, far, steps)])
+    points = points if space.integer is None else xp.where(space.integer, xp.round(points), points)
+    return xp.clip(points, space.lower, space.upper).astype(x.dtype)
+
+
+def _searched_again(first: Result, call: Call[Objective]) -> Result:
+    """The trials at a false low, if half of their budget is left. The others stay as they are."""
+    inputs, spent = call.inputs, first.nfev + first.ngev
+    again = (first.status == Status.ROUNDING) & (spent <= inputs.max_evals // 2)
+    if not again.any():
+        return first
+    objective, layout = call.objective, call.static.layout
+    bound = _kept.get((objective, UpperBound), lambda: UpperBound(objective, layout, inputs.data))
+    second = drive(
+        dataclasses.replace(
+            call,
+            objective=bound,
+            inputs=inputs._replace(max_evals=inputs.max_evals - spent[again].max()),
+            controls=dataclasses.replace(call.controls, checkpoint=None),
+        )
+    )
+    second, values = _checked(second, call)
+    second = _continuing(first, second, np.where(np.isfinite(second.fun), values, second.fun))
+
+    def chosen(new: Any, old: Any) -> Any:
+        return np.where(again.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+
+    return jax.tree.map(chosen, second, first)
+
+
+def _continuing(first: Result, second: Result, values: Any) -> Result:
+    """`second` with these values for its bounds on them, and with the counts of both searches."""
+    history = second.history and second.history.replace(
+        evals=second.history.evals + (first.nfev + first.ngev)[:, None],
+        fun=np.where(
+            second.history.fun == second.fun[:, None], values[:, None], second.history.fun
+        ),
+    )
+    counts = {
+        name: getattr(first, name) + getattr(second, name) for name in ("nit", "nfev", "ngev")
+    }
+    return second.replace(fun=values, history=history, **counts)

@@ -1,0 +1,182 @@
+"""The compiled loop: `lax.while_loop` holds the stopping test and `vmap` runs the trials."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from esta_jax.core import batching
+from esta_jax.core.evaluation import Evaluation
+from esta_jax.engine.stepper import Stepper
+from esta_jax.engine.trial import ENDED, Kind, Problem, Trial
+from esta_jax.inputs.objective import Objective
+from esta_jax.xla.packing import Packed, Packer
+
+_PAUSE = -1
+_ENDED_RANK = 33
+
+# The most work that one call of `run` does; `None` is no limit. A step counts as its
+# evaluations and this many more, so that an allowance lasts about as long in every phase.
+_STEP_WORK = 8
+Allowance = Array | None
+
+
+class _Carry(NamedTuple):
+    trial: Packed
+    phase: Array
+    allowance: Allowance
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """Runs a group of packed trials, `width` of them at a time, and `block` rounds to a test."""
+
+    stepper: Stepper
+    objective: Objective
+    packer: Packer[Trial]
+    width: int
+    block: int
+
+    def run(
+        self, group: Packed, problem: Problem, allowance: Allowance
+    ) -> tuple[Packed, Allowance]:
+        """Go on until all trials end or the allowance does, and return what is left of it.
+
+        A trial that ends gives its row to one that waits. So does one whose age has doubled, which
+        keeps all trials near one another if the run is cut short. Who shares a `vmap` thus depends
+        on the trials alone, never on where a call of `run` ended.
+        """
+        if group[0].shape[1] == self.width:
+            return self._run_together(group, problem, allowance, others_wait=False)
+
+        def ranks(group: Packed) -> Array:
+            return _rank(self.packer.unpack(group))
+
+        def unfinished(carry: tuple[Packed, Allowance]) -> Array:
+            return (batching.lowest(ranks(carry[0]).min()) < _ENDED_RANK) & _allows(carry[1])
+
+        def take_turn(carry: tuple[Packed, Allowance]) -> tuple[Packed, Allowance]:
+            group, allowance = carry
+            places = _next_in_line(ranks(group), self.width)
+            chosen = [_take(array, places) for array in group]
+            chosen, allowance = self._run_together(chosen, problem, allowance, others_wait=True)
+            return [_put(a, places, new) for a, new in zip(group, chosen, strict=True)], allowance
+
+        return lax.while_loop(unfinished, take_turn, (group, allowance))
+
+    def _run_together(
+        self, packed: Packed, problem: Problem, allowance: Allowance, others_wait: bool
+    ) -> tuple[Packed, Allowance]:
+        first_rank = _rank(self.packer.unpack(packed))
+
+        def elect(packed: Packed, allowance: Allowance) -> _Carry:
+            """The phase that all rows step through next."""
+            trial = self.packer.unpack(packed)
+            wanted = trial.phase
+            if others_wait:
+                wanted = jnp.where(_rank(trial) == first_rank, wanted, _PAUSE)
+            phase = jnp.where(_allows(allowance), batching.lowest(wanted.min()), _PAUSE)
+            return _Carry(packed, phase, allowance)
+
+        def loop_of(kind: Kind) -> Callable[[_Carry], _Carry]:
+            rounds = self.block if kind.rows and kind.phases != (0,) else 1
+
+            def one_round(phase: Array, _number: Any, packed: Packed) -> Packed:
+                before = self.packer.unpack(packed)
+                after = self._each(lambda trial: self._step(kind, phase, trial, problem), before)
+                return self.packer.repack(after, before, packed)
+
+            def step(carry: _Carry) -> _Carry:
+                body, left = functools.partial(one_round, carry.phase), carry.allowance
+                packed = carry.trial
+                packed = lax.fori_loop(0, rounds, body, packed) if rounds > 1 else body(0, packed)
+                return elect(
+                    packed, None if left is None else left - rounds * (kind.cost + _STEP_WORK)
+                )
+
+            return lambda carry: lax.while_loop(lambda c: kind.includes(c.phase), step, carry)
+
+        def through_kinds(carry: _Carry) -> _Carry:
+            # A loop for each kind, not one switch: a loop updates in place, a branch copies.
+            for kind in self.stepper.shapes.kinds:
+                carry = loop_of(kind)(carry)
+            return carry
+
+        def going_on(carry: _Carry) -> Array:
+            return (carry.phase != _PAUSE) & (carry.phase != ENDED)
+
+        end = lax.while_loop(going_on, through_kinds, elect(packed, allowance))
+        return end.trial, end.allowance
+
+    def _each(self, step: Callable[[Trial], Trial], trials: Trial) -> Trial:
+        """`vmap(step)`, in which a leaf that `step` leaves alone stays the very same array."""
+        leaves, treedef = jax.tree.flatten(trials)
+
+        def changes(own: list[Array]) -> list[Array | None]:
+            after = jax.tree.leaves(step(jax.tree.unflatten(treedef, own)))
+            return [None if new is old else new for new, old in zip(after, own, strict=True)]
+
+        if self.width > 1:
+            changed = jax.vmap(changes)(leaves)
+        else:  # A lone trial indexes with slices where `vmap` would gather.
+            changed = jax.tree.map(lambda leaf: leaf[None], changes([leaf[0] for leaf in leaves]))
+        pairs = zip(changed, leaves, strict=True)
+        return jax.tree.unflatten(treedef, [old if new is None else new for new, old in pairs])
+
+    def _step(self, kind: Kind, phase: Array, trial: Trial, problem: Problem) -> Trial:
+        stepper, active = self.stepper, trial.phase == phase
+        active = batching.among_rows(active) if self.block == 1 else active
+        if not kind.rows:
+            return stepper.tell(kind, phase, trial, problem, active=active)
+        ask = stepper.ask(kind, phase, trial, problem)
+        merit = functools.partial(stepper.traits.merit, stepper.weights(trial, problem))
+        derivatives = stepper.traits.derivatives if kind.gradient else None
+
+        def evaluate(x: Array) -> Evaluation:
+            return self.objective.evaluation(x, problem.data, derivatives, merit)
+
+        return stepper.tell(
+            kind, phase, trial, problem, ask, jax.vmap(evaluate)(ask.points), active
+        )
+
+
+def _allows(allowance: Allowance) -> Array:
+    return jnp.asarray(True) if allowance is None else allowance > 0
+
+
+def _rank(trial: Trial) -> Array:
+    """How often the trial's age has doubled since step 512."""
+    return jnp.where(trial.running, 32 - lax.clz((trial.steps >> 9) & (2**23 - 1)), _ENDED_RANK)
+
+
+def _next_in_line(ranks: Array, width: int) -> Array:
+    """The `width` trials of lowest rank. A table of comparisons compiles faster than a sort."""
+    if width == 1:
+        return lax.argmin(ranks, 0, jnp.int32)
+    index = lax.iota(jnp.int32, len(ranks))
+    order = ranks * len(ranks) + index
+    place = jnp.sum(order < order[:, None], axis=1, dtype=jnp.int32)
+    return jnp.sum(index * (place == index[:width, None]), axis=1, dtype=jnp.int32)
+
+
+_DISTINCT: dict[str, Any] = {
+    "mode": "promise_in_bounds",
+    "unique_indices": True,
+    "wrap_negative_indices": False,
+}
+
+
+def _take(array: Array, places: Array) -> Array:
+    if places.ndim == 0:
+        return lax.dynamic_index_in_dim(array, places, 1, allow_negative_indices=False)
+    return array.at[:, places].get(**_DISTINCT)
+
+
+def _put(array: Array, places: Array, rows: Array) -> Array:
+    if places.ndim == 0:
+        return lax.dynamic_update_index_in_dim(array, rows, places, 1, allow_negative_indices=False)
+    return array.at[:, places].set(rows, **_DISTINCT)

@@ -1,0 +1,132 @@
+"""An objective's own programs: one for values and one for gradients.
+
+They take flat vectors and never a solver's state, so a new objective compiles nothing else.
+"""
+
+import functools
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from esta_jax.core.evaluation import Derivatives, Evaluation
+from esta_jax.engine.evaluating import AtPoint, evaluate
+from esta_jax.engine.stepped import Request
+from esta_jax.engine.trial import Shapes
+from esta_jax.inputs.call import Call
+from esta_jax.inputs.objective import Objective
+from esta_jax.xla import callbacks
+from esta_jax.xla.compiling import compile_small, guarded, suits_one_kernel
+from esta_jax.xla.placement import Placement, types_of
+from esta_jax.xla.plan import working_memory
+from esta_jax.xla.settings import inherited
+from esta_jax.xla.stores.cache import programs, signature
+from esta_jax.xla.stores.executables import feed
+from esta_jax.xla.threads import in_background
+
+
+class ObjectivePrograms:
+    """They are traced on the caller's thread, under its settings, and compiled side by side.
+
+    Attributes:
+        compiling: By whether they give gradients.
+    """
+
+    def __init__(
+        self, call: Call[Objective], shapes: Shapes, capacity: int, placement: Placement
+    ) -> None:
+        self._objective, self._traits = call.objective, call.static.traits
+        self._shapes, self._placement, self._data = shapes, placement, types_of(call.inputs.data)
+        self._can_raise, self._inherit = call.objective.can_raise, inherited()
+        like: Any = jax.ShapeDtypeStruct
+        self._request = Request(
+            like((capacity, shapes.rows(), shapes.size), shapes.dtype),
+            like((capacity, shapes.rows()), bool),
+            like((capacity, shapes.weights), shapes.dtype) if shapes.weights else None,
+        )
+        self.compiling: dict[bool, Future[Any]] = {}
+        if call.objective.mode is not None:  # They take the longer to compile.
+            self.compiling[True] = self._started(self._with(self._traits.derivatives), True)
+        self.compiling[False] = self._started(self._with(None), False)
+
+    @functools.cached_property
+    def memory(self) -> int:
+        """The bytes that the larger program takes."""
+        return max(working_memory(program.result()) for program in self.compiling.values())
+
+    def evaluate(self, gradient: bool, request: Request, data: list[Any]) -> Evaluation:
+        return self._run(self.compiling[gradient], request, data)
+
+    def gradients_at(
+        self, x: np.ndarray, weights: np.ndarray, is_wanted: np.ndarray, data: list[Any]
+    ) -> np.ndarray:
+        """The Lagrangian's, at one point of each trial. Forward mode mends NaN."""
+        wanted = is_wanted[:, None] & (np.arange(self._shapes.rows()) == 0)
+        request = Request(
+            np.repeat(x[:, None], wanted.shape[1], 1), wanted, weights if weights.size else None
+        )
+        request = jax.tree.map(lambda array: feed(array, self._placement.device), request)
+
+        def from_program(program: Future[Any]) -> np.ndarray:
+            try:
+                tables = self._run(program, request, data)
+            except callbacks.ObjectiveError:
+                return np.full_like(x, np.nan)
+            found = jax.tree.map(lambda table: np.asarray(table)[:, 0], tables)
+            return found.gradient if found.jacobian is None else found.combined(1, weights)
+
+        gradients = from_program(self.compiling[True])
+        if np.isnan(gradients[is_wanted]).any() and self._inherit(lambda: self._forward)():
+            return np.where(np.isnan(gradients), from_program(self._forward), gradients)
+        return gradients
+
+    def _run(self, program: Future[Any], request: Request, data: list[Any]) -> Evaluation:
+        """A failure is raised here, and not by the step that would use its state up on it."""
+        if not self._can_raise:
+            return program.result()(request, data)[0]
+        with callbacks.explaining():
+            return jax.block_until_ready(program.result()(request, data)[0])
+
+    def _with(self, derivatives: Derivatives | None) -> AtPoint:
+        def at_point(x: Array, weights: Any, data: list[Any]) -> Evaluation:
+            merit = functools.partial(self._traits.merit, weights)
+            return self._objective.evaluation(x, data, derivatives, merit)
+
+        return at_point
+
+    @functools.cached_property
+    def _forward(self) -> Any:
+        """The program for gradients in forward mode, in which a branch not taken makes no NaN."""
+        objective, traits = self._objective, self._traits
+
+        def at_point(x: Array, weights: Any, data: list[Any]) -> Evaluation:
+            merit = functools.partial(traits.merit, weights)
+            return Evaluation(None, objective.forward_gradient(x, data, merit))
+
+        is_reverse = objective.mode == "reverse" and traits.derivatives == "gradient"
+        return self._started(at_point, True) if is_reverse and objective.has_forward_mode else None
+
+    def _started(self, at_point: AtPoint, gradient: bool) -> Future[Any]:
+        objective, placement, rows = self._objective, self._placement, self._shapes.rows(gradient)
+
+        def program(way: Any) -> Any:
+            return guarded(functools.partial(evaluate, objective, at_point, rows, way))
+
+        # Batches serve to share the dispatch of operations, and one kernel has none.
+        is_cheap = suits_one_kernel(objective.jaxpr, objective.footprint, placement)
+        singly = program("singly") if is_cheap else None
+        usual = program("in parts" if placement.platform == "cpu" else "at once")
+        example = placement.typed(self._request), self._data
+        return in_background(compile_small(singly, example, placement.platform, usual))
+
+
+def objective_programs(
+    call: Call[Objective], shapes: Shapes, capacity: int, placement: Placement
+) -> ObjectivePrograms:
+    """Those for any such call of this objective, compiled once. Its arrays are in place."""
+    traits, data = call.static.traits, signature(call.inputs.data)
+    sizes = capacity, shapes.rows(False), shapes.rows(True), shapes.weights
+    key = call.objective, traits.derivatives, traits.merit, sizes, placement, data
+    return programs.get(key, lambda: ObjectivePrograms(call, shapes, capacity, placement))

@@ -1,0 +1,78 @@
+"""Which way a call runs.
+
+Inside the user's `jit`, `vmap`, `grad` or `shard_map` it is one pure `while_loop`. A plain call has
+blocks of trials on threads, and a Python function has one trial after another.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from esta_jax.engine.program import Program
+from esta_jax.inputs.call import Call, Inputs
+from esta_jax.inputs.layout import is_traced
+from esta_jax.inputs.objective import Objective
+from esta_jax.inputs.python_objective import PythonObjective
+from esta_jax.inputs.space import is_staging
+from esta_jax.results.derivatives import differentiable
+from esta_jax.results.result import Result
+from esta_jax.runners import blocks
+from esta_jax.runners.external import loop
+from esta_jax.xla.compiling import guarded
+from esta_jax.xla.fusion import tracing_for
+from esta_jax.xla.placement import Placement, on_mesh_of
+from esta_jax.xla.plan import check_memory, in_turn
+from esta_jax.xla.stores.cache import programs, signature
+
+
+def drive(call: Call[Any]) -> Result:
+    """All trials, on a leading axis."""
+    if isinstance(call.objective, PythonObjective):
+        return loop.run(call)
+    return _run_in_trace(call) if is_inside(call) else blocks.run(call)
+
+
+def is_inside(call: Call[Objective]) -> bool:
+    """Whether a transformation of the user's is recording this call."""
+    return call.objective.closes_over_tracers or is_traced(call.inputs) or is_staging()
+
+
+def _run_in_trace(call: Call[Objective]) -> Result:
+    """All trials, with the derivatives of their answers."""
+    for name in call.controls.given:
+        remedy = "use shard_map" if name == "devices" else f"leave {name} out"
+        raise ValueError(
+            f"{name} needs Python while the search runs, but inside jit, vmap or grad the search "
+            f"is one pure while_loop. Call minimize outside them, or {remedy}."
+        )
+    objective, static, placement = call.objective, call.static, Placement.in_trace()
+
+    def solve(inputs: Inputs) -> Result:
+        now = dataclasses.replace(call, inputs=inputs)
+        if not is_inside(now):  # Under `grad` alone, the values themselves are concrete.
+            return jax.device_put(blocks.run(now))
+        with tracing_for(placement.platform):
+            run_all = programs.get(
+                (
+                    objective,
+                    static,
+                    placement,
+                    jax.tree.structure(inputs),
+                    signature((inputs.limits, inputs.tuning)),
+                ),
+                lambda: _as_one_function(Program(objective, static, inputs, placement), placement),
+            )
+            return run_all(inputs)
+
+    with on_mesh_of(call.inputs):
+        return differentiable(solve, objective, static.layout)(call.inputs)
+
+
+def _as_one_function(program: Program, placement: Placement) -> Callable[[Inputs], Result]:
+    # The user's `jit` compiles it later, so there is only the estimate to go by.
+    check_memory(program.load.peak, placement)
+    run_all = jax.jit(guarded(program.run_all))
+    must_wait = placement.platform == "cpu" and not program.static.traits.in_lockstep
+    return in_turn(run_all) if must_wait else run_all

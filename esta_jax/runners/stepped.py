@@ -1,0 +1,116 @@
+"""The stepped runner: Python calls the solver's programs and the objective's in turn."""
+
+import concurrent.futures
+import dataclasses
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from esta_jax.engine.finish import laid_out
+from esta_jax.engine.stepped import ASKED, Paused
+from esta_jax.engine.stepper import Stepper
+from esta_jax.engine.trial import Trial
+from esta_jax.inputs.call import Call
+from esta_jax.inputs.objective import Objective
+from esta_jax.results.result import Result
+from esta_jax.runners.gathering import joined
+from esta_jax.runners.objective_programs import objective_programs
+from esta_jax.runners.solver_programs import solver_programs
+from esta_jax.runners.supervisor import SLICE_SECONDS
+from esta_jax.xla.placement import Placement
+from esta_jax.xla.plan import make_plan
+
+
+@dataclasses.dataclass
+class _Group:
+    """Trials that share their programs' calls.
+
+    Attributes:
+        place: That of the kind to step next, unless all have ended.
+        replies: To each kind's last step.
+        unanswered: A kind that lacks its reply.
+        unseen: The steps since the header was read.
+    """
+
+    now: Paused
+    place: int | None = 0
+    replies: dict[int, list[Array]] = dataclasses.field(default_factory=dict)
+    unanswered: int | None = None
+    unseen: int = 0
+
+
+class Stepped:
+    """A `Runner` on one device."""
+
+    def __init__(self, call: Call[Objective], placement: Placement, most: int) -> None:
+        """A block has at `most` so many trials."""
+        static, inputs, on_cpu = call.static, call.inputs, placement.platform == "cpu"
+        capacity = None if on_cpu and static.trials > 1 else static.trials
+        solver = solver_programs(static, inputs, capacity, placement)
+        self.size = make_plan(
+            solver.shapes.load(call.objective), static.trials, placement, most
+        ).size
+        if not on_cpu:
+            solver = solver_programs(static, inputs, self.size, placement)
+        self._call, self._solver = call, solver
+        # The device works through a block of rounds before the host waits for the header.
+        self._rounds = 1 if on_cpu and static.features.is_costly else static.traits.block
+
+        started = solver.compiling.values()
+        self._objective = objective_programs(call, solver.shapes, solver.capacity, placement)
+        # Here Ctrl-C loses nothing and is heard at once, and `max_time` does not count yet.
+        concurrent.futures.wait([*started, *self._objective.compiling.values()])
+        self.memory = self._objective.memory + self.size * solver.shapes.load().peak
+
+    @property
+    def stepper(self) -> Stepper:
+        return self._solver.stepper
+
+    def begin(self, first: int, stop: int, reserve: int, trials: Any = None) -> list[_Group]:
+        stop, groups = min(stop, first + self.size), []
+        for row in range(0, self.size, self._solver.capacity):
+            own = jax.tree.map(lambda leaf, row=row: leaf[row:], trials)
+            span = first + row, stop, reserve
+            groups.append(_Group(self._solver.begin(self._call.inputs, span, own)))
+        return groups
+
+    def advance(self, groups: list[_Group]) -> bool:
+        running = [group for group in groups if group.place is not None]
+        for group in running:
+            self._turn(group, time.perf_counter() + SLICE_SECONDS / len(running))
+        return all(group.place is None for group in running)
+
+    def finish(self, groups: list[_Group]) -> Result:
+        flat = joined([self._finished(group.now) for group in groups], self.size)
+        return laid_out(flat, self._call.static.layout)
+
+    def fetch(self, groups: list[_Group]) -> Trial:
+        return joined([self._solver.fetch(group.now) for group in groups], self.size)
+
+    def _turn(self, group: _Group, deadline: float) -> None:
+        solver, data, kinds = self._solver, self._call.inputs.data, self._solver.shapes.kinds
+        while group.place is not None and time.perf_counter() < deadline:
+            if (asked := group.unanswered) is not None:
+                found = self._objective.evaluate(kinds[asked].gradient, group.now.request, data)
+                group.replies[asked], group.unanswered = jax.tree.leaves(found), None
+            place = group.place
+            group.now = solver.step(place, group.now, group.replies.get(place))
+            group.unseen += 1
+            if group.unseen < self._rounds and place and kinds[place].rows:
+                group.unanswered = place
+                continue
+            header = np.asarray(group.now.header)
+            group.place = solver.due(header)
+            group.unseen = -(group.place != place)  # The first step of a phase only asks.
+            group.unanswered = place if header[:, ASKED].any() else None
+
+    def _finished(self, now: Paused) -> Result:
+        result, weights = self._solver.finish(now)
+        wanted = np.isfinite(result.fun)
+        if self._call.objective.mode is None or not wanted.any():
+            return result
+        gradients = self._objective.gradients_at(result.x, weights, wanted, self._call.inputs.data)
+        return self._solver.finish(now, gradients)[0]
