@@ -16,29 +16,29 @@ plugins:
             show_source: false
             heading_level: 3
 nav:
-  - Getting started: index.md
-  - Using it:
-      - results.md
+  - Solving:
+      - index.md
+      - minimize.md
       - fitting.md
       - constraints.md
       - noise.md
       - outside.md
       - derivatives.md
+      - switching.md
+  - Running:
       - long-runs.md
       - precision.md
-      - plots.md
       - command.md
-      - switching.md
   - Solvers:
       - auto.md
       - algorithms.md
-      - comparators.md
+      - own-solver.md
   - Experiments:
-      - problems.md
       - studies.md
+      - problems.md
+      - plots.md
       - reproduction.md
       - benchmarks.md
   - Reference:
       - api.md
-      - limits.md
       - contributing.md
