@@ -47,10 +47,9 @@ class Request(NamedTuple):
 
 
 class Paused(NamedTuple):
-    """A group between two steps. `trials` and `problem` are in packed buffers."""
+    """A group between two steps. Its `members` are in packed buffers."""
 
-    trials: Packed
-    problem: Packed
+    members: Packed
     header: Any
     request: Request
 
@@ -63,9 +62,10 @@ class Reply(NamedTuple):
 
 
 class _Member(NamedTuple):
-    """A trial, and for each kind the `count` and the `memo` of its last `Ask`."""
+    """A trial, its problem, and for each kind the `count` and the `memo` of its last `Ask`."""
 
     trial: Trial
+    problem: Problem
     notes: list[Any]
     is_waiting: Array
 
@@ -80,13 +80,12 @@ class Group:
     def __init__(self, stepper: Stepper, capacity: int, at_once: bool) -> None:
         self.stepper, self.capacity, self._at_once = stepper, capacity, at_once
         flag: Any = jax.ShapeDtypeStruct((), bool)
-        self._blank = _Member(stepper.blank_trial, stepper.blank_notes, flag)
+        self._blank = _Member(stepper.blank_trial, stepper.blank_problem, stepper.blank_notes, flag)
         self._members: Buffers[_Member] = Buffers(self._blank)
-        self._problem: Buffers[Problem] = Buffers(stepper.blank_problem)
 
     @property
     def buffers(self) -> int:
-        return len(self._members)
+        return self._members.count
 
     def begin(self, inputs: Inputs, span: Array) -> Paused:
         """`span` has the first trial's number, that from which they have ended, and the reserve."""
@@ -95,7 +94,7 @@ class Group:
 
         def create(number: Array) -> _Member:
             trial = self.stepper.create(inputs, problem, number, number < stop)
-            return jax.tree.map(jnp.zeros_like, self._blank)._replace(trial=trial)
+            return jax.tree.map(jnp.zeros_like, self._blank)._replace(trial=trial, problem=problem)
 
         members = jax.vmap(create)(first + lax.iota(jnp.int32, self.capacity))
         # Rows that nobody asked for may be evaluated with the others, so they lie in the box too.
@@ -103,7 +102,6 @@ class Group:
         weights = jnp.zeros((self.capacity, shapes.weights), spare.dtype)
         return Paused(
             self._members.pack(members),
-            self._problem.pack(jax.tree.map(lambda leaf: leaf[None], problem)),
             jnp.zeros((self.capacity, 4), jnp.int32),  # The first step visits them all.
             Request(
                 jnp.broadcast_to(spare, (*table, shapes.size)),
@@ -122,19 +120,19 @@ class Group:
         kind, request = self.stepper.shapes.kinds[place], old.request
         old = old._replace(request=request._replace(wanted=jnp.zeros_like(request.wanted)))
         if self._at_once:
-            problem = self._problem.one(old.problem, 0)
-            members, header, asked = jax.vmap(lambda *own: self._advance(place, problem, *own))(
-                self._members.unpack(old.trials), request.points, reply
-            )
-            request = _with_asked(old.request, asked, 0)
-            return Paused(self._members.pack(members), old.problem, header, request)
+            members = self._members.unpack(old.members)
+            shared = jax.tree.map(lambda leaf: leaf[0], members.problem)
 
-        def changes(
-            which: Array, trials: Packed, problem: Packed, points: Array, reply: Any
-        ) -> Any:
-            member = self._members.one(trials, which)
+            def advance(member: _Member, *own: Any) -> Any:
+                return self._advance(place, member._replace(problem=shared), *own)
+
+            members, header, asked = jax.vmap(advance)(members, request.points, reply)
+            return Paused(self._members.pack(members), header, _with_asked(old.request, asked, 0))
+
+        def changes(which: Array, members: Packed, points: Array, reply: Reply | None) -> Any:
+            member = self._members.one(members, which)
             own = jax.tree.map(lambda table: row_of(table, which), (points, reply))
-            new, *rest = self._advance(place, self._problem.one(problem, 0), member, *own)
+            new, *rest = self._advance(place, member, *own)
             return self._members.changes(new, member), *jax.tree.map(lambda row: row[None], rest)
 
         def after(which: Any) -> Array:
@@ -144,22 +142,19 @@ class Group:
 
         def visit(carry: tuple[Any, Paused]) -> tuple[Array, Paused]:
             which, now = carry
-            arguments = now.trials, old.problem, now.request.points, reply
-            changed, row, asked = kernel(changes)(which, *arguments)
-            trials = self._members.rewritten(now.trials, changed, which)
+            changed, row, asked = kernel(changes)(which, now.members, now.request.points, reply)
+            members = self._members.rewritten(now.members, changed, which)
             request = _with_asked(now.request, asked, which)
-            return after(which), Paused(trials, [], written(now.header, row, which), request)
+            return after(which), Paused(members, written(now.header, row, which), request)
 
-        first = old._replace(problem=[], header=old.header * (np.arange(4) != ASKED))
+        first = old._replace(header=old.header * (np.arange(4) != ASKED))
         if self.capacity == 1:
-            new = visit((np.int32(0), first))[1]
-        else:
-            new = lax.while_loop(lambda c: c[0] < self.capacity, visit, (after(-1), first))[1]
-        return new._replace(problem=old.problem)
+            return visit((np.int32(0), first))[1]
+        return lax.while_loop(lambda carry: carry[0] < self.capacity, visit, (after(-1), first))[1]
 
-    def finish(self, trials: Packed, packed_problem: Packed, gradients: Array) -> list[Array]:
+    def finish(self, members: Packed, gradients: Array) -> list[Array]:
         """What `read_results` reads. A stored program returns arrays alone, so `None` is empty."""
-        problem = self._problem.one(packed_problem, 0)
+        problem = self._members.one(members, 0).problem
 
         def one(trial: Trial, gradient: Array) -> list[Array]:
             result = finish(self.stepper, trial, gradient, problem)
@@ -169,22 +164,24 @@ class Group:
             fields.append(self.stepper.weights(trial, problem, is_final=True))
             return [gradient[:0] if field is None else field for field in fields]
 
-        return jax.vmap(one)(self.unpack(trials), gradients)
+        return jax.vmap(one)(self.trials_of(members), gradients)
 
-    def unpack(self, trials: Packed) -> Trial:
-        return self._members.unpack(trials).trial
+    def trials_of(self, members: Packed) -> Trial:
+        return self._members.unpack(members).trial
 
-    def pack(self, trials: Trial) -> Packed:
-        """What they waited for follows from the trials themselves: the next step asks again."""
-        count = len(trials.steps)
-        blank = jax.tree.map(lambda like: np.zeros((count, *like.shape), like.dtype), self._blank)
-        return self._members.pack(blank._replace(trial=trials))
+    def with_trials(self, begun: Packed, trials: Trial) -> Packed:
+        """In place of the leading ones, on the host. The next step has them ask again."""
+        members = self._members.unpack(begun)
+        filled = jax.tree.map(lambda *parts: np.concatenate(parts), trials, members.trial)
+        filled = jax.tree.map(lambda leaf: leaf[: self.capacity], filled)
+        return self._members.pack(members._replace(trial=filled))
 
     def _advance(
-        self, place: int, problem: Problem, old: _Member, points: Array, reply: Reply | None
+        self, place: int, old: _Member, points: Array, reply: Reply | None
     ) -> tuple[_Member, Array, Request | None]:
         """Tell one trial and have it ask. It returns its rows of the header and of the request."""
         stepper, trial, kind = self.stepper, old.trial, self.stepper.shapes.kinds[place]
+        problem = old.problem
         is_due: Any = not self._at_once or kind.includes(trial.phase)
         if reply is None:
             trial = stepper.tell(kind, trial.phase, trial, problem, active=is_due)
@@ -203,7 +200,7 @@ class Group:
         notes = [*old.notes[:place], (ask.count, ask.memo), *old.notes[place + 1 :]]
         weights = stepper.weights(trial, problem) if stepper.shapes.weights else None
         row = _header_row(trial, jnp.sum(wanted, dtype=jnp.int32))
-        return _Member(trial, notes, is_waiting), row, Request(points, wanted, weights)
+        return _Member(trial, problem, notes, is_waiting), row, Request(points, wanted, weights)
 
 
 def read_results(arrays: Sequence[np.ndarray]) -> tuple[Result, np.ndarray]:

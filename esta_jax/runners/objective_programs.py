@@ -85,9 +85,9 @@ class ObjectivePrograms:
     def _run(self, program: Future[Any], request: Request, data: list[Any]) -> Evaluation:
         """A failure is raised here, and not by the step that would use its state up on it."""
         if not self._can_raise:
-            return program.result()(request, data)[0]
+            return program.result()(request, data)
         with callbacks.explaining():
-            return jax.block_until_ready(program.result()(request, data)[0])
+            return jax.block_until_ready(program.result()(request, data))
 
     def _with(self, derivatives: Derivatives | None) -> AtPoint:
         def at_point(x: Array, weights: Any, data: list[Any]) -> Evaluation:

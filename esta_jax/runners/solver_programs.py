@@ -78,27 +78,18 @@ class SolverPrograms:
     def begin(self, inputs: Inputs, span: tuple[int, int, int], trials: Any = None) -> Paused:
         """`span` is as `Group.begin` takes it. Any `trials` take the place of the leading ones."""
         arrays = jax.tree.leaves((inputs._replace(data=[]), np.array(span, np.int32)))
-        begun, count = self._run("begin", self._put(arrays)), self._buffers
-        header = len(begun) - 3 - bool(self.shapes.weights)
-        now = Paused(
-            begun[:count], begun[count:header], begun[header], Request(*begun[header + 1 :])
-        )
+        begun = self._paused(self._run("begin", self._put(arrays)))
         if trials is None:
-            return now
-        filled = jax.tree.map(
-            lambda own, blank: np.concatenate([own, blank])[: self.capacity],
-            trials,
-            self.fetch(now),
-        )
-        return now._replace(trials=self._put(self._group.pack(filled)))
+            return begun
+        with self._traced():
+            members = self._group.with_trials(jax.device_get(begun.members), trials)
+        return begun._replace(members=self._put(members))
 
     def step(self, place: int, now: Paused, reply: list[Array] | None) -> Paused:
         """`reply` has the arrays of the `Reply` to the last step of this kind, if it had any."""
-        kind, count = self.shapes.kinds[place], self._buffers
-        request = [array for array in now.request if array is not None]
+        kind, request = self.shapes.kinds[place], now.request[: 2 + bool(self.shapes.weights)]
         reply = (reply or self._blank_replies[kind.gradient]) if kind.rows else []
-        new = self._run(place, [*now.trials, *now.problem, now.header, *request, *reply])
-        return Paused(new[:count], now.problem, new[count], Request(*new[count + 1 :]))
+        return self._paused(self._run(place, [*now.members, now.header, *request, *reply]))
 
     def due(self, header: np.ndarray) -> int | None:
         """The place of the kind to step next, unless all trials have ended."""
@@ -108,14 +99,14 @@ class SolverPrograms:
         """The results so far, with a flat `x`, and the weights for the gradients there."""
         shape = self.capacity, self.shapes.size
         given = np.full(shape, np.nan if gradients is None else gradients, self.shapes.dtype)
-        arrays = self._run("finish", [*now.trials, *now.problem, self.feed(given)])
+        arrays = self._run("finish", [*now.members, self.feed(given)])
         return read_results([np.array(array) for array in arrays])
 
     def fetch(self, now: Paused) -> Trial:
         """A copy on the host, with a row for each trial."""
         with self._traced():
             group = self._group
-        return group.unpack([np.array(buffer) for buffer in now.trials])
+        return group.trials_of([np.array(buffer) for buffer in now.members])
 
     def blank_reply(self, gradient: bool) -> Reply:
         """Of NumPy's zeros."""
@@ -133,6 +124,10 @@ class SolverPrograms:
     def _put(self, arrays: Any) -> Any:
         with precision.mode(self._static.x64):
             return jax.device_put(arrays, self._placement.device)
+
+    def _paused(self, arrays: list[Array]) -> Paused:
+        count = self._buffers
+        return Paused(arrays[:count], arrays[count], Request(*arrays[count + 1 :]))
 
     def _run(self, which: int | str, arrays: list[Array]) -> Any:
         return self.compiling[which].result()(*arrays)
@@ -180,7 +175,7 @@ class SolverPrograms:
         example: Any
         if which == "finish":
             gradients = np.zeros((self.capacity, self.shapes.size), self.shapes.dtype)
-            example = blank.trials, blank.problem, placement.typed(gradients)
+            example = blank.members, placement.typed(gradients)
             finish = jax.jit(to_store(_on_leaves(group.finish, example)), keep_unused=True)
             program = finish.trace(*jax.tree.leaves(example))
         if isinstance(which, str):
@@ -190,15 +185,11 @@ class SolverPrograms:
         example = blank, placement.typed(self.blank_reply(kind.gradient)) if kind.rows else None
 
         def build(kernel: Any) -> Any:
-            def step(now: Paused, reply: Reply | None) -> Paused:
-                return group.step(which, kernel, now, reply)._replace(problem=[])
-
-            flat = _on_leaves(step, example)
+            flat = _on_leaves(functools.partial(group.step, which, kernel), example)
             return flat if self._name else guarded(flat)  # A user's solver may call LAPACK.
 
         # A lone trial keeps its earlier states, so that Ctrl-C cannot lose one.
-        points = len(blank.trials) + len(blank.problem) + 1
-        donated = [*range(len(blank.trials)), points] * (self.capacity > 1)
+        donated = [*range(self._buffers), self._buffers + 1] * (self.capacity > 1)
         is_rare = which == 0 or not kind.rows
         return compile_step(build, jax.tree.leaves(example), placement.platform, donated, is_rare)
 

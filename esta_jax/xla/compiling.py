@@ -117,8 +117,7 @@ def compile_small(
     fun: Function | None, example: tuple, platform: str, otherwise: Function
 ) -> Compiling:
     """Trace as `compile_loop` does, and return what is left to do. Nothing is used up."""
-    usual = jax.jit(lambda *args: (otherwise(*args), None))
-    return _either(fun and jax.jit(_with_say(fun)), usual, example, platform)
+    return _either(fun and jax.jit(_as_kernel(fun)), jax.jit(otherwise), example, platform)
 
 
 def compile_step(
@@ -130,10 +129,11 @@ def compile_step(
 ) -> Compiling:
     """Likewise, for a function from arrays to a list of them, of which a part is one kernel.
 
-    `build` makes it, given what to wrap that part in. Where it can be, the whole is one kernel too.
+    `build` makes it, given what to wrap that part in. A kernel around the whole would copy every
+    array on its way in and out.
     """
     options: Any = {"donate_argnums": tuple(donated), "keep_unused": True}
-    marked = _as_kernel(build(_as_kernel))
+    marked = build(_as_kernel)
     usual = build(_kept_apart if donated else lambda part: part)
     programs = [jax.jit(to_store(one), **options) for one in (marked, usual)]
     return _either(

@@ -5,8 +5,9 @@ is most of the compilation, and on a cheap objective much of the run. A stack is
 reading a row of it is free. A GPU's kernel has many results, and there a stack only adds copies.
 """
 
-import itertools
-from typing import Any, Generic, TypeVar
+import collections
+import math
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,8 @@ Packed = list[Any]
 _STACK = 8
 # A longer vector is better updated alone than rewritten with its neighbours.
 _LONGEST = 128
-# A leaf of more numbers has a buffer to itself.
-_LARGEST = 800
+# A leaf of more numbers has a buffer to itself, or is written by itself.
+_LARGEST, _LONGEST_JOINED = 2**14, 800
 
 
 class Packer(Generic[T]):
@@ -71,91 +72,85 @@ class Packer(Generic[T]):
 
 
 class Buffers(Generic[T]):
-    """Pytrees like one example, as a few arrays with a row for each pytree.
+    """Pytrees like one example, as a few tables with a row for each pytree.
 
-    Every array adds to the cost of a call from Python. So the small leaves of one type lie side by
-    side in one table. A large leaf stays by itself, so that only a step that changes it copies it.
+    Every array adds to the cost of a call from Python. So the floats lie side by side in one table,
+    and all else in one of `int32`. A large leaf stays apart, so that it is not copied with them.
     """
 
     def __init__(self, example: Any) -> None:
         self._treedef: Any
         self._leaves, self._treedef = jax.tree.flatten(example)
-        alike: dict[Any, list[int]] = {}
+        self._places: list[_Place] = []
+        tables: dict[Any, int] = {}
+        widths: dict[int, int] = collections.defaultdict(int)
         for number, leaf in enumerate(self._leaves):
-            alike.setdefault(str(_buffered(leaf)) if leaf.size <= _LARGEST else number, []).append(
-                number
-            )
-        self._buffers = list(alike.values())
-
-    def __len__(self) -> int:
-        return len(self._buffers)
+            likeness = str(_buffered(leaf.dtype)) if leaf.size <= _LARGEST else number
+            table = tables.setdefault(likeness, len(tables))
+            width = leaf.size * (2 if _is_long(leaf.dtype) else 1)
+            self._places.append(_Place(table, widths[table], width))
+            widths[table] += width
+        self.count = len(tables)
 
     def pack(self, group: T) -> Packed:
         """From a pytree with a leading axis."""
-        leaves = self._treedef.flatten_up_to(group)
-        return [self._joined([leaves[number] for number in numbers]) for numbers in self._buffers]
+        parts: list[list[Any]] = [[] for _ in range(self.count)]
+        for leaf, place in zip(self._treedef.flatten_up_to(group), self._places, strict=True):
+            parts[place.table].append(_as_columns(leaf))
+        return [
+            (np if isinstance(own[0], np.ndarray) else jnp).concatenate(own, 1) for own in parts
+        ]
 
-    def unpack(self, buffers: Packed) -> T:
-        leaves: list[Any] = [None] * len(self._leaves)
-        for numbers, buffer in zip(self._buffers, buffers, strict=True):
-            first = 0
-            for number, like in ((number, self._leaves[number]) for number in numbers):
-                part = buffer if len(numbers) == 1 else _columns(buffer, first, first + like.size)
-                leaves[number] = part.reshape(len(buffer), *like.shape).astype(like.dtype)
-                first += like.size
-        return jax.tree.unflatten(self._treedef, leaves)
+    def unpack(self, tables: Packed) -> T:
+        parts = [tables[table][:, first : first + width] for table, first, width in self._places]
+        return jax.tree.unflatten(self._treedef, map(_from_columns, parts, self._leaves))
 
-    def one(self, buffers: Packed, which: Any) -> T:
-        """The pytree in row `which`. XLA reads only those of its leaves that are used."""
-        leaves: list[Any] = [None] * len(self._leaves)
-        for numbers, buffer in zip(self._buffers, buffers, strict=True):
-            first = 0
-            for number, like in ((number, self._leaves[number]) for number in numbers):
-                part = (
-                    row_of(buffer, which)
-                    if len(numbers) == 1
-                    else _within(buffer, which, first, like.size)
-                )
-                leaves[number] = part.reshape(like.shape).astype(like.dtype)
-                first += like.size
-        return jax.tree.unflatten(self._treedef, leaves)
+    def one(self, tables: Packed, row: Any) -> T:
+        """The pytree in this row. XLA reads it in place, and only the leaves that are used."""
+
+        def read(place: _Place, like: Any) -> Any:
+            corner, shape = (jnp.int32(row), np.int32(place.first)), (1, place.width)
+            part = lax.dynamic_slice(
+                tables[place.table], corner, shape, allow_negative_indices=False
+            )
+            return lax.squeeze(_from_columns(part, like), (0,))
+
+        return jax.tree.unflatten(self._treedef, map(read, self._places, self._leaves))
 
     def changes(self, new: T, old: T) -> dict[tuple[int, int], Any]:
-        """The stretches in which one pytree differs from another, by buffer and first column."""
-        after, before = map(self._treedef.flatten_up_to, (new, old))
-        changes = {}
-        for place, numbers in enumerate(self._buffers):
-            first = 0
-            for is_new, run in itertools.groupby(numbers, lambda i: after[i] is not before[i]):
-                leaves = [after[number] for number in run]
-                if is_new:
-                    rows = [
-                        leaf[None] if len(numbers) == 1 else leaf.reshape(1, -1) for leaf in leaves
-                    ]
-                    changes[place, first] = self._joined(rows)
-                first += sum(leaf.size for leaf in leaves)
-        return changes
+        """The stretches of a row in which two pytrees differ, by their table and first column.
 
-    def rewritten(self, buffers: Packed, changes: dict[tuple[int, int], Any], which: Any) -> Packed:
-        """With these `changes` in row `which`."""
-        buffers = list(buffers)
-        for (place, first), stretch in changes.items():
-            buffers[place] = written(buffers[place], stretch, which, first)
-        return buffers
+        The leaves keep their shapes, since XLA does not vectorize what it computes flattened.
+        """
+        after, before = map(self._treedef.flatten_up_to, (new, old))
+        stretches: dict[tuple[int, int], list[Any]] = {}
+        ending_at: dict[tuple[int, int], list[Any]] = {}
+        for (table, first, width), leaf, earlier in zip(self._places, after, before, strict=True):
+            if leaf is not earlier and width:
+                is_long = width > _LONGEST_JOINED  # Joining it would be one more copy.
+                own = None if is_long else ending_at.get((table, first))
+                own = own or stretches.setdefault((table, first), [])
+                own.append(leaf.astype(_stored(leaf.dtype)))
+                ending_at[table, first + width] = [] if is_long else own
+        return stretches
 
     @staticmethod
-    def _joined(leaves: list[Any]) -> Any:
-        leaves = [leaf.astype(_buffered(leaf)) for leaf in leaves]
-        if len(leaves) == 1:
-            return leaves[0]
-        flat = [leaf.reshape(len(leaf), leaf.size // len(leaf)) for leaf in leaves]
-        return (
-            np.concatenate(flat, 1) if isinstance(flat[0], np.ndarray) else lax.concatenate(flat, 1)
-        )
+    def rewritten(tables: Packed, changes: dict[tuple[int, int], Any], row: Any) -> Packed:
+        tables = list(tables)
+        for (table, first), leaves in changes.items():
+            stretch = lax.concatenate([_as_columns(leaf[None]) for leaf in leaves], 1)
+            tables[table] = written(tables[table], stretch, row, first)
+        return tables
 
 
-def row_of(table: Any, which: Any) -> Any:
-    return lax.dynamic_index_in_dim(table, which, 0, False, allow_negative_indices=False)
+class _Place(NamedTuple):
+    table: int
+    first: int
+    width: int
+
+
+def row_of(table: Any, row: Any) -> Any:
+    return lax.dynamic_index_in_dim(table, row, 0, False, allow_negative_indices=False)
 
 
 def written(table: Any, part: Any, *corner: Any) -> Any:
@@ -164,20 +159,24 @@ def written(table: Any, part: Any, *corner: Any) -> Any:
     return lax.dynamic_update_slice(table, part, indices, allow_negative_indices=False)
 
 
-def _within(table: Any, which: Any, first: int, size: int) -> Any:
-    corner = jnp.int32(which), np.int32(first)
-    return lax.dynamic_slice(table, corner, (1, size), allow_negative_indices=False)
+def _as_columns(leaf: Any) -> Any:
+    flat = leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))
+    return flat.view(np.int32) if _is_long(leaf.dtype) else flat.astype(_buffered(leaf.dtype))
 
 
-def _columns(table: Any, first: int, stop: int) -> Any:
-    if isinstance(table, np.ndarray):
-        return table[:, first:stop]
-    return lax.slice_in_dim(table, first, stop, axis=1)
+def _from_columns(columns: Any, like: Any) -> Any:
+    flat = columns.view(like.dtype) if _is_long(like.dtype) else columns.astype(like.dtype)
+    return flat.reshape(len(columns), *like.shape)
 
 
 def _stored(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.int32) if dtype == np.bool_ else dtype
 
 
-def _buffered(leaf: Any) -> np.dtype:
-    return np.dtype(np.int32) if leaf.dtype == np.uint32 else _stored(leaf.dtype)
+def _buffered(dtype: np.dtype) -> np.dtype:
+    return dtype if jnp.issubdtype(dtype, jnp.inexact) else np.dtype(np.int32)
+
+
+def _is_long(dtype: np.dtype) -> bool:
+    """An integer that takes two columns."""
+    return jnp.issubdtype(dtype, jnp.integer) and dtype.itemsize == 8
