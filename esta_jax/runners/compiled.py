@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esta_jax.engine.program import Program
+from esta_jax.engine.compiled import Program
 from esta_jax.engine.trial import Problem, Trial
 from esta_jax.inputs.call import Call, Inputs
 from esta_jax.inputs.objective import Objective
 from esta_jax.results.result import Result
 from esta_jax.runners.supervisor import SLICE_SECONDS
 from esta_jax.xla import callbacks
-from esta_jax.xla.compiling import compile_loop, compile_one, guarded, suits_one_kernel
+from esta_jax.xla.compiling import as_kernel, compile_either, compile_one, guarded, suits_one_kernel
 from esta_jax.xla.packing import Packed
 from esta_jax.xla.placement import AXIS, EVERYWHERE, ROWS, STACKS, Placement, types_of
 from esta_jax.xla.plan import working_memory
@@ -100,7 +100,7 @@ class Compiled:
         return self._programs.program.packer.unpack([np.array(stack) for stack in block.trials])
 
     def _slice(self, block: _Block, allowance: int) -> bool:
-        (trials, left), _ = self._programs.advance(block.trials, block.problem, np.int32(allowance))
+        trials, left = self._programs.advance(block.trials, block.problem, np.int32(allowance))
         has_ended = bool(np.asarray(left).min() > 0)  # This raises any error of the slice.
         block.trials = trials
         return has_ended
@@ -133,26 +133,24 @@ class _Programs:
             finish = guarded(functools.partial(program.finish, with_gradient=with_gradient))
             return placement.spread(finish, (STACKS, EVERYWHERE), ROWS).lower(trials, problem)
 
-        example = placement.typed((inputs._replace(data=[]), np.zeros(3, np.int32)))
+        example: Any = placement.typed((inputs._replace(data=[]), np.zeros(3, np.int32)))
         spread = placement.spread(guarded(begin), EVERYWHERE, (STACKS, EVERYWHERE))
         beginning = spread.trace(*example)
         trials = placement.typed(beginning.out_info[0], STACKS)
         problem = placement.typed(beginning.out_info[1]).replace(data=types_of(inputs.data))
         lowered = [beginning.lower(), *map(finishing, [True, False][: 1 + objective.can_raise])]
         others = on_threads(1, lambda one: compile_one(one, placement.platform), lowered)
-        self.advance, self.is_one_kernel = compile_loop(
-            # `vmap` serves to share the dispatch of operations, and one kernel has none.
-            advance(width=1),
-            (trials, problem, np.int32(1)),
-            placement.platform,
-            otherwise=advance(program.plan.width),
-            fuse=suits_one_kernel(objective.jaxpr, objective.footprint, placement),
-            in_place=not objective.can_raise,  # A slice that fails is to leave its trials behind.
-            jit=functools.partial(
-                placement.spread,
-                inward=(STACKS, EVERYWHERE, EVERYWHERE),
-                outward=((STACKS, ROWS), ROWS),
-            ),
+        spread_loop = functools.partial(
+            placement.spread,
+            inward=(STACKS, EVERYWHERE, EVERYWHERE),
+            outward=(STACKS, ROWS),
+            # A slice that fails is to leave its trials behind.
+            donate_argnums=() if objective.can_raise else (0,),
         )
+        # `vmap` serves to share the dispatch of operations, and one kernel has none.
+        is_cheap = suits_one_kernel(objective.jaxpr, objective.footprint, placement)
+        with_kernel = spread_loop(as_kernel(advance(width=1))) if is_cheap else None
+        usual, example = spread_loop(advance(program.plan.width)), (trials, problem, np.int32(1))
+        self.advance = compile_either(with_kernel, usual, example, placement.platform)()
         self.begin, *self.finishes = (one.result() for one in others)
         self.memory = max(map(working_memory, (self.advance, self.finishes[0])))

@@ -18,7 +18,7 @@ from esta_jax.engine.trial import Shapes
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
 from esta_jax.xla import callbacks
-from esta_jax.xla.compiling import compile_small, guarded, suits_one_kernel
+from esta_jax.xla.compiling import as_kernel, compile_either, guarded, suits_one_kernel
 from esta_jax.xla.placement import Placement, types_of
 from esta_jax.xla.plan import working_memory
 from esta_jax.xla.settings import inherited
@@ -67,7 +67,7 @@ class ObjectivePrograms:
         request = Request(
             np.repeat(x[:, None], wanted.shape[1], 1), wanted, weights if weights.size else None
         )
-        request = jax.tree.map(lambda array: feed(array, self._placement.device), request)
+        request = feed(request, self._placement.device)
 
         def from_program(program: Future[Any]) -> np.ndarray:
             try:
@@ -116,10 +116,10 @@ class ObjectivePrograms:
 
         # Batches serve to share the dispatch of operations, and one kernel has none.
         is_cheap = suits_one_kernel(objective.jaxpr, objective.footprint, placement)
-        singly = program("singly") if is_cheap else None
-        usual = program("in parts" if placement.platform == "cpu" else "at once")
+        singly = jax.jit(as_kernel(program("singly"))) if is_cheap else None
+        usual = jax.jit(program("in parts" if placement.platform == "cpu" else "at once"))
         example = placement.typed(self._request), self._data
-        return in_background(compile_small(singly, example, placement.platform, usual))
+        return in_background(compile_either(singly, usual, example, placement.platform))
 
 
 def objective_programs(

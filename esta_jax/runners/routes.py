@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from esta_jax.engine.program import Program
+from esta_jax.engine.compiled import Program
 from esta_jax.inputs.call import Call, Inputs
 from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.objective import Objective
@@ -62,7 +62,7 @@ def _run_in_trace(call: Call[Objective]) -> Result:
                     jax.tree.structure(inputs),
                     signature((inputs.limits, inputs.tuning)),
                 ),
-                lambda: _as_one_function(Program(objective, static, inputs, placement), placement),
+                lambda: _as_one_function(now, placement),
             )
             return run_all(inputs)
 
@@ -70,9 +70,12 @@ def _run_in_trace(call: Call[Objective]) -> Result:
         return differentiable(solve, objective, static.layout)(call.inputs)
 
 
-def _as_one_function(program: Program, placement: Placement) -> Callable[[Inputs], Result]:
+def _as_one_function(call: Call[Objective], placement: Placement) -> Callable[[Inputs], Result]:
+    # Trials that gain nothing from a `vmap` run one after another, which is also less to compile.
+    one_by_one = placement.platform == "cpu" and not call.static.traits.in_lockstep
+    most = 1 if one_by_one else call.static.trials
+    program = Program(call.objective, call.static, call.inputs, placement, most)
     # The user's `jit` compiles it later, so there is only the estimate to go by.
     check_memory(program.load.peak, placement)
     run_all = jax.jit(guarded(program.run_all))
-    must_wait = placement.platform == "cpu" and not program.static.traits.in_lockstep
-    return in_turn(run_all) if must_wait else run_all
+    return in_turn(run_all) if one_by_one else run_all

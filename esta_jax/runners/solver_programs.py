@@ -24,7 +24,7 @@ from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Kind, Problem, Shapes, Trial
 from esta_jax.inputs.call import Inputs, StaticSettings
 from esta_jax.results.result import Result
-from esta_jax.xla.compiling import compile_one, compile_step, guarded
+from esta_jax.xla.compiling import as_kernel, compile_either, compile_one, guarded, kept_apart
 from esta_jax.xla.fusion import tracing_for
 from esta_jax.xla.placement import Placement
 from esta_jax.xla.plan import check_memory
@@ -117,9 +117,9 @@ class SolverPrograms:
         costs = np.zeros(table, np.int32) if static.features.is_external else None
         return Reply(at_point.zeros(np, *table), costs)
 
-    def feed(self, array: np.ndarray) -> Array:
+    def feed(self, arrays: Any) -> Any:
         with precision.mode(self._static.x64):
-            return executables.feed(array, self._placement.device)
+            return executables.feed(arrays, self._placement.device)
 
     def _put(self, arrays: Any) -> Any:
         with precision.mode(self._static.x64):
@@ -184,14 +184,17 @@ class SolverPrograms:
         kind = self.shapes.kinds[which]
         example = blank, placement.typed(self.blank_reply(kind.gradient)) if kind.rows else None
 
-        def build(kernel: Any) -> Any:
-            flat = _on_leaves(functools.partial(group.step, which, kernel), example)
-            return flat if self._name else guarded(flat)  # A user's solver may call LAPACK.
-
         # A lone trial keeps its earlier states, so that Ctrl-C cannot lose one.
-        donated = [*range(self._buffers), self._buffers + 1] * (self.capacity > 1)
+        donated = (*range(self._buffers), self._buffers + 1) * (self.capacity > 1)
+
+        def step(kernel: Any) -> Any:
+            flat = _on_leaves(functools.partial(group.step, which, kernel), example)
+            flat = flat if self._name else guarded(flat)  # A user's solver may call LAPACK.
+            return jax.jit(to_store(flat), donate_argnums=donated, keep_unused=True)
+
+        programs = step(as_kernel), step(kept_apart if donated else lambda part: part)
         is_rare = which == 0 or not kind.rows
-        return compile_step(build, jax.tree.leaves(example), placement.platform, donated, is_rare)
+        return compile_either(*programs, jax.tree.leaves(example), placement.platform, is_rare)
 
     def _read_shapes(self) -> tuple[Shapes, int]:
         """And the number of buffers that hold the trials."""

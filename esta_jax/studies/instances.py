@@ -14,7 +14,7 @@ from jax import Array
 from esta_jax.core.protocol import Solver
 from esta_jax.core.pytree import Record
 from esta_jax.engine import trial
-from esta_jax.engine.program import Program
+from esta_jax.engine.compiled import Program
 from esta_jax.inputs import scalars
 from esta_jax.inputs.call import Call, Inputs
 from esta_jax.inputs.controls import read_controls

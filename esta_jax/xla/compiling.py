@@ -17,7 +17,6 @@ from esta_jax.xla import callbacks, lapack, scheduler_fault
 from esta_jax.xla.jaxprs import Function, edited, equations
 from esta_jax.xla.placement import Placement, beside_python
 from esta_jax.xla.settings import inherited, library_settings
-from esta_jax.xla.stores.executables import to_store
 from esta_jax.xla.threads import in_background
 
 Compiling = Callable[[], jax.stages.Compiled]
@@ -80,72 +79,20 @@ def suits_one_kernel(jaxpr: Any, footprint: int, placement: Placement) -> bool:
     return is_small and fits_one_kernel(jaxpr, placement.platform)
 
 
-def compile_loop(
-    fun: Function,
-    example: tuple,
-    platform: str,
-    *,
-    fuse: bool,
-    otherwise: Function | None = None,
-    in_place: bool = True,
-    jit: Callable[..., Any] = jax.jit,
-) -> tuple[jax.stages.Compiled, bool]:
-    """`fun` as one kernel if it can be; and whether it is.
+def as_kernel(fun: Function) -> Function:
+    """`fun`, marked to become one native function.
 
     XLA's CPU runtime dispatches each small operation on its own, which takes as long as a cheap
     objective and several times as long as a step of a descent. It compiles its own tiny loops into
-    one native function instead, and the same mark asks that for ours. Where that cannot be,
-    `otherwise` is compiled in the usual way. If `in_place`, a call uses up its first argument.
-    `jit` may spread it over devices. The compiled function returns `fun`'s result and one
-    more, which is of no use.
+    one function instead, and the same mark asks that for ours. An array that the kernel changes is
+    copied on its way in and out.
     """
-
-    def plain(*args: Any) -> Any:
-        return (otherwise or fun)(*args), None
-
-    donated = (0,) * in_place
-    if fuse:
-        traced = jit(_with_say(fun), donate_argnums=donated).trace(*example)
-        if fits_one_kernel(traced.jaxpr, platform):
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return compile_one(traced.lower(), platform, True), True
-    usual = jit(plain, donate_argnums=donated)
-    return compile_one(usual.lower(*example), platform), False
+    kernel = jax.jit(library_settings()(lambda *args: (fun(*args), _say(args))))
+    mark = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    return lambda *args: set_xla_metadata(kernel(*args), **mark)[0]
 
 
-def compile_small(
-    fun: Function | None, example: tuple, platform: str, otherwise: Function
-) -> Compiling:
-    """Trace as `compile_loop` does, and return what is left to do. Nothing is used up."""
-    return _either(fun and jax.jit(_as_kernel(fun)), jax.jit(otherwise), example, platform)
-
-
-def compile_step(
-    build: Callable[[Callable[[Function], Function]], Function],
-    example: Sequence[Any],
-    platform: str,
-    donated: Sequence[int],
-    is_rare: bool,
-) -> Compiling:
-    """Likewise, for a function from arrays to a list of them, of which a part is one kernel.
-
-    `build` makes it, given what to wrap that part in. A kernel around the whole would copy every
-    array on its way in and out.
-    """
-    options: Any = {"donate_argnums": tuple(donated), "keep_unused": True}
-    marked = build(_as_kernel)
-    usual = build(_kept_apart if donated else lambda part: part)
-    programs = [jax.jit(to_store(one), **options) for one in (marked, usual)]
-    return _either(
-        programs[0] if platform == "cpu" else None, programs[1], example, platform, is_rare
-    )
-
-
-def _as_kernel(fun: Function) -> Function:
-    return lambda *args: _with_say(fun)(*args)[0]
-
-
-def _kept_apart(fun: Function) -> Function:
+def kept_apart(fun: Function) -> Function:
     """In a branch that is always taken. XLA would copy a whole array to read a row among writes."""
 
     def apart(*args: Any) -> Any:
@@ -158,10 +105,14 @@ def _kept_apart(fun: Function) -> Function:
     return apart
 
 
-def _either(
-    one_kernel: Any, usual: Any, example: Sequence[Any], platform: str, is_rare: bool = False
+def compile_either(
+    with_kernel: Any, usual: Any, example: Sequence[Any], platform: str, is_rare: bool = False
 ) -> Compiling:
-    traced = one_kernel and one_kernel.trace(*example)
+    """The jitted function that uses `as_kernel`, if there is one and XLA can; or else the usual.
+
+    It traces on this thread, and returns what is left to do.
+    """
+    traced = with_kernel and platform == "cpu" and with_kernel.trace(*example)
     if not (traced and fits_one_kernel(traced.jaxpr, platform)):
         return functools.partial(compile_one, usual.lower(*example), platform, False, is_rare)
     lowered, inherit = traced.lower(), inherited()
@@ -172,23 +123,6 @@ def _either(
         return compile_one(inherit(usual.lower)(*example), platform)
 
     return compiled
-
-
-def _marked(fun: Function) -> Function:
-    kernel = jax.jit(library_settings()(fun))
-    return lambda *args: set_xla_metadata(
-        kernel(*args), xla_cpu_small_call="true", inlineable="false"
-    )
-
-
-def _with_say(fun: Function) -> Function:
-    marked = _marked(lambda *args: (fun(*args), _say(args)))
-
-    def with_say(*args: Any) -> Any:
-        result, say = marked(*args)
-        return result, say[None]
-
-    return with_say
 
 
 def _say(args: Any) -> Any:

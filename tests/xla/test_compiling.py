@@ -32,11 +32,10 @@ def repeated(step):
     def run(x, _unused):
         return lax.fori_loop(0, 3, lambda _, x: X + jnp.sin(step(x)) / 100, x)
 
-    compiled, fused = compiling.compile_loop(
-        run, (X, np.int32(1)), "cpu", otherwise=None, fuse=True
-    )
-    np.testing.assert_allclose(compiled(jnp.array(X), np.int32(1))[0], run(X, None), rtol=1e-10)
-    return fused
+    programs = jax.jit(compiling.as_kernel(run)), jax.jit(lambda *args: run(*args))
+    compiled = compiling.compile_either(*programs, (X, np.int32(1)), "cpu")()
+    np.testing.assert_allclose(compiled(jnp.array(X), np.int32(1)), run(X, None), rtol=1e-10)
+    return "inlineable" in compiled.as_text()
 
 
 @needs_one_kernel

@@ -105,7 +105,7 @@ class Batches:
         with np.errstate(over="ignore"):
             table[rows, : answers.shape[1]], paid[rows] = answers, costs
         fields = [*jax.tree.leaves(self._at_point[gradient].from_table(table)), paid]
-        return [self._programs.feed(field[None]) for field in fields]
+        return self._programs.feed([field[None] for field in fields])
 
 
 def _wanted(now: Paused) -> np.ndarray:

@@ -84,13 +84,13 @@ def _direct(loaded: Any) -> Executable:
     return call
 
 
-def feed(array: np.ndarray, device: Any) -> Array:
-    """`jax.device_put` in a quarter of its time, for an array that is sent at every batch."""
+def feed(arrays: Any, device: Any) -> Any:
+    """`jax.device_put` in a quarter of its time, for arrays that are sent at every batch."""
     if not jax.sharding.get_abstract_mesh().empty:  # There, `jit` allows no lone device.
-        return jax.device_put(array, device)
-    return _identity(device)(array)
+        return jax.device_put(arrays, device)
+    return _identity(device)(arrays)
 
 
 @functools.cache
-def _identity(device: Any) -> Callable[[np.ndarray], Array]:
-    return jax.jit(lambda array: array, out_shardings=alone_on(device))
+def _identity(device: Any) -> Callable[[Any], Any]:
+    return jax.jit(lambda arrays: arrays, out_shardings=alone_on(device))
