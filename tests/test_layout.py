@@ -10,6 +10,7 @@ import esta_jax
 PACKAGE = Path(esta_jax.__file__).parent
 # From the bottom up.
 LAYERS = [
+    "files",
     *("xla", "core", "operators", "solvers", "baselines", "inputs", "results", "engine", "storage"),
     *(
         "runners",

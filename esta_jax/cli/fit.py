@@ -132,8 +132,8 @@ def _by_name(fit: Any, names: Iterable[str]) -> Any:
 
 
 def _report(result: Any, data: Any, bounds: dict[str, Any], options: argparse.Namespace) -> None:
+    from esta_jax.files import write_atomically
     from esta_jax.results import fits
-    from esta_jax.results.files import write_atomically
     from esta_jax.studies.table import Table, printable
 
     best = result.best()

@@ -3,12 +3,11 @@
 import contextlib
 import copy
 import functools
-import importlib.util
+import runpy
 import sys
 import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 _folders: set[Path] = set()
@@ -17,10 +16,10 @@ _folders: set[Path] = set()
 def load(reference: str) -> Any:
     """Run the file, once, and return the object."""
     file, _, name = reference.rpartition(":")
-    module = _run(Path(file or reference).expanduser().absolute())
-    if not hasattr(module, name):
+    names = _run(Path(file or reference).expanduser().absolute())
+    if name not in names:
         raise ValueError(f"{file or reference} defines no {name!r}. Write file.py:name.")
-    return getattr(module, name)
+    return names[name]
 
 
 def is_traceable(
@@ -69,13 +68,10 @@ def _is_users(filename: str) -> bool:
 
 
 @functools.cache
-def _run(path: Path) -> ModuleType:
-    specification = importlib.util.spec_from_file_location(f"_user_{path.stem}", path)
-    if not path.is_file() or specification is None or specification.loader is None:
+def _run(path: Path) -> dict[str, Any]:
+    if not path.is_file() or path.suffix != ".py":
         raise ValueError(f"{path} is no Python file. Write file.py:name.")
-    module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
     sys.path.append(str(path.parent))  # So that it can import its neighbours, as a script can.
     _folders.add(path.parent)
     with contextlib.redirect_stdout(sys.stderr):  # Standard output is for the result.
-        specification.loader.exec_module(module)
-    return module
+        return runpy.run_path(str(path), run_name=f"_user_{path.stem}")

@@ -32,7 +32,7 @@ def handle(options: argparse.Namespace) -> None:
     """Locate the sensors and write their positions."""
     solving.spare(options.out, options.anchors, options.distances, options.checkpoint)
     solving.start_jax(float64=True)
-    from esta_jax.results.files import write_atomically
+    from esta_jax.files import write_atomically
     from esta_jax.studies.table import Table, printable
     from esta_jax.surveys import locating
     from esta_jax.surveys.survey import read_survey

@@ -4,7 +4,8 @@ Programs are compiled for an `Objective`, so the same one comes back only for th
 under the same settings. Nothing is guessed about what a function reads.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 from esta_jax.inputs.functions import Functions
 from esta_jax.inputs.layout import Layout
@@ -14,7 +15,8 @@ from esta_jax.xla.settings import settings_token
 from esta_jax.xla.stores.cache import Recent, signature
 
 
-class _Traced(NamedTuple):
+@dataclasses.dataclass
+class _Traced:
     objective: Objective
     computation: tuple[Any, ...]
 
@@ -47,13 +49,12 @@ def _objective(
         raise
     if objective.closes_over_tracers:  # They do not outlive this call.
         return objective
-    key, computation = (
-        (functions, layout, signature(data), settings_token()),
-        objective.computation(),
-    )
-    known = _traced.find(key)
-    if known and are_equal(known.computation, computation):
+    key = functions, layout, signature(data), settings_token()
+    new = _Traced(objective, objective.computation())
+    known = _traced.get(key, lambda: new)
+    if known is not new and are_equal(known.computation, new.computation):
         # The old one keeps its programs, but its trace points to objects that may have changed.
         vars(known.objective).update(vars(objective))
         objective = known.objective
-    return _traced.put(key, _Traced(objective, computation)).objective
+    known.objective, known.computation = objective, new.computation
+    return objective

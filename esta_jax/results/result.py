@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esta_jax import __version__
+from esta_jax import __version__, files
 from esta_jax.core.protocol import Minima
 from esta_jax.core.pytree import Record
 from esta_jax.core.status import Status
 from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.space import is_number, read_layout
-from esta_jax.results import files, skeleton, summary
+from esta_jax.results import skeleton, summary
 from esta_jax.results.fits import LIKE_X, Interval
 from esta_jax.results.history import History
 from esta_jax.results.propagation import propagated

@@ -18,14 +18,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from esta_jax import __version__
+from esta_jax import __version__, files
 from esta_jax.core import precision
 from esta_jax.engine.recalling import findings_of, restarted
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Trial
 from esta_jax.inputs.call import Call
-from esta_jax.results import files
-from esta_jax.storage import locking
 from esta_jax.storage.describing import show
 from esta_jax.storage.identity import NOTHING, identify
 from esta_jax.storage.migrations import migrated
@@ -144,7 +142,7 @@ class Checkpoint:
         if self._is_held:
             yield
             return
-        with locking.sole_writer(self.path, _KIND):
+        with files.sole_writer(self.path, _KIND):
             self._is_held = True
             try:
                 yield

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from esta_jax import __version__, problems
-from esta_jax.results import files
+from esta_jax import __version__, files, problems
 from esta_jax.results.history import History
 from esta_jax.results.result import Result
 

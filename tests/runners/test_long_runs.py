@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 import esta_jax as ej
-from esta_jax.results import files
+from esta_jax import files
 from esta_jax.runners import solver_programs
 from esta_jax.xla.stores.cache import Recent
 from esta_jax.xla.threads import in_background

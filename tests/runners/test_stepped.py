@@ -4,7 +4,7 @@ import pytest
 
 import esta_jax as ej
 from esta_jax.runners import solver_programs
-from esta_jax.xla.stores import folder
+from esta_jax.xla.stores import disk
 from esta_jax.xla.stores.cache import Recent
 from tests.api.test_ask_tell import assert_same
 from tests.runners.test_long_runs import valley
@@ -23,7 +23,7 @@ def test_a_new_objective_compiles_only_itself(compilations):
 
 
 def test_a_new_process_traces_no_solver_and_gets_the_same_bits(monkeypatch):
-    if not folder.is_on():
+    if not disk.is_on():
         pytest.skip("pytest has no cache folder")
     monkeypatch.setattr(solver_programs, "_known", Recent(2))
     first = solve()

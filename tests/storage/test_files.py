@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import esta_jax as ej
-from esta_jax.results import files
+from esta_jax import files
 from tests.api.test_ask_tell import assert_same
 from tests.runners.test_long_runs import STORED, solve
 

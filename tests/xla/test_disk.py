@@ -148,7 +148,7 @@ def test_it_can_be_turned_off(monkeypatch, tmp_path):
 
 
 def test_the_entries_used_longest_ago_make_room(monkeypatch, folder):
-    monkeypatch.setattr("esta_jax.xla.stores.folder.MOST_BYTES", 3500)
+    monkeypatch.setattr("esta_jax.xla.stores.disk.MOST_BYTES", 3500)
     for age, name in enumerate("abc"):
         disk.write(name, bytes(1000))
         os.utime(disk._path(name), (age, age))

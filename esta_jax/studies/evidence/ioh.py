@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from esta_jax import __version__
+from esta_jax.files import make_folder
 from esta_jax.problems.coco import suite
-from esta_jax.results.files import make_folder
 from esta_jax.studies.cell import Cell
 from esta_jax.studies.evidence import runtimes
 from esta_jax.studies.store import file_stem, save

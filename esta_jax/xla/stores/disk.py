@@ -12,18 +12,20 @@ import os
 import platform
 import stat
 import sys
-import uuid
 from pathlib import Path
 
 import jax
 import jaxlib
 import numpy as np
+import platformdirs
 
-from esta_jax import _IMPORTED_AT
-from esta_jax.xla.stores import folder
+from esta_jax import _IMPORTED_AT, files
 
 FORMAT = 1
+VARIABLE = "ESTA_JAX_CACHE"
+MOST_BYTES = 256 * 2**20
 
+_OFF = ("0", "off", "false", "no")
 _SUFFIX = ".esta-jax"
 # They change the code that a program of ours compiles to.
 _SETTINGS = "disable_most_optimizations optimization_level exec_time_optimization_effort"
@@ -39,13 +41,13 @@ def release() -> str:
 
 def read(name: str) -> bytes | None:
     """What `write` kept under this name, on a like machine with the same software."""
-    if not folder.is_on():
+    if not is_on():
         return None
     with contextlib.suppress(OSError, RuntimeError):
         path = _path(name)
-        if not (folder.is_own(path.parent.stat()) and folder.is_own(status := path.lstat())):
+        if not (_is_own(path.parent.stat()) and _is_own(status := path.lstat())):
             return None
-        if not stat.S_ISREG(status.st_mode) or status.st_size > folder.MOST_BYTES:
+        if not stat.S_ISREG(status.st_mode) or status.st_size > MOST_BYTES:
             return None
         content = path.read_bytes()
         if content[:32] == _checksum(path, content[32:]):
@@ -57,29 +59,22 @@ def read(name: str) -> bytes | None:
 
 def write(name: str, content: bytes) -> None:
     """A reader finds the whole entry or none. Those used longest ago make room."""
-    if not folder.is_on():
+    if not is_on():
         return
     with contextlib.suppress(OSError, RuntimeError):
         path = _path(name)
         _sources()
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
-        if not folder.is_own(path.parent.stat()):
+        if not _is_own(path.parent.stat()):
             return
-        # Not `tempfile`, which on Windows tries for ever in a folder that denies writing.
-        draft = path.with_name(f"draft-{uuid.uuid4().hex}{_SUFFIX}")
-        try:
-            draft.touch(0o600, exist_ok=False)
-            draft.write_bytes(_checksum(path, content) + content)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-        folder.trim(path.parent, _SUFFIX)
+        files.write_atomically(path, _checksum(path, content) + content, is_private=True)
+        _trim(path.parent)
 
 
 def _path(name: str) -> Path:
     settings = [getattr(jax.config, f"jax_{one}", None) for one in _SETTINGS.split()]
     whole = repr((FORMAT, _software_and_machine(), os.environ.get("XLA_FLAGS"), settings, name))
-    return folder.path() / "programs" / (hashlib.sha256(whole.encode()).hexdigest()[:40] + _SUFFIX)
+    return _folder() / "programs" / (hashlib.sha256(whole.encode()).hexdigest()[:40] + _SUFFIX)
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
@@ -120,3 +115,35 @@ def _processor() -> list[str]:
     except OSError:
         return [platform.node(), platform.processor()]
     return sorted({line for line in lines if line.startswith(_PROCESSOR_LINES)})
+
+
+def is_on() -> bool:
+    return os.environ.get(VARIABLE, "").lower() not in _OFF
+
+
+def _folder() -> Path:
+    chosen = os.environ.get(VARIABLE, "")
+    is_path = chosen.lower() not in ("", "1", "on", "true", "yes")
+    return Path(chosen).expanduser() if is_path else platformdirs.user_cache_path("esta-jax")
+
+
+def _is_own(status: os.stat_result) -> bool:
+    """An entry is machine code, so nobody else may have been able to write it."""
+    if not hasattr(os, "getuid"):  # Windows keeps each user's cache folder private.
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _trim(home: Path) -> None:
+    """Remove the oldest entries, until the rest fit the limit."""
+    entries = []
+    for entry in home.glob(f"*{_SUFFIX}*"):  # Also what a killed writer has left.
+        with contextlib.suppress(OSError):  # Another process may be trimming too.
+            status = entry.lstat()
+            entries.append((status.st_mtime_ns, status.st_size, entry))
+    total = 0
+    for _, size, entry in sorted(entries, reverse=True):
+        total += size
+        if total > MOST_BYTES:
+            with contextlib.suppress(OSError):
+                entry.unlink()

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from esta_jax.xla.placement import alone_on
-from esta_jax.xla.stores import disk, folder
+from esta_jax.xla.stores import disk
 
 Executable = Callable[..., Sequence[Array]]
 
@@ -47,7 +47,7 @@ def stored(name: str | None, device: Any, build: Callable[[], jax.stages.Compile
 
     It takes arrays that are on `device`, and returns a list. It must keep its unused arguments.
     """
-    if name is None or device.platform != "cpu" or not folder.is_on():
+    if name is None or device.platform != "cpu" or not disk.is_on():
         return build()
     name = f"{name} on device {device.id}"
     if (content := disk.read(name)) is not None:

@@ -1,4 +1,7 @@
-"""Stored files: `.npz` with plain arrays, and JSON in the entry `about`. Never a pickle."""
+"""Files: atomic writes, locks, and the stored form of results, checkpoints and studies.
+
+That form is `.npz` with plain arrays, and JSON in the entry `about`. It is never a pickle.
+"""
 
 import contextlib
 import functools
@@ -6,6 +9,7 @@ import io
 import json
 import os
 import stat
+import sys
 import tokenize
 import uuid
 import zipfile
@@ -32,18 +36,20 @@ class RefusalError(ValueError):
     """A file that is whole, but not for this release or this run."""
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+def write_atomically(path: Path, content: bytes, is_private: bool = False) -> None:
     """Write beside `path`, rename once the content is on the disk, and sync the new name.
 
-    A file keeps its permissions. A symbolic link, a pipe or a device is written through.
+    A file keeps its permissions. A symbolic link, a pipe or a device is written through. But one
+    that `is_private` replaces whatever was there, and only its owner can open it.
     """
-    target = Path(os.path.realpath(path))
-    if path.exists() and not target.is_file():
+    target = path if is_private else Path(os.path.realpath(path))
+    if not is_private and path.exists() and not target.is_file():
         path.write_bytes(content)
         return
+    # Not `tempfile`, which on Windows tries for ever in a folder that denies writing.
     partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex}.part")
     try:
-        with _created(partial, like=target) as file:
+        with _created(partial, target, is_private) as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
@@ -54,10 +60,11 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 @contextlib.contextmanager
-def _created(path: Path, like: Path) -> Iterator[BinaryIO]:
+def _created(path: Path, like: Path, is_private: bool) -> Iterator[BinaryIO]:
     """A new file. If there is one `like` it, nobody can open it who cannot open that."""
-    old = like.stat() if like.exists() else None
-    with open(path, "xb", opener=functools.partial(os.open, mode=0o600 if old else 0o666)) as file:
+    old = like.stat() if like.exists() and not is_private else None
+    mode = 0o600 if old or is_private else 0o666
+    with open(path, "xb", opener=functools.partial(os.open, mode=mode)) as file:
         if old:
             # Only root may give a file away, and some file systems keep no owner or mode.
             for owner in (-1, old.st_uid) if hasattr(os, "chown") else ():
@@ -169,3 +176,46 @@ def undamaged(source: Path | bytes, kind: str, remedy: str) -> Iterator[None]:
         raise ValueError(f"{source!s} names an array that is too large for memory.") from error
     except _DAMAGE as error:
         raise ValueError(f"{source!s} is damaged, or is no {kind}. {remedy}") from error
+
+
+@contextlib.contextmanager
+def sole_writer(path: Path, kind: str) -> Iterator[None]:
+    """Keep other writers of `path` out, by a lock that the system frees when its holder dies.
+
+    Where the file system has no locks, go on without.
+    """
+    make_folder(path.parent)
+    lock_file = path.with_name(f".{path.name}.lock")
+    if not _has_locks(lock_file):
+        yield
+        return
+    import filelock
+
+    try:
+        holding = filelock.FileLock(lock_file, timeout=0).acquire()
+    except filelock.Timeout:
+        raise RefusalError(
+            f"The {kind} {path} is in use by another run, which holds the lock on {lock_file}. "
+            "Give each its own path."
+        ) from None
+    with holding:
+        remove_leftovers(path)
+        yield
+
+
+def _has_locks(lock_file: Path) -> bool:
+    """Whether the file can be locked, now or once its holder has gone.
+
+    filelock cannot be left to find out. Old releases take ENOLCK and ENOTSUP for another holder.
+    New ones answer ENOSYS with a marker file, which outlives a job killed on another host.
+    """
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    try:
+        with lock_file.open("ab") as probe:
+            fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return True

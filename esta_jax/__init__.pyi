@@ -1,0 +1,42 @@
+from . import operators as operators
+from . import plots as plots
+from . import problems as problems
+from . import scipy as scipy
+from . import studies as studies
+from .api.ask_tell import AskTell as AskTell
+from .api.minimize import minimize as minimize
+from .baselines.clpso import CLPSO as CLPSO
+from .baselines.cmaes import CMAES as CMAES
+from .baselines.gl25 import GL25 as GL25
+from .baselines.gwo import GWO as GWO
+from .baselines.kla import KLA as KLA
+from .baselines.lshade import LSHADE as LSHADE
+from .baselines.pga import PGA as PGA
+from .baselines.woa import WOA as WOA
+from .core.archive import Archive as Archive
+from .core.box import Box as Box
+from .core.protocol import Ask as Ask
+from .core.protocol import Batch as Batch
+from .core.protocol import Minima as Minima
+from .core.protocol import Phase as Phase
+from .core.protocol import Solver as Solver
+from .core.protocol import Task as Task
+from .core.state import State as State
+from .core.status import Status as Status
+from .fitting.curves import curve_fit as curve_fit
+from .fitting.least_squares import least_squares as least_squares
+from .fitting.likelihood import max_likelihood as max_likelihood
+from .inputs.constraint import Constraint as Constraint
+from .results.fits import Interval as Interval
+from .results.history import History as History
+from .results.result import Result as Result
+from .runners.interrupts import Interrupted as Interrupted
+from .solvers.auto.solver import Auto as Auto
+from .solvers.dasta import DaSTA as DaSTA
+from .solvers.esta import ESTA as ESTA
+from .solvers.exsta import EXSTA as EXSTA
+from .solvers.posta import POSTA as POSTA
+from .solvers.sta import STA as STA
+
+__version__: str
+_IMPORTED_AT: float
