@@ -24,8 +24,8 @@ from .core.protocol import Task as Task
 from .core.state import State as State
 from .core.status import Status as Status
 from .fitting.curves import curve_fit as curve_fit
-from .fitting.least_squares import least_squares as least_squares
-from .fitting.likelihood import max_likelihood as max_likelihood
+from .fitting.solving import least_squares as least_squares
+from .fitting.solving import max_likelihood as max_likelihood
 from .inputs.constraint import Constraint as Constraint
 from .results.fits import Interval as Interval
 from .results.history import History as History

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from esta_jax.api import float32
 from esta_jax.api.warm_start import with_evaluated
 from esta_jax.core.protocol import Solver
-from esta_jax.inputs import float32
 from esta_jax.inputs.controls import read_controls
 from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.python_objective import PythonObjective, real_values
@@ -20,10 +20,8 @@ from esta_jax.runners.external.open_trial import OpenTrial, snapshot
 from esta_jax.runners.gathering import on_device
 from esta_jax.solvers import registry
 from esta_jax.storage.checkpoint import Checkpoint
+from esta_jax.storage.owed import Owed
 from esta_jax.storage.witnesses import Witnesses
-
-# The points that an older file waits for were drawn again, and differ by this share.
-_ROUNDING = 1e-6
 
 
 class AskTell:
@@ -68,7 +66,7 @@ class AskTell:
         if is_traced(search.inputs) or is_staging():
             raise ValueError("AskTell is driven from Python, so it cannot be inside jit or vmap.")
         if not search.static.x64 and (reason := float32.rounds_box(lower, upper, x0)):
-            raise ValueError(f"Float32 cannot hold {reason}. {float32.REMEDY}")
+            raise float32.refusal(reason)
         constraints = PythonObjective(None, None, search.constraints, (), False, self._layout)
         call = self._call = with_evaluated(python_call(constraints, search, controls), evaluated)
         path = controls.checkpoint
@@ -79,11 +77,7 @@ class AskTell:
         if self._checkpoint and not self._witnesses.agree_with(constraints):
             raise self._checkpoint.refuse_problem()
         self._trial = OpenTrial(self._programs, call, 0, saved)
-        # Once the solver has been replaced, points of the earlier one may still be told.
-        self._takes_any = bool(saved and (saved.is_restarted or saved.notes.get("takes_any")))
-        self._owed = np.empty((0, self._layout.size), self._layout.dtype)
-        if saved and (saved.is_restarted or saved.notes.get("is_owed")):
-            self._owed = saved.notes.get("waiting", self._owed)
+        self._owed = Owed.of(saved, self._layout)
         if not saved:
             self._save(self._trial, self._owed)
 
@@ -112,11 +106,8 @@ class AskTell:
         flat = self._flat(points)
         answers = real_values(list(values) if isinstance(values, tuple) else values, len(flat))
         rows, space = self._trial.find(flat), self._call.inputs.space
-        is_inside = np.all((flat >= space.lower) & (flat <= space.upper), 1)
-        if space.integer is not None:
-            is_inside &= np.all(~space.integer | (flat == np.round(flat)), 1)
         is_asked = np.array([row is not None for row in rows], bool)
-        if (is_refused := ~is_asked & ~(self._takes_any & is_inside)).any():
+        if (is_refused := ~is_asked & ~self._owed.admits(flat, space)).any():
             stranger = self._layout.unflatten(flat[np.argmax(is_refused)])
             raise ValueError(
                 f"The point {stranger!r} does not wait for a value: it was never asked, or was "
@@ -126,13 +117,13 @@ class AskTell:
             return
         table = answers[:, None]
         if self._call.inputs.limits is not None:
-            table = np.hstack([table, np.concatenate(list(self._call.objective.measure(flat)))])
+            table = np.hstack([table, self._call.objective.table(flat)])
         trial, owed = copy.copy(self._trial), self._owed
         if is_asked.any():
             trial.tell([row for row in rows if row is not None], table[is_asked])
         for point, answer in zip(flat[~is_asked], table[~is_asked], strict=True):
             trial.enter(np.hstack([point, answer]).astype(point.dtype))
-            owed = _without(owed, point)
+            owed = owed.without(point)
         self._witnesses.note(flat, table)
         self._save(trial, owed)
         self._trial, self._owed = trial, owed
@@ -141,10 +132,9 @@ class AskTell:
         """The result so far. Until `done`, its status is `INTERRUPTED`."""
         return on_device(self._trial.result().replace(_axes=Axes(False)), self._call)
 
-    def _save(self, trial: OpenTrial, owed: np.ndarray) -> None:
+    def _save(self, trial: OpenTrial, owed: Owed) -> None:
         if self._checkpoint:
-            notes = {"waiting": _waiting(trial, owed), "is_owed": np.array(len(owed) > 0)}
-            notes["takes_any"] = np.array(self._takes_any)
+            notes = owed.notes(_waiting(trial, owed))
             self._checkpoint.save(snapshot([trial], notes | self._witnesses.notes()))
 
     def _flat(self, points: Any) -> np.ndarray:
@@ -167,12 +157,7 @@ class AskTell:
         )
 
 
-def _waiting(trial: OpenTrial, owed: np.ndarray) -> np.ndarray:
+def _waiting(trial: OpenTrial, owed: Owed) -> np.ndarray:
     """The points that an earlier solver has asked for come first."""
-    return owed if len(owed) and not trial.ended else trial.request.points[trial.waiting]
-
-
-def _without(owed: np.ndarray, point: np.ndarray) -> np.ndarray:
-    gaps = np.max(np.abs(owed - point), 1)
-    is_nearest = gaps <= np.min(gaps, initial=_ROUNDING * np.max(np.abs(owed), initial=0))
-    return np.delete(owed, np.flatnonzero(is_nearest)[:1], 0)
+    is_owed = len(owed.points) and not trial.ended
+    return owed.points if is_owed else trial.request.points[trial.waiting]

@@ -6,19 +6,21 @@ be one is checked, and the default solver then searches again on an upper bound 
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from esta_jax.api.jagged_lows import with_jagged_lows
+from esta_jax.api.rounding import MARGIN, ErrorAnalysis, UpperBound
+from esta_jax.core.loops import each
 from esta_jax.core.status import Status
 from esta_jax.core.units import epsilon
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
-from esta_jax.inputs.rounding import MARGIN, ErrorAnalysis, UpperBound
+from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.inputs.space import Space
 from esta_jax.results.result import Result
 from esta_jax.runners.routes import drive, is_inside
@@ -38,8 +40,8 @@ _CANCELLED = 1e3
 _PRECISE = 1e-2
 # An error of this share of the objective's rise over the box hides any minimum.
 _SWAMPING = 0.1
-# At a smooth minimum, the slope amounts to less than this share of the objective across the box.
-_LEVEL = 1e-2
+# At a smooth minimum, the gradient amounts to less than this share of the objective across the box.
+_FLAT = 1e-2
 
 _kept: Recent[Any] = Recent(32)
 
@@ -47,17 +49,14 @@ _kept: Recent[Any] = Recent(32)
 def drive_past_false_lows(call: Call[Any]) -> Result:
     """`drive`, where a false low is either searched past or has the status `ROUNDING`."""
     result = drive(call)
-    if (
-        call.static.features.is_stochastic
-    ):  # The answer is a mean, and was not chosen for its low value.
+    if call.static.features.is_stochastic:  # A mean was not chosen for its low value.
         return result
     if not isinstance(call.objective, Objective):
-        return with_jagged_lows(result, call) if call.static.traits.is_default else result
+        return _with_jagged_lows(result, call) if call.static.traits.is_default else result
     if is_inside(call):
         with on_mesh_of(call.inputs):
-            return (
-                _checked_in_trace(result, call) if _analysis(call.objective).is_possible else result
-            )
+            is_possible = _analysis(call.objective).is_possible
+            return _checked_in_trace(result, call) if is_possible else result
     if not (_may_be_false(result, call) and _analysis(call.objective).is_possible):
         return result
     result = _checked(result, call)[0]
@@ -82,9 +81,9 @@ def _may_be_false(result: Result, call: Call[Objective]) -> bool:
                 result.history.fun, -1, where=result.history.fun < np.inf, initial=-np.inf
             )
             size = np.minimum(np.maximum(size, 1), first - result.fun)
-        is_level = result.grad_norm * width.max(-1) <= _LEVEL * size
+        is_flat = result.grad_norm * width.max(-1) <= _FLAT * size
     is_free = np.all(((lower < x) & (x < upper)) | ~space.can_move, -1)
-    return bool(np.any(_is_checked(result.status) & ~(is_level & is_free)))
+    return bool(np.any(_is_checked(result.status) & ~(is_flat & is_free)))
 
 
 @library_settings()
@@ -102,40 +101,35 @@ def _checked(result: Result, call: Call[Objective]) -> tuple[Result, np.ndarray]
         return compile_one(program.lower(points[0], data), platform, is_rare=True)
 
     program = _kept.get((objective, tuple(array.sharding for array in data)), compiled)
-
-    def measured(points: np.ndarray) -> np.ndarray:
-        return np.array([program(x, data) for x in points]).T
-
-    values, errors = measured(points)
-    is_false = np.zeros(len(points), bool)
     with np.errstate(all="ignore"):
-        for trial in np.flatnonzero(_has_cancelled(values, errors)):
-            rivals = measured(_rivals(np, points[trial], call.inputs.space))
-            is_false[trial] = _is_false(np, result.fun[trial], errors[trial], *rivals)
+        is_false, values = _judged(np, program, points, result.fun, call.inputs.space, data)
     return _marked(np, result, is_false), values
 
 
 @library_settings()
 def _checked_in_trace(result: Result, call: Call[Objective]) -> Result:
-    objective, answers = call.objective, (call.static.layout.flatten(result.x), result.fun)
-    judge = _kept.get(
-        (objective, _judged), lambda: jax.jit(guarded(functools.partial(_judged, objective)))
-    )
-    is_false = judge(*lax.stop_gradient((answers, call.inputs.space)), call.inputs.data)
-    return _marked(jnp, result, is_false)
+    judge = functools.partial(_judged, jnp, _analysis(call.objective).value_and_error)
+    program = _kept.get((call.objective, _judged), lambda: jax.jit(guarded(judge)))
+    answers = call.static.layout.flatten(result.x), result.fun, call.inputs.space
+    return _marked(jnp, result, program(*lax.stop_gradient(answers), call.inputs.data)[0])
 
 
-def _judged(objective: Objective, answers: Any, space: Space, data: list[Any]) -> Array:
-    """For each `x` and `fun` of the `answers`, whether it is a false low."""
-    value_and_error = _analysis(objective).value_and_error
+def _judged(
+    xp: Any, value_and_error: Callable[..., Any], points: Any, funs: Any, space: Space, data: Any
+) -> tuple[Any, Any]:
+    """For each answer, whether it is a false low, and the objective's own value there."""
 
-    def is_false_low(x: Array, fun: Array) -> Array:
-        points = jnp.vstack([x, _rivals(jnp, x, space)])
-        values, errors = lax.map(lambda y: value_and_error(y, data), points)
-        is_false = _is_false(jnp, fun, errors[0], values[1:], errors[1:])
-        return _has_cancelled(values[0], errors[0]) & is_false
+    def one(x: Any, fun: Any) -> tuple[Any, Any]:
+        if xp is np:  # Only the host can spare the rivals' calls at no cost in compilation.
+            value, error = map(np.asarray, value_and_error(x, data))
+            if not _has_cancelled(value, error):
+                return False, value
+        rows = xp.vstack([x, _rivals(xp, x, space)])
+        values, errors = each(xp, lambda y: value_and_error(y, data), rows)
+        is_false = _is_false(xp, fun, errors[0], values[1:], errors[1:])
+        return _has_cancelled(values[0], errors[0]) & is_false, values[0]
 
-    return lax.map(lambda answer: is_false_low(*answer), answers)
+    return each(xp, one, points, funs)
 
 
 def _marked(xp: Any, result: Result, is_false: Any) -> Result:
@@ -220,3 +214,46 @@ def _continuing(first: Result, second: Result, values: Any) -> Result:
         name: getattr(first, name) + getattr(second, name) for name in ("nit", "nfev", "ngev")
     }
     return second.replace(fun=values, history=history, **counts)
+
+
+_ENDED_ITSELF = (Status.CONVERGED, Status.TARGET_REACHED, Status.STALLED)
+# The multiples of that coordinate which are evaluated. The answer itself goes in their middle.
+_FACTORS = np.geomspace(1 / 4, 4, 12)
+# A minimum that more local searches agree on is no accident.
+_MOST_HITS = 2
+# The jumps must be this share of the value, and each this share of the largest.
+_MATERIAL, _CLEAR = 1e-3, 0.05
+
+
+def _with_jagged_lows(result: Result, call: Call[PythonObjective]) -> Result:
+    """For a Python function, whose rounding only its values can show. The calls count in `nfev`.
+
+    Its false lows lie where a coordinate is almost 0 beside its side of the box, and the values
+    jump up and down along it. Around a true minimum they fall and then rise, whatever its scale.
+    """
+    space, layout = call.inputs.space, call.static.layout
+    nfev, x = result.nfev.copy(), layout.flatten(result.x)
+    eps = np.finfo(layout.dtype).eps
+    with np.errstate(all="ignore"):
+        shares = np.abs(x) / (space.upper - space.lower)
+    is_linear = space.can_move if space.log is None else space.can_move & ~space.log
+    shares = np.where((shares > 0) & is_linear, shares, 1)
+    is_suspect = np.isin(result.status, _ENDED_ITSELF) & (shares.min(-1) < eps**0.6)
+    is_suspect &= nfev + result.ngev <= call.inputs.max_evals - len(_FACTORS)
+    is_suspect &= np.abs(result.fun) > eps**0.5  # A minimum of 0 is often at 0.
+    is_suspect &= np.asarray(result.hits) <= _MOST_HITS
+    for trial in np.flatnonzero(is_suspect):
+        points = np.tile(x[trial], (len(_FACTORS), 1))
+        points[:, np.argmin(shares[trial])] *= _FACTORS
+        nfev[trial] += len(points)
+        values = call.objective.table(points.clip(space.lower, space.upper))[:, 0]
+        is_suspect[trial] = _is_jagged(values, float(result.fun[trial]))
+    return _marked(np, result.replace(nfev=nfev), is_suspect)
+
+
+def _is_jagged(values: np.ndarray, lowest: float) -> bool:
+    values = np.insert(values, len(values) // 2, lowest)
+    jumps = np.diff(values[np.isfinite(values)])
+    largest = np.max(np.abs(jumps), initial=0)
+    turns = np.count_nonzero(np.diff(np.sign(jumps[np.abs(jumps) > _CLEAR * largest])))
+    return bool(turns > 1 and largest > _MATERIAL * abs(lowest))

@@ -3,18 +3,25 @@
 from collections.abc import Callable
 from typing import Any
 
-from esta_jax.api.auxiliary import with_aux
+import jax
+import jax.numpy as jnp
+import numpy as np
+
 from esta_jax.api.false_lows import drive_past_false_lows
+from esta_jax.api.float32 import in_enough_precision
 from esta_jax.api.warm_start import with_evaluated
-from esta_jax.api.widening import in_enough_precision
 from esta_jax.core.protocol import Solver
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.controls import read_controls
+from esta_jax.inputs.layout import is_traced
+from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.inputs.reading import read_call, read_search
 from esta_jax.results.result import Result
-from esta_jax.runners.gathering import presented
+from esta_jax.runners.gathering import presented, stacked
 from esta_jax.runners.interrupts import as_interrupted
 from esta_jax.solvers import registry
+from esta_jax.solvers.sweeping import naming_traced_settings
+from esta_jax.xla.settings import library_settings
 
 
 def minimize(
@@ -72,7 +79,7 @@ def minimize(
         target: Stop a trial once its value is at or below this.
         history: Whether to keep the convergence curve.
         constraints: A list of `Constraint`. They need no weights, and the start need not meet them.
-        integrality: Booleans in the structure of `x`: which coordinates are whole numbers.
+        integrality: Booleans in the structure of `x`: which coordinates are integers.
         log: Likewise: which are searched by their logarithms. Their bounds must be above 0. `fun`
             and the result keep your units.
         has_aux: Whether `fun` returns `(value, aux)`. The result then has the `aux` of its `x`.
@@ -114,9 +121,49 @@ def minimize(
         call = read_call(fun, args, search, controls, jit, vectorized, jac, has_aux)
         return with_evaluated(call, evaluated)
 
+    data = {"args": args, "fun": fun}
+    return carry_out(read, drive_past_false_lows, (lower, upper, x0), data, has_aux)
+
+
+def carry_out(
+    read: Callable[[Any, Any, Any], Call[Any]],
+    solve: Callable[[Call[Any]], Result],
+    box: tuple[Any, Any, Any],
+    data: dict[str, Any],
+    has_aux: bool,
+) -> Result:
+    """`solve(read(*box))`, as the user is to see it. The fits take this course too."""
+
     def run(call: Call[Any]) -> Result:
-        result = drive_past_false_lows(call)
-        return presented(with_aux(result, call) if has_aux else result, call)
+        with naming_traced_settings(call.static.solver, call.inputs.tuning):
+            result = solve(call)
+        return presented(_with_aux(result, call) if has_aux else result, call)
 
     with as_interrupted():
-        return in_enough_precision(read, run, (lower, upper, x0), {"args": args, "fun": fun})
+        return in_enough_precision(read, run, box, data)
+
+
+def _with_aux(result: Result, call: Call[Any]) -> Result:
+    """That of each trial's answer. Derivatives of the answer carry on into it."""
+    layout, objective = call.static.layout, call.objective
+    if isinstance(objective, PythonObjective):
+        auxes = [objective.aux_at(x) for x in layout.flatten(result.x)]
+        return result.replace(aux=stacked(auxes) if call.has_trials else _alone(auxes[0]))
+    with library_settings():
+        points = layout.flatten(
+            jax.tree.map(jnp.asarray, result.x) if is_traced(result) else result.x
+        )
+        return result.replace(aux=objective.auxes(points, call.inputs.data))
+
+
+def _alone(aux: Any) -> Any:
+    """On an axis of one trial. A leaf that is no number stays the very same object."""
+
+    def row(leaf: Any) -> np.ndarray:
+        if isinstance(leaf, np.ndarray | np.generic | jax.Array | int | float | complex):
+            return np.asarray(leaf)[None]
+        holder = np.empty(1, object)
+        holder[0] = leaf
+        return holder
+
+    return jax.tree.map(row, aux)

@@ -18,7 +18,7 @@ from esta_jax.xla.settings import library_settings
 
 
 def with_evaluated(call: Call[Any], evaluated: Any) -> Call[Any]:
-    """The call with a warm start, if there is one. Under constraints it measures their levels."""
+    """The call with a warm start, if there is one. Under constraints it measures their values."""
     if evaluated is None:
         return call
     check_nesting("evaluated", evaluated)
@@ -41,8 +41,8 @@ def with_evaluated(call: Call[Any], evaluated: Any) -> Call[Any]:
     with np.errstate(over="ignore"):
         points, answers = points.astype(layout.dtype), values.astype(layout.dtype)[:, None]
     if call.inputs.limits is not None:
-        levels = _levels(call, points)
-        answers = _module(levels, answers).hstack([answers, levels.astype(layout.dtype)])
+        constraints = _constraint_values(call, points)
+        answers = _module(constraints, answers).hstack([answers, constraints.astype(layout.dtype)])
     known = Evaluated(points, answers)
     best = known.best(call.inputs.limits)
     if not isinstance(call.objective, PythonObjective):
@@ -124,16 +124,16 @@ def _checked(points: np.ndarray, space: Space, layout: Layout) -> np.ndarray:
     return np.clip(rounded, space.lower, space.upper)
 
 
-def _levels(call: Call[Any], points: Any) -> Any:
+def _constraint_values(call: Call[Any], points: Any) -> Any:
     objective = call.objective
     if isinstance(objective, PythonObjective):
-        return np.concatenate(list(objective.without_fun().measure(points)))
+        return objective.without_fun().table(points)
 
-    def levels(points: Any, data: list[Any]) -> Any:  # Compiling drops the objective's own part.
+    def measured(points: Any, data: list[Any]) -> Any:  # Compiling drops the objective's own part.
         return jax.lax.map(lambda x: objective.measure(x, data)[1], points)
 
     with precision.mode(call.static.x64), library_settings():
-        table = jax.jit(levels)(points, call.inputs.data)
+        table = jax.jit(measured)(points, call.inputs.data)
     return table if is_traced(table) or is_staging() else np.asarray(table)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import esta_jax as ej
 from esta_jax.cli import loading, solving, tables
 
 
@@ -71,9 +72,9 @@ def handle(options: argparse.Namespace) -> None:
     solving.start_jax(float64=True, names=[options.curve])
     import numpy as np
 
-    from esta_jax.fitting import observations
+    from esta_jax.tables.observations import read_observations
 
-    data = observations.read_observations(
+    data = read_observations(
         options.data, options.x, options.y, options.sigma, **tables.reading_options(options)
     )
     for note in data.notes:
@@ -107,19 +108,15 @@ def handle(options: argparse.Namespace) -> None:
 def _fit(
     model: Any, data: Any, bounds: dict[str, Any], options: argparse.Namespace, jit: bool
 ) -> Any:
-    """`curve_fit`, but with a polish and errors even if the budget has run out."""
     import jax
     import numpy as np
-
-    from esta_jax.fitting import curves
 
     lower, upper = np.array(list(bounds.values())).T
     if len(data.y) < (free := np.sum(lower < upper)):
         raise ValueError(f"{len(data.y)} rows of data cannot fix {free} parameters.")
-    measured = curves.read_measurements(data.x, data.y, data.sigma, "raise")
-    about = curves.Model(model, curves.Types(()), options.loss, 1, data.sigma is not None)
-    search = solving.search_options(options) | {"jit": jit, "history": False}
-    result = curves.fit(about, measured, lower, upper, options.intervals, search, past_budget=True)
+    given: dict[str, Any] = solving.search_options(options) | {"jit": jit, "history": False}
+    given |= {"sigma": data.sigma, "absolute_sigma": data.sigma is not None, "loss": options.loss}
+    result = ej.curve_fit(model, data.x, data.y, lower, upper, intervals=options.intervals, **given)
     result = jax.device_get(result)
     if not np.isfinite(result.best().fun):
         raise ValueError("The curve is NaN or infinite on some row, for all parameters tried.")

@@ -28,7 +28,7 @@ def add_parser(subparsers: Any) -> None:
     add("--lower", type=numbers, metavar="A,B", help="your function's bounds, or one for all")
     add("--upper", type=numbers, metavar="A,B", help="likewise")
     add("--x0", type=numbers, metavar="A,B", help="the start (default: a random point)")
-    add("--integrality", type=numbers, metavar="1,0", help="1 for each whole coordinate")
+    add("--integrality", type=numbers, metavar="1,0", help="1 for each integer coordinate")
     add("--no-jit", action="store_true", help="call your function from Python, even if JAX could")
     solving.add_search_options(parser, trials=None)
     solving.add_device_options(parser)
@@ -71,8 +71,7 @@ def _read_problem(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """The problem, and the keywords of `minimize` that describe it."""
     import numpy as np
 
-    from esta_jax.inputs.marks import with_integrality
-    from esta_jax.inputs.space import read_space
+    from esta_jax.inputs.space import read_space, with_integrality
     from esta_jax.studies.traceability import sample_calls
 
     is_own = ":" in options.problem or options.problem.endswith(".py")

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
@@ -10,18 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esta_jax.api.float32 import REMEDY
 from esta_jax.core.status import Status
-from esta_jax.fitting.host_model import HostModel, OutOfBudgetError
 from esta_jax.fitting.inference import profiles
 from esta_jax.fitting.inference.errors import Errors, errors, held_at
 from esta_jax.fitting.inference.profiles import POINTS, End
-from esta_jax.fitting.polishing import MOST_STEPS, Polished, polished
-from esta_jax.fitting.problem import Problem
+from esta_jax.fitting.models import HostModel, OutOfBudgetError, TracedModel
+from esta_jax.fitting.polishing import MOST_STEPS, polished
+from esta_jax.fitting.problem import Model, Problem
 from esta_jax.fitting.python_residuals import PythonResiduals
-from esta_jax.fitting.traced_model import TracedModel
 from esta_jax.inputs.call import Call
-from esta_jax.inputs.float32 import REMEDY
-from esta_jax.inputs.layout import Layout, is_traced
+from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.objective import Objective
 from esta_jax.results.fits import FREE, Interval, Reason
 from esta_jax.results.propagation import row_norms
@@ -51,6 +51,14 @@ class _Moved(NamedTuple):
     largest: Any
 
 
+class _Inferred(NamedTuple):
+    """Of one trial. What has not been found, or is not wanted, is `None`."""
+
+    moved: _Moved | None
+    errors: Errors
+    ends: End | None
+
+
 def prepare(call: Call[Any]) -> list[Future[Any]]:
     """Compile the Jacobian for the polish while the search runs. JAX keeps the program."""
     objective, layout = call.objective, call.static.layout
@@ -62,58 +70,64 @@ def prepare(call: Call[Any]) -> list[Future[Any]]:
     ]
 
 
-def completed(result: Result, call: Call[Any], problem: Problem, past_budget: bool) -> Result:
-    """All trials. Only `past_budget` may it spend more than `max_evals`, or polish a failed one."""
+def completed(result: Result, call: Call[Any], problem: Problem) -> Result:
+    """All trials."""
     if is_traced((result, problem, call.inputs.data)):
         with on_mesh_of(call.inputs):
             return _in_trace(result, call, problem)
     result, problem = jax.device_get((result, problem))
     trials = [jax.tree.map(lambda leaf, i=i: leaf[i], result) for i in range(len(result.fun))]
     with np.errstate(all="ignore"):
-        outcomes = [_on_host(trial, call, problem, past_budget) for trial in trials]
-    done, messages = zip(*outcomes, strict=True)
+        done, messages = zip(*(_on_host(trial, call, problem) for trial in trials), strict=True)
     result = stacked(done)
     if message := messages[int(result._best_place())]:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result
 
 
-def _on_host(
-    trial: Result, call: Call[Any], problem: Problem, past_budget: bool
-) -> tuple[Result, str | None]:
-    """The trial, and any warning. What was found before the calls ran out stands."""
-    layout, warning = call.static.layout, None
-    x = layout.flatten(trial.x).astype(float)
-    left = np.inf if past_budget else call.inputs.max_evals - trial.nfev - trial.ngev
-    model, fit = HostModel(call, problem, left), None
-    found, ends = _unknown(x, call, problem)
-    reasons = found.reasons
-    try:
-        if _is_fit(np, trial) and problem.loss:
-            steps = MOST_STEPS if past_budget else _steps(np, trial, call)
-            fit, taken = polished(model, x, steps, problem)
-            is_far, x = fit.local.fun < (1 - _MOVED_FAR) * trial.fun, fit.x
-            trial = _after_polish(np, trial, _moved(np, fit, taken), call)
-            if is_far:
+def _stages(
+    model: Model, problem: Problem, x: Any, fun: Any, steps: Any, has_converged: Any
+) -> Iterator[dict[str, Any]]:
+    """The polish, the errors and the intervals of one trial, each as fields of `_Inferred`."""
+    xp, fit = model.xp, None
+    if problem.loss:
+        fit, taken = polished(model, x, steps, problem)
+        grad_norm, largest = row_norms(xp, fit.gradient), xp.max(xp.abs(fit.linear.residuals))
+        yield {"moved": _Moved(fit.x, fit.local.fun, grad_norm, taken, largest)}
+        if isinstance(model, HostModel):
+            model.warning = _warning(fit.linear.residuals, problem)
+            if fit.local.fun < (1 - _MOVED_FAR) * fun:
                 model.forget_steps()
-                fit, _ = polished(model, x, 0, problem)
-            warning = _warning(fit.linear.residuals, problem)
-        if _is_fit(np, trial):
-            fun = fit.local.fun if fit else np.float64(trial.fun)
-            found, near = errors(model, problem, x, fun, fit, trial.status == Status.CONVERGED)
-            if ends:
-                ends, reasons = profiles.intervals(model, problem, near, found)
+                fit, _ = polished(model, fit.x, 0, problem)
+        x, fun = fit.x, fit.local.fun
+    found, near = errors(model, problem, x, fun, fit, has_converged)
+    yield {"errors": found}
+    if problem.wanted.level:
+        ends, reasons = profiles.intervals(model, problem, near, found)
+        yield {"errors": found._replace(reasons=found.reasons | reasons), "ends": ends}
+
+
+def _on_host(trial: Result, call: Call[Any], problem: Problem) -> tuple[Result, str | None]:
+    """The trial, and any warning. The stages that ended before the calls ran out stand."""
+    x = call.static.layout.flatten(trial.x).astype(float)
+    model = HostModel(call, problem, call.inputs.max_evals - trial.nfev - trial.ngev)
+    inferred, reason = _unknown(x, call, problem), Reason(0)
+    start = x, np.float64(trial.fun), _steps(np, trial, call), trial.status == Status.CONVERGED
+    try:
+        for fields in _stages(model, problem, *start) if _is_fit(np, trial) else ():
+            inferred = inferred._replace(**fields)
     except OutOfBudgetError:
-        reasons = Reason.NO_BUDGET.where(np, problem.space.can_move)
+        reason = Reason.NO_BUDGET
     except callbacks.ObjectiveError:
-        reasons = Reason.RAISED.where(np, problem.space.can_move)
+        reason = Reason.RAISED
     spent = np.array(model.spent, trial.nfev.dtype)
     trial = trial.replace(nfev=trial.nfev + spent[0], ngev=trial.ngev + spent[1])
-    found = found._replace(reasons=found.reasons | reasons)
-    return _with_inference(np, layout, problem, trial, found, ends), warning
+    reasons = inferred.errors.reasons | reason.where(np, problem.space.can_move)
+    inferred = inferred._replace(errors=inferred.errors._replace(reasons=reasons))
+    return _with_inference(np, call, problem, trial, inferred), model.warning
 
 
-def _unknown(x: np.ndarray, call: Call[Any], problem: Problem) -> tuple[Errors, End | None]:
+def _unknown(x: np.ndarray, call: Call[Any], problem: Problem) -> _Inferred:
     """What can be said with no further call. Every free parameter counts as determined."""
     n, held = x.size, held_at(np, x, problem.space)
     rows = call.objective.rows if isinstance(call.objective, PythonResiduals) else 0
@@ -121,7 +135,7 @@ def _unknown(x: np.ndarray, call: Call[Any], problem: Problem) -> tuple[Errors, 
     found = Errors(np.full((n, n), np.nan), dof, held, np.zeros(n, np.int32))
     blank = np.full((n, 2, POINTS), np.nan)
     ends = End(blank[..., 0], np.zeros((n, 2), bool), blank, blank)
-    return found, ends if problem.wanted.level else None
+    return _Inferred(None, found, ends if problem.wanted.level else None)
 
 
 def _in_trace(result: Result, call: Call[Any], problem: Problem) -> Result:
@@ -138,31 +152,24 @@ def _in_trace(result: Result, call: Call[Any], problem: Problem) -> Result:
     with library_settings():
         x = layout.flatten(jax.tree.map(jnp.asarray, result.x))
         rows = x, result.fun, _steps(jnp, result, call), result.status == Status.CONVERGED
-        moved, found, ends = program(*lax.stop_gradient((rows, call.inputs.data, problem)))
-        if moved is not None:
-            result = jax.vmap(functools.partial(_after_polish, jnp, call=call))(result, moved)
-            vanishes = _vanishes(moved.largest, problem) & result.success
-            status = jnp.where(vanishes, int(Status.STALLED), result.status)
-            result = result.replace(status=status, success=result.success & ~vanishes)
-        return jax.vmap(functools.partial(_with_inference, jnp, layout, problem))(
-            result, found, ends
-        )
+        inferred = program(*lax.stop_gradient((rows, call.inputs.data, problem)))
+        result = jax.vmap(functools.partial(_with_inference, jnp, call, problem))(result, inferred)
+        if inferred.moved is None:
+            return result
+        vanishes = _vanishes(inferred.moved.largest, problem) & result.success
+        status = jnp.where(vanishes, int(Status.STALLED), result.status)
+        return result.replace(status=status, success=result.success & ~vanishes)
 
 
-def _of_trials(objective: Objective, rows: Any, data: list[Any], problem: Problem) -> Any:
+def _of_trials(objective: Objective, rows: Any, data: list[Any], problem: Problem) -> _Inferred:
     """The trials take turns, which spares memory."""
     model = TracedModel(objective, data)
 
-    def one(row: tuple[Array, ...]) -> tuple[_Moved | None, Errors, End | None]:
-        (x, fun, steps, has_converged), fit, moved, ends = row, None, None, None
-        if problem.loss:
-            fit, taken = polished(model, x, steps, problem)
-            x, fun, moved = fit.x, fit.local.fun, _moved(jnp, fit, taken)
-        found, near = errors(model, problem, x, fun, fit, has_converged)
-        if problem.wanted.level:
-            ends, reasons = profiles.intervals(model, problem, near, found)
-            found = found._replace(reasons=found.reasons | reasons)
-        return moved, found, ends
+    def one(row: tuple[Array, ...]) -> _Inferred:
+        fields: dict[str, Any] = dict.fromkeys(_Inferred._fields)
+        for stage in _stages(model, problem, *row):
+            fields |= stage
+        return _Inferred(**fields)
 
     with jax.default_matmul_precision("highest"):
         return lax.map(one, rows)
@@ -178,11 +185,6 @@ def _steps(xp: Any, trial: Result, call: Call[Any]) -> Any:
     left = (call.inputs.max_evals - trial.nfev - trial.ngev) // (1 + call.static.layout.size)
     may_step = (trial.status == Status.CONVERGED) & (call.inputs.limits is None)
     return xp.where(may_step, xp.minimum(left, MOST_STEPS), 0)
-
-
-def _moved(xp: Any, fit: Polished, taken: Any) -> _Moved:
-    grad_norm, largest = row_norms(xp, fit.gradient), xp.max(xp.abs(fit.linear.residuals))
-    return _Moved(fit.x, fit.local.fun, grad_norm, taken, largest)
 
 
 def _after_polish(xp: Any, trial: Result, moved: _Moved, call: Call[Any]) -> Result:
@@ -205,8 +207,10 @@ def _after_polish(xp: Any, trial: Result, moved: _Moved, call: Call[Any]) -> Res
 
 
 def _with_inference(
-    xp: Any, layout: Layout, problem: Problem, trial: Result, found: Errors, ends: End | None
+    xp: Any, call: Call[Any], problem: Problem, trial: Result, inferred: _Inferred
 ) -> Result:
+    layout, (moved, found, ends) = call.static.layout, inferred
+    trial = trial if moved is None else _after_polish(xp, trial, moved, call)
     is_fit = _is_fit(xp, trial)
 
     def cast(array: Any) -> Any:

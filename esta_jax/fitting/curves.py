@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,9 @@ import numpy as np
 
 from esta_jax.core.pytree import Record, static
 from esta_jax.fitting.losses import Loss
-from esta_jax.fitting.measurements import Measurements, read_measurements, read_types
-from esta_jax.fitting.predictors import Types
+from esta_jax.fitting.measurements import Measurements, Types, read_measurements, read_types
 from esta_jax.fitting.problem import Wanted, read_level
-from esta_jax.fitting.solving import Data, solve
+from esta_jax.fitting.solving import solve
 from esta_jax.inputs.functions import split_aux, takes
 from esta_jax.inputs.layout import is_traced
 from esta_jax.results.result import Result
@@ -68,37 +67,9 @@ def curve_fit(
         (1.993, 0.026)
     """
     measured = read_measurements(xdata, ydata, sigma, nan_policy)
-    model_of = Model(model, read_types(xdata, measured.x), loss, f_scale, bool(absolute_sigma))
-    return fit(model_of, measured, lower, upper, intervals, options)
-
-
-class Model(NamedTuple):
-    """A curve, the types of its predictors, and what is known of the noise around it."""
-
-    curve: Any
-    types: Types
-    loss: Any
-    f_scale: Any
-    is_absolute: bool
-
-
-def fit(
-    about: Model,
-    measured: Measurements,
-    lower: Any,
-    upper: Any,
-    intervals: Any,
-    options: Any,
-    past_budget: bool = False,
-) -> Result:
-    """`curve_fit`, once its data are read."""
-    model, types, is_poisson = (
-        about.curve,
-        about.types,
-        isinstance(about.loss, str) and about.loss == "poisson",
-    )
-    loss = Loss(1.0, _counts(measured), "poisson") if is_poisson else Loss.read(*about[2:4])
-    is_known = is_poisson or (about.is_absolute and not loss.is_robust)
+    types, is_poisson = read_types(xdata, measured.x), isinstance(loss, str) and loss == "poisson"
+    summed = Loss(1.0, _counts(measured), "poisson") if is_poisson else Loss.read(loss, f_scale)
+    is_known = is_poisson or (absolute_sigma and not summed.is_robust)
     wanted = Wanted(read_level(intervals, options), 1.0 if is_poisson else None, not is_known)
     if not callable(model):
         raise TypeError(f"model must be a function of xdata and the parameters, not {model!r}.")
@@ -110,12 +81,10 @@ def fit(
         )
     is_jax = bool(options.get("jit", True))
     if callable(options.get("jac")):
-        options = options | {
-            "jac": functools.partial(_slopes, options["jac"], measured, Types(types.given))
-        }
+        options["jac"] = functools.partial(_jacobian, options["jac"], measured, Types(types.given))
     is_batched, has_aux = (bool(options.get(name)) for name in ("vectorized", "has_aux"))
     misfit = _Misfit(model, measured, types, is_jax, is_batched, has_aux, is_poisson)
-    return solve(misfit, lower, upper, loss, Data(wanted, measured, past_budget), options)
+    return solve(misfit, (lower, upper), summed, wanted, options, measured)
 
 
 def _counts(measured: Measurements) -> Any:
@@ -187,12 +156,11 @@ class _Misfit(Record):
         if not self.is_poisson:
             return measured.weighed(xp, values - y)
         means = values + xp.zeros_like(y)
-        return (
-            means if measured.kept is None else xp.where(measured.kept, means, 1)
-        )  # As `_counts`.
+        # A row that is left out has the count 1 in `_counts`.
+        return means if measured.kept is None else xp.where(measured.kept, means, 1)
 
 
-def _slopes(
+def _jacobian(
     jac: Callable[..., Any], measured: Measurements, types: Types, p: Any, *args: Any
 ) -> np.ndarray:
     """Its rows follow the data sets in turn."""

@@ -44,8 +44,8 @@ def _soft_l1(xp: Any, z: Any) -> Terms:
 
 
 def _arctan(xp: Any, z: Any) -> Terms:
-    slope = 1 / (1 + z**2)
-    return Terms(xp.arctan(z), slope, slope * (4 * slope - 3))
+    weight = 1 / (1 + z**2)
+    return Terms(xp.arctan(z), weight, weight * (4 * weight - 3))
 
 
 def _poisson(xp: Any, means: Any, counts: Any) -> Terms:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from esta_jax.fitting.loops import chosen, repeated
+from esta_jax.core.loops import chosen, repeated
 from esta_jax.fitting.problem import Linear, Model, Problem
 from esta_jax.fitting.quadratics import Quadratic, decomposed, of_residuals
 from esta_jax.inputs.space import Space
@@ -34,10 +34,12 @@ def polished(model: Model, x: Any, steps: Any, problem: Problem) -> tuple[Polish
     def at(x: Any) -> Polished:
         linear = model.linearize(x)
         local = of_residuals(xp, linear, problem.loss, eps)
-        is_free = space.can_move & local.finite & ~is_blocked(x, -local.slope, space)
-        step, _ = decomposed(xp, local, is_free).step(local.slope)
-        step, gain = decomposed(xp, local, is_free & ~is_blocked(x, step, space)).step(local.slope)
-        return Polished(x, 2 * local.slope * local.lengths * is_free, step, gain, linear, local)
+        is_free = space.can_move & local.finite & ~is_blocked(x, -local.gradient, space)
+        step, _ = decomposed(xp, local, is_free).step(local.gradient)
+        step, gain = decomposed(xp, local, is_free & ~is_blocked(x, step, space)).step(
+            local.gradient
+        )
+        return Polished(x, 2 * local.gradient * local.lengths * is_free, step, gain, linear, local)
 
     def goes_on(carry: tuple[Polished, Any, Any]) -> Any:
         here, length, taken = carry

@@ -56,11 +56,11 @@ class Problem(Record):
 
 
 class Linear(NamedTuple):
-    """The residuals at a point, and a row of slopes and its relative error for each parameter."""
+    """The residuals at a point, their transposed Jacobian, and the error of each of its rows."""
 
     residuals: Any
-    slopes: Any
-    blurs: Any
+    jacobian: Any
+    relative_errors: Any
 
 
 class Curved(NamedTuple):
@@ -69,7 +69,7 @@ class Curved(NamedTuple):
     fun: Any
     gradient: Any
     matrix: Any
-    blur: Any
+    relative_error: Any
 
 
 class Model(Protocol):
@@ -87,4 +87,4 @@ class Model(Protocol):
         """That of the Lagrangian, in units of `scales`. An axis whose scale is 0 is left out."""
 
     def constraints(self, x: Any) -> tuple[Any, Any]:
-        """Their levels, and a row of slopes for each."""
+        """Their values and their Jacobian."""

@@ -8,12 +8,10 @@ import numpy as np
 
 from esta_jax.core.evaluation import Evaluation
 from esta_jax.fitting.losses import Loss, as_residuals
+from esta_jax.inputs import differences
 from esta_jax.inputs.plain_calls import Map, call_each
 from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.inputs.reading import Search
-
-# A coordinate near 0 steps as if it were this share of its box, or of 1.
-_SMALLEST_SIZE = 1e-3
 
 
 class PythonResiduals(PythonObjective):
@@ -43,17 +41,16 @@ class PythonResiduals(PythonObjective):
 
     def derivatives(self, points: np.ndarray, mapper: Map) -> Evaluation:
         known = {x.tobytes(): r for x, r in zip(self._points, self._latest, strict=False)}
-        rows = []
-        for x, beside in zip(points, self._beside(points), strict=True):
-            residuals, slopes = known[x.tobytes()], self.exact_slopes(x)
-            if slopes is None:
-                there = self.residuals(np.where(np.eye(x.size, dtype=bool), beside, x), mapper)
+        rows, function = [], functools.partial(self.residuals, mapper=mapper)
+        for x in points:
+            residuals, jacobian = known[x.tobytes()], self.exact_jacobian(x)
+            if jacobian is None:
+                jacobian = differences.forward(function, x, residuals, self._space)
             with np.errstate(all="ignore"):
-                slopes = (there - residuals) / (beside - x)[:, None] if slopes is None else slopes
-                slopes = np.where(np.isfinite(slopes), slopes, 0)
+                jacobian = np.where(np.isfinite(jacobian), jacobian, 0)
                 terms = self._loss.terms(np, residuals)
-                columns = 2 * np.vstack([terms.scores, terms.weights * slopes])
-                rows.append(columns @ slopes.T)
+                columns = 2 * np.vstack([terms.scores, terms.weights * jacobian])
+                rows.append(columns @ jacobian.T)
         products = np.array(rows)
         return Evaluation(None, products[:, 0], products[:, 1:])
 
@@ -66,7 +63,7 @@ class PythonResiduals(PythonObjective):
         results = mapper(call, [self._copies(self._fun, x) for x in points])
         return np.stack([as_residuals(np, self._split(returned)[0]) for (returned,) in results])
 
-    def exact_slopes(self, x: np.ndarray) -> np.ndarray | None:
+    def exact_jacobian(self, x: np.ndarray) -> np.ndarray | None:
         """From the user's `jac`: a row for each coordinate."""
         if self._jac is None:
             return None
@@ -78,14 +75,6 @@ class PythonResiduals(PythonObjective):
                 f"shape {matrix.shape}."
             )
         return as_residuals(np, matrix.reshape(-1, x.size).T, x.shape)
-
-    def _beside(self, x: np.ndarray) -> np.ndarray:
-        """Where each coordinate of these points steps to for its difference."""
-        lower, upper, eps = self._space.lower, self._space.upper, np.finfo(x.dtype).eps
-        half = upper / 2 - lower / 2
-        size = np.clip(np.abs(x), _SMALLEST_SIZE * np.minimum(half, 1), half)
-        step = np.maximum(eps**0.5 * size, 4 * eps * np.abs(x))
-        return np.clip(x + np.where(upper - x < step, -step, step), lower, upper).astype(x.dtype)
 
     def _residuals(self, returned: Any, count: int) -> np.ndarray:
         return as_residuals(np, returned, (count,) * self._vectorized).reshape(count, -1)

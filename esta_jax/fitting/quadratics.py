@@ -19,20 +19,20 @@ _BLOCK = 2**16
 
 
 class Quadratic(NamedTuple):
-    """`fun + 2 slope @ z + z @ matrix @ z`, where `z` is a step times `lengths`.
+    """`fun + 2 gradient @ z + z @ matrix @ z`, where `z` is a step times `lengths`.
 
     Attributes:
         root: In place of `matrix`, a triangle with `matrix = root.T @ root`.
-        blurs: The relative error of each column of `root`, or of the whole `matrix`.
+        relative_errors: That of each column of `root`, or of the whole `matrix`.
         finite: Which parameters have derivatives. Those of the others are 0 here.
     """
 
     fun: Any
-    slope: Any
+    gradient: Any
     matrix: Any
     root: Any
     lengths: Any
-    blurs: Any
+    relative_errors: Any
     finite: Any
 
     @property
@@ -41,7 +41,7 @@ class Quadratic(NamedTuple):
         return ((self.matrix if self.root is None else self.root) != 0).any(0)
 
     def times(self, step: Any) -> Any:
-        """The change of `slope` after a step."""
+        """The change of `gradient` after a step."""
         z = step * self.lengths
         return self.matrix @ z if self.root is None else (self.root @ z) @ self.root
 
@@ -53,7 +53,7 @@ class Decomposed(NamedTuple):
         directions: A row for each of its principal axes.
         sizes: The root of the size of the curvature along each, but at least its error.
         seen: Where the curvature stands above its error.
-        moves: Where a step may go. Residuals have no slope where they have no curvature.
+        moves: Where a step may go. Residuals have no gradient where they have no curvature.
         rank: How many allowed directions are seen.
     """
 
@@ -64,9 +64,9 @@ class Decomposed(NamedTuple):
     rank: Any
     lengths: Any
 
-    def step(self, slope: Any, damping: Any = 0) -> tuple[Any, Any]:
+    def step(self, gradient: Any, damping: Any = 0) -> tuple[Any, Any]:
         """Newton's step, and the gain that it promises."""
-        along = self.moves * (self.directions @ slope)
+        along = self.moves * (self.directions @ gradient)
         scaled = along / (self.sizes**2 + damping)
         return -(scaled @ self.directions) / self.lengths, scaled @ along
 
@@ -82,28 +82,33 @@ class Decomposed(NamedTuple):
 
 def of_residuals(xp: Any, linear: Linear, loss: Any, eps: float, weighs: bool = True) -> Quadratic:
     """That of Gauss and Newton."""
-    terms, n = loss.terms(xp, linear.residuals), len(linear.slopes)
+    terms, n = loss.terms(xp, linear.residuals), len(linear.jacobian)
     roots = xp.sqrt(terms.weights) if weighs else xp.ones_like(terms.weights)
     target = terms.scores / roots
     target = xp.where(xp.isfinite(target), target, 0)
-    largest = xp.maximum(xp.max(linear.slopes, 1), -xp.min(linear.slopes, 1))
+    largest = xp.maximum(xp.max(linear.jacobian, 1), -xp.min(linear.jacobian, 1))
     finite = xp.isfinite(largest)
     largest = xp.where(finite & (largest > 0), largest, 1)
     # With zeros for pivots, the rounding of one huge residual reaches no other.
-    triangle = xp.zeros((n + 1, n + 1), linear.slopes.dtype)
+    triangle = xp.zeros((n + 1, n + 1), linear.jacobian.dtype)
     block = _BLOCK if xp is np else len(target)
     for start in range(0, len(target), block):
         rows = slice(start, start + block)
-        slopes = linear.slopes[:, rows] / largest[:, None] * roots[rows]
+        jacobian = linear.jacobian[:, rows] / largest[:, None] * roots[rows]
         columns = xp.vstack(
-            [xp.where(finite[:, None] & xp.isfinite(slopes), slopes, 0), target[rows]]
+            [xp.where(finite[:, None] & xp.isfinite(jacobian), jacobian, 0), target[rows]]
         )
         triangle = xp.linalg.qr(xp.vstack([triangle, columns.T]), mode="r")
     norms = xp.linalg.norm(triangle[:n, :n], axis=0)
     norms = xp.where(norms > 0, norms, 1)
-    root, blurs = triangle[:n, :n] / norms, _MARGIN * linear.blurs + eps**_ROUNDING
+    root, relative_errors = (
+        triangle[:n, :n] / norms,
+        _MARGIN * linear.relative_errors + eps**_ROUNDING,
+    )
     fun = xp.sum(terms.costs)
-    return Quadratic(fun, triangle[:n, n] @ root, None, root, largest * norms, blurs, finite)
+    return Quadratic(
+        fun, triangle[:n, n] @ root, None, root, largest * norms, relative_errors, finite
+    )
 
 
 def of_hessian(xp: Any, curved: Curved, scales: Any) -> Quadratic:
@@ -115,11 +120,9 @@ def of_hessian(xp: Any, curved: Curved, scales: Any) -> Quadratic:
         xp.where(finite & (diagonal > xp.finfo(diagonal.dtype).tiny ** 0.5), diagonal, 1)
     )
     matrix = xp.where(finite & finite[:, None], curved.matrix / 2, 0) / norms / norms[:, None]
-    slope, lengths = (
-        xp.where(finite, curved.gradient / 2, 0) / norms,
-        norms / xp.where(scales > 0, scales, 1),
-    )
-    return Quadratic(curved.fun, slope, matrix, None, lengths, curved.blur, finite)
+    gradient = xp.where(finite, curved.gradient / 2, 0) / norms
+    lengths = norms / xp.where(scales > 0, scales, 1)
+    return Quadratic(curved.fun, gradient, matrix, None, lengths, curved.relative_error, finite)
 
 
 def decomposed(xp: Any, local: Quadratic, free: Any, normals: Any = None) -> Decomposed:
@@ -127,19 +130,19 @@ def decomposed(xp: Any, local: Quadratic, free: Any, normals: Any = None) -> Dec
 
     A direction that is not allowed becomes an axis of its own, which disturbs no other.
     """
-    identity = xp.eye(len(free), dtype=local.slope.dtype)
+    identity = xp.eye(len(free), dtype=local.gradient.dtype)
     allowed = identity * free
     if normals is not None:
         allowed = _projector(xp, normals / local.lengths * free, allowed)
     if local.root is None:
         values, vectors = xp.linalg.eigh(allowed @ local.matrix @ allowed + identity - allowed)
-        directions, seen, moves = vectors.T, values > local.blurs, xp.ones_like(free)
-        sizes = xp.sqrt(xp.maximum(xp.abs(values), local.blurs))
+        directions, seen, moves = vectors.T, values > local.relative_errors, xp.ones_like(free)
+        sizes = xp.sqrt(xp.maximum(xp.abs(values), local.relative_errors))
     else:
         table = xp.vstack([local.root @ allowed, identity - allowed])
         _, sizes, directions = xp.linalg.svd(table, full_matrices=False)
-        least = xp.min(local.blurs)
-        floors = least + xp.abs(directions) @ ((local.blurs - least) * free)
+        least = xp.min(local.relative_errors)
+        floors = least + xp.abs(directions) @ ((local.relative_errors - least) * free)
         sizes, seen, moves = xp.maximum(sizes, floors), sizes > floors, sizes > floors
     rank = xp.round(xp.trace(allowed)).astype(np.int32) - xp.sum(~seen, dtype=np.int32)
     return Decomposed(directions @ allowed, sizes, seen, moves, rank, local.lengths)

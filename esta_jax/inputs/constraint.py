@@ -61,18 +61,18 @@ def read_constraints(constraints: Any) -> tuple[Constraint, ...]:
     return listed
 
 
-def as_levels(xp: Any, returned: Any, number: int) -> Any:
+def as_constraint_values(xp: Any, returned: Any, number: int) -> Any:
     """What constraint `number` returned, as an array of `xp`."""
     try:
-        levels = None if returned is None else xp.asarray(returned)
+        values = None if returned is None else xp.asarray(returned)
     except (TypeError, ValueError):
-        levels = None
-    if levels is None or levels.size == 0 or levels.dtype.kind not in "iuf":
+        values = None
+    if values is None or values.size == 0 or values.dtype.kind not in "iuf":
         raise TypeError(
             f"constraints[{number}] must return one real number or an array of them, but it "
             f"returned {returned!r}. For a comparison a <= b, return a - b and give upper=0."
         )
-    return levels
+    return values
 
 
 def read_limits(

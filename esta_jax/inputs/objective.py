@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from esta_jax.core.evaluation import Derivatives, Evaluation
-from esta_jax.inputs.constraint import as_levels
+from esta_jax.inputs.constraint import as_constraint_values
 from esta_jax.inputs.functions import Detailed, Details, Functions
 from esta_jax.inputs.layout import Layout, is_traced
 from esta_jax.inputs.strong_zeros import differentiated
@@ -35,7 +35,7 @@ _FORWARD_UP_TO = 12
 # A tangent stays within this factor of its coordinate, so that no term of the chain rule overflows.
 _TANGENT_RANGE = 2.0**20
 
-# Weighs the objective's value and the constraints' levels into one number.
+# Weighs the objective's value and the constraints' values into one number.
 Merit = Callable[[Array, Any], Array]
 
 
@@ -51,9 +51,9 @@ class Objective:
     """`measure(x, data)` and its derivatives. The user's Python code is traced once.
 
     Attributes:
-        measure: The value, and the levels of all constraints as one vector or `None`.
+        measure: The value, and the values of all constraints as one vector or `None`.
         evaluate: Those two, and the `Details`.
-        level_shapes: What each constraint returns.
+        constraint_shapes: What each constraint returns.
         footprint: The most numbers that one point's value holds at once.
         captured: Traced values that the functions read from outside. They are to follow `data`, so
             that derivatives of the answer reach them too.
@@ -71,9 +71,11 @@ class Objective:
                 value, *returned = [g(*layout.arguments(x), *args) for g in (fun, *constraints)]
             self._is_fit = isinstance(fun, Fitted)
             value, details = value if isinstance(fun, Detailed) else (value, Details())
-            levels = [as_levels(jnp, g, i).astype(layout.dtype) for i, g in enumerate(returned)]
-            self.constraint_shapes = [level.shape for level in levels]
-            joined = jnp.concatenate([level.ravel() for level in levels]) if levels else None
+            parts = [
+                as_constraint_values(jnp, g, i).astype(layout.dtype) for i, g in enumerate(returned)
+            ]
+            self.constraint_shapes = [part.shape for part in parts]
+            joined = jnp.concatenate([part.ravel() for part in parts]) if parts else None
             return as_scalar(value, layout.dtype), joined, details
 
         self._trace(objective, layout, data)
@@ -115,10 +117,10 @@ class Objective:
 
     @functools.cached_property
     def has_forward_mode(self) -> bool:
-        def slope(x: Array, data: list[Any]) -> Array:
+        def derivative(x: Array, data: list[Any]) -> Array:
             return jax.jvp(lambda y: _total(*self.measure(y, data)), (x,), (x,))[1]
 
-        return self._derived(slope) is not None
+        return self._derived(derivative) is not None
 
     def numbers(self, columns: int) -> int:
         """The most that a point holds with its gradient, or with so many columns of a Jacobian."""
@@ -155,14 +157,14 @@ class Objective:
 
         if self.mode == "reverse":
             derive = functools.partial(jax.grad, has_aux=True)
-            gradient, (value, levels) = self._differentiated(weighed, derive)(x)
-            return value, levels, gradient
+            gradient, (value, constraints) = self._differentiated(weighed, derive)(x)
+            return value, constraints, gradient
         gradient = self.forward_gradient(x, data, merit) if self.mode else jnp.full_like(x, jnp.nan)
-        value, levels = self.measure(x, data)
-        return value, levels, gradient
+        value, constraints = self.measure(x, data)
+        return value, constraints, gradient
 
     def linearized(self, x: Array, data: list[Any]) -> tuple[Array, Details, Array]:
-        """For a summed loss: its value and `Details`, and the residuals' slopes along each axis."""
+        """For a summed loss: its value and `Details`, and the residuals' Jacobian, transposed."""
         size = jnp.where(x == 0, 1, jnp.maximum(jnp.abs(x), jnp.finfo(x.dtype).tiny ** 0.8))
         tangents = jnp.clip(1, size / _TANGENT_RANGE, size * _TANGENT_RANGE)
 
@@ -171,8 +173,8 @@ class Objective:
             return details.residuals, (value, details._replace(aux=None))
 
         if self.has_forward_mode:
-            slopes, (value, details) = differentiated(residuals, _along(tangents))(x)
-            return value, details, slopes / tangents[:, None]
+            jacobian, (value, details) = differentiated(residuals, _along(tangents))(x)
+            return value, details, jacobian / tangents[:, None]
         derive = functools.partial(jax.jacrev, has_aux=True)
         jacobian, (value, details) = differentiated(residuals, derive)(x)
         return value, details, jacobian.T
@@ -183,9 +185,9 @@ class Objective:
         """The Lagrangian, with its gradient and Hessian in units of `scales`, by forward mode."""
 
         def lagrangian(x: Array) -> tuple[Array, Array]:
-            value, levels = self.measure(x, data)
-            if multipliers is not None and levels is not None:
-                value += jnp.sum(jnp.where(multipliers != 0, multipliers * levels, 0))
+            value, constraints = self.measure(x, data)
+            if multipliers is not None and constraints is not None:
+                value += jnp.sum(jnp.where(multipliers != 0, multipliers * constraints, 0))
             return value, value
 
         def once(fun: Function) -> Function:
@@ -204,13 +206,13 @@ class Objective:
         return values[0], gradients[0], matrix
 
     def constraints(self, x: Array, data: list[Any]) -> tuple[Array, Array]:
-        """Their levels, and a row of slopes for each."""
-        levels: Any = self.measure(x, data)[1]
+        """Their values and their Jacobian."""
+        constraints: Any = self.measure(x, data)[1]
         if self.mode is None:
-            return levels, jnp.full((levels.size, x.size), jnp.nan, x.dtype)
-        is_forward = self.mode == "forward" or (levels.size > x.size and self.has_forward_mode)
+            return constraints, jnp.full((constraints.size, x.size), jnp.nan, x.dtype)
+        is_forward = self.mode == "forward" or (constraints.size > x.size and self.has_forward_mode)
         derive = jax.jacfwd if is_forward else jax.jacrev
-        return levels, self._differentiated(lambda x: self.measure(x, data)[1], derive)(x)
+        return constraints, self._differentiated(lambda x: self.measure(x, data)[1], derive)(x)
 
     @functools.cached_property
     def linearized_safely(self) -> jax.stages.Wrapped:
@@ -246,11 +248,11 @@ class Objective:
         return Evaluation(value, gradient, None, constraints, self.constraints(x, data)[1])
 
     def _with_gauss_newton(self, x: Array, data: list[Any]) -> Evaluation:
-        value, details, slopes = self.linearized(x, data)
+        value, details, jacobian = self.linearized(x, data)
         # A descent goes on without a derivative that is NaN, or too large to be squared.
-        slopes = jnp.where((slopes**2 < jnp.inf) | jnp.isinf(slopes), slopes, 0)
-        columns = 2 * jnp.vstack([details.scores, details.weights * slopes])
-        products = jnp.matmul(columns, slopes.T, precision="highest").astype(x.dtype)
+        jacobian = jnp.where((jacobian**2 < jnp.inf) | jnp.isinf(jacobian), jacobian, 0)
+        columns = 2 * jnp.vstack([details.scores, details.weights * jacobian])
+        products = jnp.matmul(columns, jacobian.T, precision="highest").astype(x.dtype)
         return Evaluation(value, products[0], products[1:])
 
     def forward_gradient(self, x: Array, data: list[Any], merit: Merit) -> Array:
@@ -258,10 +260,10 @@ class Objective:
         axes = jnp.arange(x.size)
 
         def derive(fun: Function) -> Function:
-            def slope(x: Array, axis: Array) -> Array:
+            def derivative(x: Array, axis: Array) -> Array:
                 return jax.jvp(fun, (x,), ((axes == axis).astype(x.dtype),))[1]
 
-            return lambda x: lax.map(functools.partial(slope, x), axes)
+            return lambda x: lax.map(functools.partial(derivative, x), axes)
 
         return self._differentiated(lambda y: merit(*self.measure(y, data)), derive)(x)
 
@@ -287,16 +289,16 @@ def _along(tangents: Array) -> Callable[[Function], Function]:
     """Like `jax.jacfwd` with `has_aux`, but with a row for each axis, in units of its tangent."""
 
     def derive(fun: Function) -> Function:
-        def slopes(x: Array, tangent: Array) -> tuple[Array, Any]:
+        def derivative(x: Array, tangent: Array) -> tuple[Array, Any]:
             return jax.jvp(fun, (x,), (tangent,), has_aux=True)[1:]
 
-        return lambda x: jax.vmap(slopes, (None, 0), (0, None))(x, jnp.diag(tangents))
+        return lambda x: jax.vmap(derivative, (None, 0), (0, None))(x, jnp.diag(tangents))
 
     return derive
 
 
-def _total(value: Array, levels: Array | None) -> Array:
-    return value if levels is None else value + jnp.sum(levels)
+def _total(value: Array, constraints: Array | None) -> Array:
+    return value if constraints is None else value + jnp.sum(constraints)
 
 
 def as_scalar(value: Any, dtype: np.dtype) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from esta_jax.core.evaluation import Evaluation
 from esta_jax.core.limits import Limits
-from esta_jax.inputs.constraint import Constraint, as_levels, read_limits
+from esta_jax.inputs.constraint import Constraint, as_constraint_values, read_limits
 from esta_jax.inputs.functions import split_aux
 from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.objective import refuse_value
@@ -37,8 +37,12 @@ class PythonObjective:
         self.jac, self.args, self._vectorized, self._layout = jac, args, vectorized, layout
         self.has_jac = jac is not None
         self._constraints, self._shapes = constraints, [()] * len(constraints)
-        self._levels = {f"constraints[{i}]": one.fun for i, one in enumerate(constraints)}
-        self._functions = self._levels if fun is None else {"fun": fun} | self._levels
+        self._constraint_functions = {
+            f"constraints[{i}]": one.fun for i, one in enumerate(constraints)
+        }
+        self._functions = (
+            self._constraint_functions if fun is None else {"fun": fun} | self._constraint_functions
+        )
 
     @property
     def has_fun(self) -> bool:
@@ -51,8 +55,10 @@ class PythonObjective:
 
     def read_limits(self, x: np.ndarray) -> Limits | None:
         """Only a call tells what shape a constraint returns, so each gets one, at `x`."""
-        returned = self._call(self._levels, x[None] if self._vectorized else x)
-        shapes = [as_levels(np, one, number).shape for number, one in enumerate(returned)]
+        returned = self._call(self._constraint_functions, x[None] if self._vectorized else x)
+        shapes = [
+            as_constraint_values(np, one, number).shape for number, one in enumerate(returned)
+        ]
         self._shapes = [shape[1:] if self._vectorized else shape for shape in shapes]
         return read_limits(self._constraints, self._shapes, x.dtype)
 
@@ -65,7 +71,7 @@ class PythonObjective:
         return alone
 
     def measure(self, points: np.ndarray, mapper: Map = map) -> Iterator[np.ndarray]:
-        """Tables whose rows follow `points`: the value, and then the constraints' levels."""
+        """Tables whose rows follow `points`: the value, and then the constraints' values."""
         if self._vectorized:
             yield self._table(self._call(self._functions, points), points, batched=True)
             return
@@ -76,6 +82,10 @@ class PythonObjective:
             yield self._table(returned, points[count - 1 : count], batched=False)
         if count != len(points):
             raise ValueError(f"workers gave {count} results for {len(points)} points, unlike map.")
+
+    def table(self, points: np.ndarray, mapper: Map = map) -> np.ndarray:
+        """Those of `measure` as one."""
+        return np.concatenate(list(self.measure(points, mapper)))
 
     def in_order(self, points: np.ndarray, mapper: Map) -> Iterator[tuple[Any, np.ndarray]]:
         """The tables of `measure`, each after the index of its points."""
@@ -149,13 +159,13 @@ class PythonObjective:
             if self._records is not None:
                 self._records.note(points, columns[0][:, 0], aux, batched)
         for number, (one, shape) in enumerate(zip(returned, self._shapes, strict=True)):
-            levels, wanted = as_levels(np, one, number), (count,) * batched + shape
-            if levels.shape != wanted:
+            values, wanted = as_constraint_values(np, one, number), (count,) * batched + shape
+            if values.shape != wanted:
                 raise TypeError(
-                    f"constraints[{number}] returned shape {levels.shape}, where {wanted} was due. "
+                    f"constraints[{number}] returned shape {values.shape}, where {wanted} was due. "
                     "Return one shape for every point, with a batch on the leading axis."
                 )
-            columns.append(levels.reshape(count, -1))
+            columns.append(values.reshape(count, -1))
         return columns[0] if len(columns) == 1 else np.hstack(columns)
 
     def _values(self, returned: Any, count: int) -> np.ndarray:

@@ -14,10 +14,16 @@ from esta_jax.inputs.constraint import Constraint, read_constraints, read_limits
 from esta_jax.inputs.controls import Controls
 from esta_jax.inputs.functions import WithAux, takes
 from esta_jax.inputs.layout import is_traced
-from esta_jax.inputs.marks import with_integrality, with_logarithms
 from esta_jax.inputs.objective import Objective
 from esta_jax.inputs.python_objective import PythonObjective
-from esta_jax.inputs.space import Space, is_staging, read_space, with_seeds
+from esta_jax.inputs.space import (
+    Space,
+    is_staging,
+    read_space,
+    with_integrality,
+    with_logarithms,
+    with_seeds,
+)
 from esta_jax.inputs.tracing import trace
 from esta_jax.inputs.trees import check_nesting
 from esta_jax.solvers import registry
@@ -70,7 +76,7 @@ def read_search(
             f"{_MAX_ANSWER_SIZE:,} numbers in a result. Divide the trials among several calls."
         )
     space = with_logarithms(layout, with_integrality(layout, space, integrality), log)
-    solver, tuning = read_tuning(given, jax.eval_shape(Space.box, space), bool(constraints))
+    solver, tuning = read_tuning(given, layout.dtype)
     features = Features(
         size=layout.size,
         has_constraints=bool(constraints),

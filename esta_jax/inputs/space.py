@@ -29,7 +29,7 @@ MOST_COORDINATES = 10_000_000
 class Space(NamedTuple):
     """Flat bounds, infinite on an open side, and the flat starting point if there is one.
 
-    `integer` and `log` mark the whole numbers and the coordinates searched by their logarithms.
+    `integer` and `log` mark the integers and the coordinates searched by their logarithms.
     """
 
     lower: Vector
@@ -54,7 +54,7 @@ class Space(NamedTuple):
         box = Box.create(self.lower, self.upper, self.x0)
         if self.integer is None:
             return box
-        # The whole numbers on the bounds are to be drawn as often as the others.
+        # The integers on the bounds are to be drawn as often as the others.
         margin = jnp.where(self.integer, 0.499, 0).astype(box.dtype)
         return box.replace(low=box.low - margin, high=box.high + margin, integer=self.integer)
 
@@ -106,7 +106,7 @@ def with_seeds(layout: Layout, space: Space) -> tuple[Layout, Space]:
     return dataclasses.replace(layout, seeds=SEEDS), longer_space
 
 
-def read_marks(name: str, layout: Layout, given: Any) -> np.ndarray | None:
+def _read_marks(name: str, layout: Layout, given: Any) -> np.ndarray | None:
     """Booleans in the structure of `x` as a vector, or `None` if none is set."""
     if given is None:
         return None
@@ -241,3 +241,42 @@ def _round(space: Space, dtype: np.dtype) -> Space:
     above = np.where(lower < space.lower, np.nextafter(lower, upper), lower)
     below = np.where(upper > space.upper, np.nextafter(upper, above), upper)
     return Space(above, below, None if x0 is None else x0.clip(above, below))
+
+
+def with_integrality(layout: Layout, space: Space, integrality: Any) -> Space:
+    """With its integer coordinates marked, their bounds rounded inward and `x0` rounded."""
+    integer, xp = _read_marks("integrality", layout, integrality), jnp if is_traced(space) else np
+    if integer is None:
+        return space
+    lower = xp.where(integer, xp.ceil(space.lower) + 0.0, space.lower)
+    upper = xp.where(integer, xp.floor(space.upper), space.upper)
+    if xp is np and np.any(lower > upper):
+        i = int(np.argmax(lower > upper))
+        raise ValueError(
+            f"{layout.name(i)} is to be a whole number, but there is none from {space.lower[i]} to "
+            f"{space.upper[i]}. Widen its bounds."
+        )
+    x0 = space.x0
+    if x0 is not None:
+        inside = (x0 >= space.lower) & (x0 <= space.upper)
+        x0 = xp.where(integer & inside, xp.clip(xp.round(x0), lower, upper), x0)
+    return Space(lower, upper, x0, integer)
+
+
+def with_logarithms(layout: Layout, space: Space, log: Any) -> Space:
+    """Traced bounds cannot be checked here."""
+    marks = _read_marks("log", layout, log)
+    if marks is None:
+        return space
+    faults = {
+        "is a whole number too. Choose one, or search for its exponent.": space.integer,
+        "needs a lower bound above 0. The default solver searches from 0 without log.": (
+            None if is_traced(space.lower) else space.lower <= 0
+        ),
+    }
+    for reason, faulty in faults.items():
+        if faulty is not None and np.any(marks & faulty):
+            raise ValueError(
+                f"log marks {layout.name(int(np.argmax(marks & faulty)))}, which {reason}"
+            )
+    return space._replace(log=marks)

@@ -29,8 +29,8 @@ def objective(
         return values(points.T)
 
     @batch.def_vmap
-    def batches(lanes: int, _batched: list[bool], points: Array) -> tuple[Array, bool]:
-        return batch(lax.collapse(points, 0, 2)).reshape(lanes, points.shape[1]), True
+    def batches(count: int, _batched: list[bool], points: Array) -> tuple[Array, bool]:
+        return batch(lax.collapse(points, 0, 2)).reshape(count, points.shape[1]), True
 
     @jax.custom_jvp
     def value(x: Array) -> Array:
@@ -38,7 +38,7 @@ def objective(
 
     @value.defjvp
     @library_settings()
-    def slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    def jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         fx, gradient = value_and_gradient(*primals)
         return fx, jnp.sum(gradient.ravel() * tangents[0])
 

@@ -66,10 +66,12 @@ def _tangent(
     is_stationary &= result.success
     is_regular &= is_stationary
 
-    prices = conditions.prices(x, inputs)
-    matrix = conditions.matrix(x, prices, inputs)
+    multipliers = conditions.multipliers(x, inputs)
+    matrix = conditions.matrix(x, multipliers, inputs)
     matrix = jnp.where(is_regular, matrix, jnp.eye(len(matrix), dtype=x.dtype))
-    residual, value = jax.jvp(functools.partial(conditions.at, x, prices), (inputs,), (change,))[1]
+    residual, value = jax.jvp(
+        functools.partial(conditions.at, x, multipliers), (inputs,), (change,)
+    )[1]
     dx = -jnp.linalg.solve(matrix, residual)[: x.size]
 
     total = sum(jnp.sum(a).astype(x.dtype) for a in jax.tree.leaves(change) if _is_float(a))

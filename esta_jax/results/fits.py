@@ -12,14 +12,14 @@ from esta_jax.core.pytree import Record
 from esta_jax.results.propagation import factor_of
 
 # The values of `Result.held`. They are stored in files, so they never change.
-FREE, FIXED, ON_A_BOUND, WHOLE, AT_A_WALL = range(5)
+FREE, FIXED, ON_A_BOUND, INTEGER, AT_A_WALL = range(5)
 
 LIKE_X = ("lower", "upper", "open_below", "open_above")
 
 _NOTES = {
     FIXED: "fixed",
     ON_A_BOUND: "on its bound",
-    WHOLE: "a whole number",
+    INTEGER: "a whole number",
     AT_A_WALL: "at a wall, where the function jumps or ends",
 }
 _STRONG, _MOST_PAIRS, _MOST_ROWS = 0.9, 5, 40
@@ -63,7 +63,7 @@ class Interval(Record):
     """Profile-likelihood intervals. The first four fields have the structure of `x`.
 
     Attributes:
-        lower: The lower ends. Both ends are NaN for a parameter that is fixed or a whole number.
+        lower: The lower ends. Both ends are NaN for a parameter that is fixed or an integer.
             For any other NaN, the printed table gives the reason.
         upper: The upper ends.
         open_below: Whether the profile stays under its threshold all the way down. Then `lower` is

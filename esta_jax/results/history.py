@@ -30,7 +30,7 @@ def empty(dtype: DTypeLike) -> Array:
 
 
 def record(table: Array, evals: Array, fun: Array) -> Array:
-    """Write one row. Writing it again changes nothing, so an idle lane needs no mask."""
+    """Write one row. Writing it again changes nothing, so an idle trial needs no mask."""
     # A float's exponent and four leading mantissa bits are 16 log2, near enough.
     slot = (lax.bitcast_convert_type(evals.astype(jnp.float32), jnp.int32) >> 19) - 127 * 16
     row = jnp.stack([evals.astype(table.dtype), fun])

@@ -39,47 +39,50 @@ class Conditions:
         near = eps**0.7 * self._reach
         at_lower = (x - box.lower <= near) & (box.integer is None or ~box.integer)
         at_upper = (box.upper - x <= near) & (box.integer is None or ~box.integer) & ~at_lower
-        levels, jacobian = self._measure(x, inputs)[1], self._slopes(x, inputs)[1]
+        constraints, jacobian = self._measure(x, inputs)[1], self._derivatives(x, inputs)[1]
         near = eps**0.4 * jnp.abs(jacobian) @ jnp.where(box.continuous, self._reach, 0)
-        on_lower = (near > 0) & (levels - limits.lower <= near)
-        on_upper = (near > 0) & (limits.upper - levels <= near) & ~on_lower
+        on_lower = (near > 0) & (constraints - limits.lower <= near)
+        on_upper = (near > 0) & (limits.upper - constraints <= near) & ~on_lower
         free = box.continuous & ~at_lower & ~at_upper
         self.active = _Active(free, at_lower, at_upper, on_lower, on_upper)
 
-    def prices(self, x: Array, inputs: Inputs) -> Array:
+    def multipliers(self, x: Array, inputs: Inputs) -> Array:
         """The multipliers that best balance the gradient."""
-        gradient, jacobian = self._slopes(x, inputs)
+        gradient, jacobian = self._derivatives(x, inputs)
         weights = jnp.where(self.active.free, self._reach, 0)
         rows = jnp.where(self.active.tight[:, None], jacobian * weights, 0)
         normal = rows @ rows.T + jnp.diag(~self.active.tight)
-        prices = -jnp.linalg.solve(
+        multipliers = -jnp.linalg.solve(
             normal, rows @ jnp.where(self.active.free, gradient * weights, 0)
         )
-        return jnp.where(self.active.tight, prices, 0)
+        return jnp.where(self.active.tight, multipliers, 0)
 
-    def at(self, x: Array, prices: Array, inputs: Inputs) -> tuple[Array, Array]:
-        """The equations' residual, and the Lagrangian with the bounds priced too."""
+    def at(self, x: Array, multipliers: Array, inputs: Inputs) -> tuple[Array, Array]:
+        """The equations' residual, and the Lagrangian with terms for the bounds too."""
         active, space, limits = self.active, inputs.space, _limits(inputs, x)
-        f, levels = self._measure(x, inputs)
-        pull = self._pull(x, prices, inputs)
+        f, constraints = self._measure(x, inputs)
+        stationarity = self._lagrangian_gradient(x, multipliers, inputs)
         held = jnp.where(
             active.at_lower, x - space.lower, jnp.where(active.at_upper, x - space.upper, 0)
         )
         slack = jnp.where(
             active.on_lower,
-            levels - limits.lower,
-            jnp.where(active.on_upper, levels - limits.upper, 0),
+            constraints - limits.lower,
+            jnp.where(active.on_upper, constraints - limits.upper, 0),
         )
         still = jnp.where(active.at_lower | active.at_upper, held, x - self._x)
-        residual = [jnp.where(active.free, pull, still), jnp.where(active.tight, slack, prices)]
-        priced = jnp.where(active.at_lower | active.at_upper, pull, 0)
-        return jnp.concatenate(residual), f + prices @ slack - priced @ held
+        residual = [
+            jnp.where(active.free, stationarity, still),
+            jnp.where(active.tight, slack, multipliers),
+        ]
+        bound_multipliers = jnp.where(active.at_lower | active.at_upper, stationarity, 0)
+        return jnp.concatenate(residual), f + multipliers @ slack - bound_multipliers @ held
 
-    def matrix(self, x: Array, prices: Array, inputs: Inputs) -> Array:
+    def matrix(self, x: Array, multipliers: Array, inputs: Inputs) -> Array:
         """The residual's Jacobian in the point and the multipliers."""
-        active, jacobian = self.active, self._slopes(x, inputs)[1]
+        active, jacobian = self.active, self._derivatives(x, inputs)[1]
         rows = jnp.where(active.tight[:, None], jacobian, 0)
-        top = jnp.hstack([jax.jacfwd(self._pull)(x, prices, inputs), rows.T])
+        top = jnp.hstack([jax.jacfwd(self._lagrangian_gradient)(x, multipliers, inputs), rows.T])
         matrix = jnp.vstack([top, jnp.pad(rows, ((0, 0), (0, len(rows))))])
         solved = jnp.concatenate([active.free, active.tight])
         return jnp.where(solved[:, None], matrix, jnp.eye(len(matrix), dtype=x.dtype))
@@ -88,10 +91,10 @@ class Conditions:
         """A Newton step to the exact answer, whether it is stationary, and whether regular."""
         x, active, reach, eps = self._x, self.active, self._reach, epsilon(self._x)
         solved = jnp.concatenate([active.free, active.tight])
-        prices = self.prices(x, inputs)
+        multipliers = self.multipliers(x, inputs)
 
         def symmetric(x: Array) -> Array:
-            matrix = self.matrix(x, self.prices(x, inputs), inputs)
+            matrix = self.matrix(x, self.multipliers(x, inputs), inputs)
             return jnp.where(solved, matrix, jnp.eye(len(matrix), dtype=x.dtype))
 
         matrix = symmetric(x)
@@ -99,17 +102,20 @@ class Conditions:
         values, vectors = jnp.linalg.eigh(scales[:, None] * matrix * scales)
         rounding = 30 * eps * jnp.max(jnp.abs(values))
         inverse = jnp.where(jnp.abs(values) > rounding, 1 / values, 0)
-        residual = jnp.where(solved, self.at(x, prices, inputs)[0], 0)
+        residual = jnp.where(solved, self.at(x, multipliers, inputs)[0], 0)
         step = -(scales * (vectors @ (inverse * ((scales * residual) @ vectors))))[: x.size]
 
-        gradient, jacobian = self._slopes(x, inputs)
-        hessian = jnp.abs(jax.jacfwd(self._pull)(x, prices, inputs))
-        bend, pull = hessian @ jnp.where(active.free, reach, 0), self._pull(x, prices, inputs)
-        forces = jnp.abs(gradient) + jnp.abs(prices) @ jnp.abs(jacobian)
-        balanced = (jnp.abs(pull) <= eps**0.3 * (bend + forces)) & (
+        gradient, jacobian = self._derivatives(x, inputs)
+        hessian = jnp.abs(jax.jacfwd(self._lagrangian_gradient)(x, multipliers, inputs))
+        bend, stationarity = (
+            hessian @ jnp.where(active.free, reach, 0),
+            self._lagrangian_gradient(x, multipliers, inputs),
+        )
+        forces = jnp.abs(gradient) + jnp.abs(multipliers) @ jnp.abs(jacobian)
+        balanced = (jnp.abs(stationarity) <= eps**0.3 * (bend + forces)) & (
             jnp.abs(step) <= eps**0.25 * reach
         )
-        is_stationary = jnp.all(balanced | ~active.free) & jnp.all(jnp.isfinite(prices))
+        is_stationary = jnp.all(balanced | ~active.free) & jnp.all(jnp.isfinite(multipliers))
         step = jnp.where(is_stationary & active.free, self._box.clip(x + step) - x, 0)
 
         # At a degenerate minimum the least curvature is an artefact, and one step changes it.
@@ -120,9 +126,9 @@ class Conditions:
         is_regular = (least > rounding) & (jnp.abs(after - least) < 0.1 * least)
         # On a bound or a limit that exerts no force, the derivative differs from side to side.
         limits, faint = _limits(inputs, x), eps**0.6 * (hessian @ reach)
-        pushes = jnp.where(active.at_lower, pull, -pull) > faint
+        pushes = jnp.where(active.at_lower, stationarity, -stationarity) > faint
         presses = (
-            jnp.where(active.on_lower, -prices, prices) * (jnp.abs(jacobian) @ reach)
+            jnp.where(active.on_lower, -multipliers, multipliers) * (jnp.abs(jacobian) @ reach)
             > faint @ reach
         )
         is_regular &= jnp.all(pushes | active.free | ~self._box.continuous)
@@ -130,17 +136,17 @@ class Conditions:
         return step, is_stationary, is_regular
 
     def _measure(self, x: Array, inputs: Inputs) -> tuple[Array, Array]:
-        f, levels = self._objective.measure(x, inputs.data)
-        return f, x[:0] if levels is None else levels
+        f, constraints = self._objective.measure(x, inputs.data)
+        return f, x[:0] if constraints is None else constraints
 
-    def _slopes(self, x: Array, inputs: Inputs) -> tuple[Array, Array]:
-        slopes = self._derive(lambda x: jnp.append(*self._measure(x, inputs)))(x)
-        return slopes[0], slopes[1:]
+    def _derivatives(self, x: Array, inputs: Inputs) -> tuple[Array, Array]:
+        derivatives = self._derive(lambda x: jnp.append(*self._measure(x, inputs)))(x)
+        return derivatives[0], derivatives[1:]
 
-    def _pull(self, x: Array, prices: Array, inputs: Inputs) -> Array:
+    def _lagrangian_gradient(self, x: Array, multipliers: Array, inputs: Inputs) -> Array:
         def lagrangian(x: Array) -> Array:
-            f, levels = self._measure(x, inputs)
-            return f + prices @ levels
+            f, constraints = self._measure(x, inputs)
+            return f + multipliers @ constraints
 
         return self._derive(lagrangian)(x)
 

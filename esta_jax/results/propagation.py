@@ -1,7 +1,7 @@
 """The delta method: the standard errors of a function of a fit's parameters.
 
-With slopes g and a covariance F Fᵀ, the error is the length of gᵀF. The product with the covariance
-itself would lose twice as many digits where the parameters are strongly correlated.
+With a gradient g and a covariance F Fᵀ, the error is the length of gᵀF. The product with the
+covariance itself would lose twice as many digits where the parameters are strongly correlated.
 """
 
 import contextlib

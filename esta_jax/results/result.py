@@ -56,7 +56,7 @@ class Result(Record):
         covariance: The parameters' covariance matrix, in the order of `jax.tree.leaves(x)`.
         dof: The residuals that count, less the directions that are free and determined.
         reduced_chi2: `fun / dof`.
-        held: For each parameter: 0 if it is free, 1 if fixed, 2 on a bound, 3 a whole number, 4 at
+        held: For each parameter: 0 if it is free, 1 if fixed, 2 on a bound, 3 an integer, 4 at
             a wall.
         aux: With `has_aux`, what `fun` returned beside its value at `x`.
         minima: With `minima`, the lowest distinct local minima found.

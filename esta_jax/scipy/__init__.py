@@ -1,5 +1,6 @@
 """A front for code that was written for SciPy's `differential_evolution` or `dual_annealing`."""
 
-from esta_jax.scipy.front import state_transition
+import lazy_loader
 
-__all__ = ["state_transition"]
+# On first use, since worker processes import `functions` and are to start without JAX.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

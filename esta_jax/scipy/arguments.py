@@ -11,42 +11,19 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from esta_jax.inputs.constraint import Constraint
 from esta_jax.inputs.functions import takes
-from esta_jax.inputs.plain_calls import ScipyFunction
 from esta_jax.scipy.callbacks import Callback, Origin
+from esta_jax.scipy.functions import ScipyFunction
 
 # Each function's arguments after `args`, in their order.
-_OF_EVOLUTION = [
-    "strategy",
-    "maxiter",
-    "popsize",
-    "tol",
-    "mutation",
-    "recombination",
-    "rng",
-    "callback",
-    "disp",
-    "polish",
-    "init",
-    "atol",
-    "updating",
-    "workers",
-    "constraints",
-    "x0",
-]
-_OF_ANNEALING = [
-    "maxiter",
-    "minimizer_kwargs",
-    "initial_temp",
-    "restart_temp_ratio",
-    "visit",
-    "accept",
-    "maxfun",
-    "rng",
-    "no_local_search",
-    "callback",
-    "x0",
-]
-_BY_KEYWORD = ["integrality", "vectorized"]
+_OF_EVOLUTION = (
+    "strategy", "maxiter", "popsize", "tol", "mutation", "recombination", "rng", "callback", "disp",
+    "polish", "init", "atol", "updating", "workers", "constraints", "x0",
+)  # fmt: skip
+_OF_ANNEALING = (
+    "maxiter", "minimizer_kwargs", "initial_temp", "restart_temp_ratio", "visit", "accept",
+    "maxfun", "rng", "no_local_search", "callback", "x0",
+)  # fmt: skip
+_BY_KEYWORD = ("integrality", "vectorized")
 # No search comes near this many evaluations.
 _ENDLESS = 2**62
 
@@ -54,7 +31,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def by_name(positional: tuple[Any, ...]) -> dict[str, Any]:
+def _by_name(positional: tuple[Any, ...]) -> dict[str, Any]:
     """The arguments after `args`. Only `differential_evolution`'s begin with a strategy."""
     is_evolution = bool(positional) and (isinstance(positional[0], str) or callable(positional[0]))
     names = _OF_EVOLUTION if is_evolution else _OF_ANNEALING
@@ -63,7 +40,7 @@ def by_name(positional: tuple[Any, ...]) -> dict[str, Any]:
     return dict(zip(names, positional, strict=False))
 
 
-def origin_of(names: Collection[str]) -> Origin | None:
+def _origin_of(names: Collection[str]) -> Origin | None:
     """The function that a call with these arguments was written for, if only one takes them."""
     is_evolution = not set(names).isdisjoint({*_OF_EVOLUTION, *_BY_KEYWORD} - set(_OF_ANNEALING))
     is_annealing = not set(names).isdisjoint(set(_OF_ANNEALING) - set(_OF_EVOLUTION))
@@ -72,16 +49,23 @@ def origin_of(names: Collection[str]) -> Origin | None:
     return "differential_evolution" if is_evolution else "dual_annealing"
 
 
-def also_as_method(solve: Callable[P, R]) -> Callable[P, R]:
-    """Let `scipy.optimize.minimize` call it too, which passes `x0` in the place of the bounds."""
+def in_any_form(solve: Callable[P, R]) -> Callable[P, R]:
+    """Let it be called as either global optimizer is, or as a method of `scipy.optimize.minimize`.
+
+    `solve` gets all arguments after `args` by name, and any callback as a `Callback`.
+    """
 
     @functools.wraps(solve)
-    def either(*positional: Any, **named: Any) -> R:
+    def by_keywords(*positional: Any, **named: Any) -> R:
         if "hessp" in named:  # `minimize` always passes it, and no other caller has it.
             positional, named = _from_minimize(*positional, **named)
-        return solve(*positional, **named)
+        named |= _by_name(positional[3:])
+        if not isinstance(named.get("callback"), Callback | None):
+            named["callback"] = Callback(named["callback"], _origin_of(named))
+        first = positional[:3]
+        return solve(*first, **named)
 
-    return either
+    return by_keywords
 
 
 def _from_minimize(
@@ -104,7 +88,7 @@ def warn_of_unused(tuning: dict[str, Any]) -> None:
             raise TypeError(f"state_transition() got an unexpected keyword argument {name!r}")
     if tuning:
         message = f"state_transition ignores {', '.join(tuning)}: it tunes and polishes by itself."
-        warnings.warn(message, stacklevel=5)
+        warnings.warn(message, stacklevel=4)
 
 
 def read_args(func: Callable[..., Any], args: Any) -> tuple[Any, ...]:
@@ -170,10 +154,8 @@ def read_seed(rng: Any, seed: Any) -> int:
 
 def _read_constraint(one: Any, vectorized: bool, box: Any) -> Constraint:
     if isinstance(one, dict) and str(one.get("type")).lower() in ("eq", "ineq") and "fun" in one:
-        levels = ScipyFunction(
-            one["fun"], tuple(one.get("args", ())), vectorized, box, True, shape=None
-        )
-        return Constraint(levels, 0, 0 if one["type"].lower() == "eq" else np.inf)
+        own = ScipyFunction(one["fun"], tuple(one.get("args", ())), vectorized, box, True, None)
+        return Constraint(own, 0, 0 if one["type"].lower() == "eq" else np.inf)
     if isinstance(one, NonlinearConstraint):
         fun = one.fun
     elif isinstance(one, LinearConstraint):

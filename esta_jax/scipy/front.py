@@ -1,6 +1,5 @@
 """`state_transition`: the default solver behind SciPy's arguments."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,13 +10,12 @@ from scipy.optimize import OptimizeResult
 from esta_jax.core import checks, precision
 from esta_jax.core.protocol import Solver
 from esta_jax.inputs.controls import read_controls
-from esta_jax.inputs.plain_calls import ScipyFunction
 from esta_jax.inputs.reading import python_call, read_search
 from esta_jax.inputs.space import is_staging
 from esta_jax.runners.interrupts import as_interrupted
 from esta_jax.runners.routes import drive
 from esta_jax.scipy import arguments
-from esta_jax.scipy.callbacks import Callback
+from esta_jax.scipy.functions import ScipyFunction
 from esta_jax.scipy.reports import Monitor, with_jac
 from esta_jax.scipy.sparing import SparingObjective
 from esta_jax.solvers import registry
@@ -26,7 +24,7 @@ from esta_jax.solvers import registry
 _POPSIZE, _TOL = 15, 0.01
 
 
-@arguments.also_as_method
+@arguments.in_any_form
 def state_transition(
     func: Callable[..., Any],
     bounds: Any,
@@ -57,7 +55,7 @@ def state_transition(
         *positional: The further arguments of either of SciPy's functions, in its order.
         constraints: One `LinearConstraint`, `NonlinearConstraint` or `Bounds`, or several.
             `func` is not called where an inequality is violated.
-        integrality: Which coordinates are whole numbers.
+        integrality: Which coordinates are integers.
         x0: The starting point. One outside the bounds is moved onto them.
         rng: A seed, a `Generator` or a `RandomState`. `None` draws from NumPy's global state.
         seed: The older name of `rng`.
@@ -88,66 +86,13 @@ def state_transition(
         raise TypeError(f"func must be a function of x, not {func!r}.")
     if is_staging():
         raise ValueError("state_transition calls func from Python, so it cannot run inside jit.")
-    given = _Given(
-        constraints,
-        integrality,
-        x0,
-        rng,
-        seed,
-        callback,
-        vectorized,
-        workers,
-        maxiter,
-        maxfun,
-        disp,
-    )
-    tuning |= arguments.by_name(positional)
-    origin = arguments.origin_of([*tuning, *given.names_in_use()])
-    own = {name: tuning.pop(name) for name in vars(given) if name in tuning}
-    given = dataclasses.replace(given, **own)
-    if given.callback is not None and not isinstance(given.callback, Callback):
-        given.callback = Callback(given.callback, origin)
-    return _solve(func, bounds, arguments.read_args(func, args), given, solver, tuning)
-
-
-@dataclasses.dataclass
-class _Given:
-    constraints: Any
-    integrality: Any
-    x0: Any
-    rng: Any
-    seed: Any
-    callback: Any
-    vectorized: bool
-    workers: Any
-    maxiter: Any
-    maxfun: Any
-    disp: bool
-
-    def names_in_use(self) -> list[str]:
-        """Of those that only one of SciPy's functions has."""
-        in_use = {
-            "constraints": not isinstance(self.constraints, tuple) or self.constraints,
-            "integrality": self.integrality is not None,
-            "vectorized": self.vectorized,
-            "workers": self.workers != 1,
-            "disp": self.disp,
-            "maxfun": self.maxfun is not None,
-        }
-        return [name for name, is_used in in_use.items() if is_used]
-
-
-def _solve(
-    func: Any, bounds: Any, args: tuple, given: _Given, solver: Any, tuning: dict[str, Any]
-) -> OptimizeResult:
-    vectorized, x0 = given.vectorized, given.x0
-    if vectorized and given.workers != 1:
-        warnings.warn("workers overrides vectorized, as in SciPy.", stacklevel=4)
+    args = arguments.read_args(func, args)
+    if vectorized and workers != 1:
+        warnings.warn("workers overrides vectorized, as in SciPy.", stacklevel=3)
         vectorized = False
     lower, upper = arguments.read_bounds(bounds, x0)
-    members = checks.positive("popsize", tuning.get("popsize") or _POPSIZE) * np.size(
-        lower if x0 is None else x0
-    )
+    size = np.size(lower if x0 is None else x0)
+    members = checks.positive("popsize", tuning.get("popsize") or _POPSIZE) * size
     if np.ndim(tuning.get("init", "")) == 2:
         start = np.clip(tuning.pop("init"), lower, upper)
         x0, members = start[0] if x0 is None else x0, len(start)
@@ -163,18 +108,18 @@ def _solve(
             lower,
             upper,
             x0=arguments.read_start(x0, lower, upper),
-            integrality=arguments.read_integrality(given.integrality),
-            constraints=arguments.read_constraints(given.constraints, vectorized, box),
+            integrality=arguments.read_integrality(integrality),
+            constraints=arguments.read_constraints(constraints, vectorized, box),
             solver=solver,
-            key=arguments.read_seed(given.rng, given.seed),
-            max_evals=arguments.read_maxfun(given.maxfun),
+            key=arguments.read_seed(rng, seed),
+            max_evals=arguments.read_maxfun(maxfun),
         )
     fun = ScipyFunction(func, args, vectorized, box)
     objective = SparingObjective(fun, jac, vectorized, search, max(5, int(members)))
-    cap = None if given.maxiter is None else checks.integer("maxiter", given.maxiter, minimum=0)
-    monitor = Monitor(given.callback, cap, tol, objective)
-    watches = given.callback is not None or cap is not None
-    controls = read_controls(given.disp, monitor if watches else None, workers=given.workers)
+    cap = None if maxiter is None else checks.integer("maxiter", maxiter, minimum=0)
+    monitor = Monitor(callback, cap, tol, objective)
+    watches = callback is not None or cap is not None
+    controls = read_controls(disp, monitor if watches else None, workers=workers)
     with as_interrupted():
         call: Any = python_call(objective, search, controls)
         result = drive(call).best()

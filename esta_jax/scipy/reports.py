@@ -1,14 +1,16 @@
 """A search as SciPy reports one: to a callback, and as an `OptimizeResult`."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from esta_jax.core.status import Status
+from esta_jax.inputs import differences
 from esta_jax.inputs.call import Call
 from esta_jax.results.result import Result
-from esta_jax.scipy.callbacks import Callback
 from esta_jax.scipy.sparing import SparingObjective
 
 _EPSILON = np.finfo(float).eps
@@ -22,7 +24,7 @@ class Monitor:
         tol: `differential_evolution`'s, by which `convergence` is measured.
     """
 
-    callback: Callback | None
+    callback: Callable[[OptimizeResult], Any] | None
     maxiter: int | None
     tol: float
     objective: SparingObjective
@@ -78,22 +80,10 @@ class Monitor:
 
 def with_jac(found: OptimizeResult, call: Call[SparingObjective], spent: int) -> OptimizeResult:
     """With the gradient at `x`, by central differences within the box, if the budget has room."""
-    x, objective, space = found.x, call.objective, call.inputs.space
-    step = _EPSILON ** (1 / 3) * np.clip(np.abs(x), np.minimum(space.upper - space.lower, 1), None)
-    step = step if space.integer is None else step * ~space.integer
-    above, below = (np.clip(x + way * step, space.lower, space.upper) for way in (1, -1))
-    moved, gradient = np.eye(x.size, dtype=bool)[above > below], np.zeros_like(x)
-    if not np.isfinite(found.fun) or spent + 2 * len(moved) > call.inputs.max_evals:
+    objective, space = call.objective, call.inputs.space
+    if not np.isfinite(found.fun) or spent + 2 * space.can_move.sum() > call.inputs.max_evals:
         return found
-    if moved.any():
-        points = np.vstack([np.where(moved, above, x), np.where(moved, below, x)])
-        values = np.concatenate(list(objective.measure(points)))[:, 0].reshape(2, -1)
-        # Beside a constraint or a hole, a difference is one-sided.
-        ends = np.where(
-            np.isfinite(values), np.stack([above, below])[:, above > below], x[above > below]
-        )
-        values = np.where(np.isfinite(values), values, found.fun)
-        with np.errstate(all="ignore"):
-            gradient[above > below] = (values[0] - values[1]) / (ends[0] - ends[1])
-    found.jac, found.nfev = gradient, objective.calls
+    value = np.array([found.fun])
+    gradient = differences.central(lambda rows: objective.table(rows)[:, :1], found.x, value, space)
+    found.jac, found.nfev = gradient[:, 0], objective.calls
     return found

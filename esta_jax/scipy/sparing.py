@@ -30,7 +30,7 @@ class SparingObjective(PythonObjective):
         """It remembers the latest points, for a population of so many `members`."""
         layout, self._bounded = search.static.layout, search.constraints
         super().__init__(fun, jac, (), (), vectorized, layout)
-        self._levels_alone = PythonObjective(None, None, self._bounded, (), vectorized, layout)
+        self._constraints_alone = PythonObjective(None, None, self._bounded, (), vectorized, layout)
         self._walls: tuple[Any, Any] | None = None
         self._latest: collections.deque[np.ndarray] = collections.deque(maxlen=members - 1)
         self.calls = self.gradient_calls = 0
@@ -41,22 +41,22 @@ class SparingObjective(PythonObjective):
         return table[:, :-1], table[:, -1]
 
     def violations(self, x: np.ndarray) -> list[np.ndarray]:
-        """For each constraint, by how much each of its levels misses its limits."""
-        levels = [
+        """For each constraint, by how much each of its values misses its limits."""
+        constraints = [
             np.ravel(one.fun(x[None] if self._vectorized else x.copy())) for one in self._bounded
         ]
-        pairs = zip(levels, self._bounded, strict=True)
+        pairs = zip(constraints, self._bounded, strict=True)
         return [np.maximum(0, np.maximum(one.lower - own, own - one.upper)) for own, one in pairs]
 
     def without_fun(self) -> PythonObjective:
-        return self._levels_alone
+        return self._constraints_alone
 
     def gradients(self, points: np.ndarray) -> np.ndarray:
         self.gradient_calls += len(points)
         return super().gradients(points)
 
     def read_limits(self, x: np.ndarray) -> Limits | None:
-        limits = self._levels_alone.read_limits(x)
+        limits = self._constraints_alone.read_limits(x)
         if limits is not None:
             lower, upper = limits.lower, limits.upper
             size = np.maximum(np.minimum(np.abs(lower), np.abs(upper)), 1)
@@ -69,19 +69,19 @@ class SparingObjective(PythonObjective):
             yield from self._counted(points, mapper)
             return
         lower, upper = self._walls
-        levels = np.concatenate(list(self._levels_alone.measure(points)))
-        inside = np.all((lower < levels) & (levels < upper), axis=1)
-        allowed = np.all((lower <= levels) & (levels <= upper), axis=1)
+        constraints = self._constraints_alone.table(points)
+        inside = np.all((lower < constraints) & (constraints < upper), axis=1)
+        allowed = np.all((lower <= constraints) & (constraints <= upper), axis=1)
         values = np.full((len(points), 1), np.nan)
         if inside.any():
             values[inside] = np.concatenate(list(self._counted(points[inside], mapper)))
         # SciPy's random points never lie exactly on a limit, where a logarithm or a quotient may
-        # fail. Ours do, at a corner of the box and among whole numbers.
+        # fail. Ours do, at a corner of the box and among integers.
         for row in np.flatnonzero(allowed & ~inside):
             self.calls += 1
             with contextlib.suppress(ArithmeticError, ValueError):
                 values[row] = next(super().measure(points[row, None]))
-        yield np.hstack([values, levels])
+        yield np.hstack([values, constraints])
 
     def _counted(self, points: np.ndarray, mapper: Map) -> Iterator[np.ndarray]:
         for table in super().measure(points, mapper):

@@ -24,8 +24,7 @@ from esta_jax.engine.recalling import findings_of, restarted
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Trial
 from esta_jax.inputs.call import Call
-from esta_jax.storage.describing import show
-from esta_jax.storage.identity import NOTHING, identify
+from esta_jax.storage.identity import NOTHING, identify, show
 from esta_jax.storage.migrations import migrated
 from esta_jax.xla.settings import library_settings
 

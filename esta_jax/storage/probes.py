@@ -101,7 +101,7 @@ def _gives(
 
 
 def _values(call: Call[Objective], x: np.ndarray) -> np.ndarray | None:
-    """The value and the constraints' levels, or `None` if the functions raise an error."""
+    """The value and the constraints' values, or `None` if the functions raise an error."""
     try:
         return np.hstack(jax.tree.leaves(call.objective.evaluate_safely(x, call.inputs.data)[:2]))
     except callbacks.RUNTIME_ERRORS as error:

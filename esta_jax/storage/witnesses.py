@@ -37,7 +37,7 @@ _STDERRS = 30
 
 
 class Witnesses:
-    """Rows of a point, its value and any constraints' levels; and the noise in those.
+    """Rows of a point, its value and any constraints' values; and the noise in those.
 
     The noise is the largest difference between two answers at one point.
     """
@@ -67,7 +67,7 @@ class Witnesses:
         return {"witnesses": self._choose(), "noise": self._noise}
 
     def agree_with(self, functions: PythonObjective, mapper: Map = map) -> bool:
-        """Whether the functions still give these answers. Without `fun`, only the levels count."""
+        """Whether the functions still give these answers. Without `fun`, only constraints count."""
         rows, calls = self._choose(), _CALLS
         columns = np.arange(self._columns) >= (not functions.has_fun)
         if not (len(rows) and columns.any()):
@@ -78,7 +78,7 @@ class Witnesses:
             drawn, is_met = np.empty((0, self._columns)), ~columns
             while calls and not is_met.all():
                 drawn, calls = np.vstack([drawn, np.full(self._columns, np.nan)]), calls - 1
-                drawn[-1, columns] = np.concatenate(list(functions.measure(x[None], mapper)))[0]
+                drawn[-1, columns] = functions.table(x[None], mapper)[0]
                 noise, count = np.fmax(noise, _range(drawn)), np.isfinite(drawn).sum(0)
                 gap = _distance(drawn, known) - _rounding(answers, number, bound)
                 enough, most = _NOISES * noise, np.take(_NOISES_TO_REFUSE, count - 1) * noise

@@ -61,7 +61,7 @@ class Design:
             "trials": checks.integer("trials", trials, maximum=MAX_TRIALS),
             "seed": checks.integer("seed", seed, minimum=0),
             "precision": precision(),
-            "target": None if target is None else float(scalars.read_target(target, _WIDE)),
+            "target": None if target is None else float(scalars.read_target(target, _FLOAT64)),
             "max_evals": "a function of n" if callable(max_evals) else _cap(max_evals),
         }
         scalars.read_key(shared["seed"])
@@ -112,12 +112,12 @@ class Design:
         return cls(list(jobs.values()), broken)
 
 
-_WIDE = np.dtype(np.float64)
+_FLOAT64 = np.dtype(np.float64)
 
 
 def precision() -> str:
     """The widest floats that JAX has in this thread."""
-    return jax.dtypes.canonicalize_dtype(_WIDE).name
+    return jax.dtypes.canonicalize_dtype(_FLOAT64).name
 
 
 def _cap(max_evals: Any) -> int | None:

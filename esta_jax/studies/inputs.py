@@ -13,7 +13,7 @@ from esta_jax.core.protocol import Solver
 from esta_jax.problems import Problem, paper
 from esta_jax.problems.coco import suite
 from esta_jax.solvers import registry
-from esta_jax.storage.describing import describe
+from esta_jax.storage.identity import describe
 
 MAX_CELLS = 100_000
 # Counted over all of a study's cells of the BBOB suite.

@@ -128,21 +128,21 @@ def _together(call: Call[Objective], trials: list[Inputs]) -> Result:
         (_together, call.objective, call.static, placement, signature(call.inputs)),
         lambda: _in_slices(Program(call.objective, call.static, call.inputs, placement)),
     )
-    lanes = placement.put(stacked([(one.key, one.target, one.data) for one in trials]))
-    state, allowance = begin(call.inputs, lanes), 1
+    rows = placement.put(stacked([(one.key, one.target, one.data) for one in trials]))
+    state, allowance = begin(call.inputs, rows), 1
     while True:
         began = time.perf_counter()
-        state, left = advance(call.inputs, lanes, state, np.int32(allowance))
+        state, left = advance(call.inputs, rows, state, np.int32(allowance))
         if np.asarray(left).min() > 0:
             return jax.tree.map(
-                lambda leaf: leaf[:, 0], jax.device_get(finish(call.inputs, lanes, state))
+                lambda leaf: leaf[:, 0], jax.device_get(finish(call.inputs, rows, state))
             )
         growth = min(_SLICE_SECONDS / (time.perf_counter() - began), 8)
         allowance = int(np.clip(allowance * growth, 4, 2**30))
 
 
 def _in_slices(program: Program) -> tuple[Callable[..., Any], ...]:
-    """Its three steps, for lanes that each have a key, a target and data of their own."""
+    """Its three steps, for batch rows that each have a key, a target and data of their own."""
 
     def begin(inputs: Inputs) -> Any:
         return program.begin(inputs, jnp.array([0, 1, 0], jnp.int32))[0]
@@ -153,11 +153,11 @@ def _in_slices(program: Program) -> tuple[Callable[..., Any], ...]:
     def finish(inputs: Inputs, state: Any) -> Result:
         return program.finish(state, trial.Problem.of(inputs))
 
-    def over_lanes(step: Callable[..., Any], *axes: int | None) -> Callable[..., Any]:
-        def one(shared: Inputs, lane: tuple[Any, ...], *more: Any) -> Any:
-            key, target, data = lane
+    def over_rows(step: Callable[..., Any], *axes: int | None) -> Callable[..., Any]:
+        def one(shared: Inputs, row: tuple[Any, ...], *more: Any) -> Any:
+            key, target, data = row
             return step(shared._replace(key=key, target=target, data=data), *more)
 
         return jax.jit(guarded(library_settings()(jax.vmap(one, (None, 0, *axes)))))
 
-    return over_lanes(begin), over_lanes(advance, 0, None), over_lanes(finish, 0)
+    return over_rows(begin), over_rows(advance, 0, None), over_rows(finish, 0)

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from esta_jax.api.minimize import minimize
-from esta_jax.core.box import Box
 from esta_jax.core.protocol import Solver
 from esta_jax.inputs.functions import Constant
 from esta_jax.problems import Problem
@@ -45,15 +44,16 @@ class Job:
         numbers = [suite.numbers(member.name) for member in self.members]
         return np.array([pair[1] for pair in numbers if pair]) if numbers else None
 
-    def program(self, devices: Any = None) -> Hashable:
+    def program(self, devices: Any) -> Hashable:
         """Equal for jobs that share their compiled program, whatever their labels."""
         fun, function = self.problem.fun, id(self.problem.fun)
         if isinstance(fun, Landscape) and self.problem.jit:
             function = -1 if instances.is_on_cpu(devices) else int(fun.formula)
-        solver = Constant(_compiled_part(self.solver, self.key.dim))
+        # The solvers of a sweep differ only in the inputs of their program.
+        solver = Constant(read_tuning(self.solver, np.dtype(float))[0])
         return solver, function, self.key.dim, bool(self.members)
 
-    def compile(self, devices: Any = None) -> None:
+    def compile(self, devices: Any) -> None:
         """The budget is not compiled in, so a budget of 1 only compiles."""
         if not self.problem.jit:
             # The function is spared the calls. A call with a time limit waits for every program.
@@ -63,7 +63,7 @@ class Job:
         members = self.members if instances.are_batched(devices) else self.members[:1]
         dataclasses.replace(self, max_evals=1, members=members).solve(devices)
 
-    def solve(self, devices: Any = None) -> Result:
+    def solve(self, devices: Any) -> Result:
         """All trials."""
         problem, seed, target = self.problem, self.settings["seed"], self.settings["target"]
         if self.members:
@@ -84,12 +84,3 @@ class Job:
                 devices=devices if problem.jit else None,
             )
         return jax.device_get(result)
-
-
-def _compiled_part(solver: Solver, n: int) -> Solver:
-    """The solver without the settings that are inputs of its program, as those of a sweep are."""
-    box = jax.eval_shape(Box.create, np.zeros(n), np.ones(n))
-    try:
-        return read_tuning(solver, box, has_constraints=False)[0]
-    except Exception:  # Only its own cells are to fail with that.
-        return solver

@@ -1,11 +1,9 @@
-"""Run the cells that a folder lacks, one at a time, while the next ones compile."""
+"""Run the cells that a folder lacks, one at a time."""
 
 import contextlib
 import dataclasses
-import os
 import time
-from collections.abc import Generator, Hashable, Sequence
-from concurrent.futures import Future
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -19,11 +17,7 @@ from esta_jax.studies.progress import Progress
 from esta_jax.studies.store import Store
 from esta_jax.studies.study import Study
 from esta_jax.xla.placement import Placement
-from esta_jax.xla.settings import inherited
-from esta_jax.xla.threads import in_background
 
-# Compiling takes one core. More would crowd `minimize`'s cache of programs.
-_MOST_AHEAD = 4
 # JAX keeps a megabyte or more of traces for each program. They are dropped after this many.
 _ROUND = 40
 
@@ -66,18 +60,17 @@ def _complete(
 
     for key, error in design.broken.items():
         fail(key, error)
-    with contextlib.closing(_compiled_ahead(pending, devices)) as jobs:
-        for job, compilation in jobs:
-            meter.begin(job)
-            try:
-                content = _measure(job, compilation, devices)
-            except ConnectionError:  # Without one of its processes, no cell can run.
-                raise
-            except Exception as error:  # A user's solver or objective can raise anything.
-                fail(job.key, error)
-            else:
-                store.add(job.key, content)
-            meter.end(job)
+    for job, is_new in _by_program(pending, devices):
+        meter.begin(job)
+        try:
+            content = _measure(job, is_new, devices)
+        except ConnectionError:  # Without one of its processes, no cell can run.
+            raise
+        except Exception as error:  # A user's solver or objective can raise anything.
+            fail(job.key, error)
+        else:
+            store.add(job.key, content)
+        meter.end(job)
     # The minimum decides no result, so it may have been given since a cell was stored.
     cells = [
         dataclasses.replace(store.cells[job.key], f_min=job.f_min)
@@ -87,10 +80,9 @@ def _complete(
     return Study(cells, failures)
 
 
-def _measure(job: Job, compilation: Future[None] | None, devices: Any) -> bytes:
-    if compilation:
-        compilation.result()
-        job.compile(devices)  # In case it was not compiled ahead.
+def _measure(job: Job, is_new: bool, devices: Any) -> bytes:
+    if is_new:  # A cell's time leaves out its compilation.
+        job.compile(devices)
     began = time.perf_counter()
     result = job.solve(devices)
     seconds = time.perf_counter() - began
@@ -99,28 +91,12 @@ def _measure(job: Job, compilation: Future[None] | None, devices: Any) -> bytes:
     return encode(job.key, result, seconds, job.settings, device, **known)
 
 
-def _compiled_ahead(
-    jobs: list[Job], devices: Any
-) -> Generator[tuple[Job, Future[None] | None], None, None]:
-    """Jobs that share a program follow one another, and only the first has a compilation."""
-
-    @inherited()
-    def prepare(job: Job) -> None:
-        if devices is None:  # Several processes must make their calls in one order.
-            job.compile()
-
-    by_program: dict[Hashable, list[Job]] = {}
+def _by_program(jobs: list[Job], devices: Any) -> Iterator[tuple[Job, bool]]:
+    """Jobs that share a program follow one another. Each comes with whether it is the first."""
+    groups: dict[Hashable, list[Job]] = {}
     for job in jobs:
-        by_program.setdefault(job.program(devices), []).append(job)
-    groups = list(by_program.values())
-    ahead = min(max((os.cpu_count() or 1) // 4, 1), _MOST_AHEAD)
-    for first in range(0, len(groups), _ROUND):
-        if first:  # Between rounds, nothing is being compiled.
+        groups.setdefault(job.program(devices), []).append(job)
+    for count, group in enumerate(groups.values()):
+        if count and count % _ROUND == 0:
             jax.clear_caches()
-        batch = groups[first : first + _ROUND]
-        started = [in_background(prepare, group[0]) for group in batch[:ahead]]
-        for place, (leader, *others) in enumerate(batch, start=ahead):
-            if place < len(batch):
-                started.append(in_background(prepare, batch[place][0]))
-            yield leader, started.pop(0)
-            yield from ((job, None) for job in others)
+        yield from ((job, job is group[0]) for job in group)

@@ -13,7 +13,7 @@ from esta_jax.core.protocol import Solver
 from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.space import Space
 from esta_jax.problems import Problem
-from esta_jax.storage.describing import describe
+from esta_jax.storage.identity import describe
 from esta_jax.studies import traces
 from esta_jax.studies.cell import Cell
 from esta_jax.studies.traceability import sample_points

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from esta_jax.files import make_folder, remove_leftovers, write_atomically
-from esta_jax.storage.describing import show
+from esta_jax.storage.identity import show
 from esta_jax.studies import settings
 from esta_jax.studies.cell import Cell, Key, decode
 

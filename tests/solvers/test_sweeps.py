@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import esta_jax as ej
+from esta_jax.solvers.sweeping import read_tuning
 
 LOWER, UPPER = np.full(3, -5.0), np.full(3, 5.0)
 
@@ -147,9 +148,21 @@ def test_the_archive_has_the_size_that_is_asked_for(kind):
 def test_a_users_solver_is_swept_and_compiles_once(compilations):
     lengths = np.array([0.125, 0.25])
     np.testing.assert_array_equal(jax.vmap(lambda a: walk(Stride(a)).nit)(lengths), [8, 4])
-    assert walk(Stride(0.125)).nit == 8
+    first, second = (Stride(*jnp.asarray(pair)) for pair in ([0.125, 1.0], [0.25, 0.5]))
+    assert walk(first).nit == 8
     compilations.clear()
-    assert walk(Stride(0.25, far=0.5)).nit == 2 and not compilations
+    assert walk(second).nit == 2 and not compilations
+
+
+@dataclasses.dataclass(frozen=True)
+class Variant(ej.ESTA):
+    rate: float = 0.5
+
+
+def test_inherited_floats_and_arrays_are_inputs_and_a_users_floats_are_not():
+    ours = read_tuning(ej.ESTA(), np.dtype(float))[1].keys()
+    assert "beta" in ours and read_tuning(Variant(), np.dtype(float))[1].keys() == ours
+    assert read_tuning(Variant(rate=jnp.asarray(0.5)), np.dtype(float))[1].keys() == {*ours, "rate"}
 
 
 @pytest.mark.parametrize("kind", [Branching, Deriving, Typing])

@@ -13,7 +13,7 @@ import pytest
 import esta_jax as ej
 from benchmarks.problems.textbook import himmelblau
 from esta_jax.cli import main
-from esta_jax.storage.describing import describe
+from esta_jax.storage.identity import describe
 from tests.api.test_ask_tell import assert_same
 from tests.runners.test_long_runs import STORED, solve, valley
 

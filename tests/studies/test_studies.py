@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
@@ -112,9 +113,9 @@ def test_every_round_of_a_long_study_is_run(monkeypatch):
 
 @pytest.mark.thorough
 def test_labels_of_their_own_compile_nothing(finished, compilations):
-    solvers = {f"shrink {k}": Blind(1 / k) for k in range(1, 46)}
+    solvers = {f"shrink {k}": Blind(jnp.asarray(1 / k)) for k in range(1, 46)}
     problems = [bowl, dataclasses.replace(bowl, name="dish")]
-    compare(**CALL, progress=False)
+    compare(**CALL | {"solvers": solvers["shrink 1"]}, progress=False)
     compilations.clear()
     study = compare(**CALL | {"solvers": solvers, "problems": problems}, progress=False)
     assert len(study.cells) == 90 and not compilations

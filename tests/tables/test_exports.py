@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from esta_jax.fitting.observations import read_observations
+from esta_jax.tables.observations import read_observations
 
 X = np.arange(400, 412) + 0.5
 Y = np.round(np.sin(X) * 3 + 7, 4)

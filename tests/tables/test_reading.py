@@ -7,8 +7,8 @@ import re
 
 import pytest
 
-from esta_jax.fitting.observations import read_observations
 from esta_jax.surveys.survey import read_survey
+from esta_jax.tables.observations import read_observations
 
 X, Y = [1.5, 4.25, 10, 15], [120, 561, 1000, 1500]
 SAMPLES = "name,x,y\nA,1.5,120\nB,4.25,561\nC,10,1000\nD,15,1500\n"

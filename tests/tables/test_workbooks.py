@@ -9,8 +9,8 @@ import openpyxl
 import pytest
 import xlsxwriter
 
-from esta_jax.fitting.observations import read_observations
 from esta_jax.surveys.survey import read_survey
+from esta_jax.tables.observations import read_observations
 from esta_jax.tables.rows import MOST_BYTES
 
 ROWS = [[1.5, 44.125], [2, -78.6], [4, 0], [5, 1.234]]

@@ -130,7 +130,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(folder):
 def test_a_folder_that_denies_writing_is_tried_once(monkeypatch):
     tries = []
 
-    def denied(*arguments):
+    def denied(*arguments, **_):
         tries.append(arguments)
         raise PermissionError
 

@@ -10,7 +10,7 @@ from esta_jax.fitting.polishing import Polished, is_blocked
 from esta_jax.fitting.problem import Model, Problem
 from esta_jax.fitting.quadratics import Quadratic, decomposed
 from esta_jax.inputs.space import Space
-from esta_jax.results.fits import AT_A_WALL, FIXED, FREE, ON_A_BOUND, WHOLE, Reason
+from esta_jax.results.fits import AT_A_WALL, FIXED, FREE, INTEGER, ON_A_BOUND, Reason
 
 # A gain below this many units does not matter: it is a step of a fifth of a standard error.
 _NEGLIGIBLE = 0.04
@@ -18,7 +18,7 @@ _NEGLIGIBLE = 0.04
 _NEAR_A_BOUND = 0.01
 # An inequality holds with equality within this share of its scale.
 _NEAR_A_LIMIT = {"float32": 0.01, "float64": 0.001}
-# A polished fit that leaves a gain of more units, or a larger error in a slope, may be at a wall.
+# A polished fit that leaves a gain of more units, or a less precise Jacobian, may be at a wall.
 _POLISHED, _SHARP = 1e-6, 1e-4
 
 
@@ -60,10 +60,10 @@ def errors(
     if problem.limits is not None:
         normals = _active_normals(model, problem, x, probes)
         local = _lagrangian(model, x, local, scales, held == FREE, normals)
-    may_leave = (held == ON_A_BOUND) & ~is_blocked(x, -local.slope, space)
+    may_leave = (held == ON_A_BOUND) & ~is_blocked(x, -local.gradient, space)
     held = xp.where(_is_pushed(xp, problem, x, local, scales, held, normals), ON_A_BOUND, held)
     free = held == FREE
-    _, gain = decomposed(xp, local, free | may_leave, normals).step(local.slope)
+    _, gain = decomposed(xp, local, free | may_leave, normals).step(local.gradient)
     is_short = (gain > _NEGLIGIBLE * near.unit + 10 * near.rounding) & ~xp.any(on_kink)
 
     variance, dof = near.unit, None
@@ -81,11 +81,11 @@ def errors(
 
     # Beside a plateau only the parameter itself is in doubt. Between two rises, all of them are.
     is_kinked = (on_kink & ~is_loose) | xp.any(on_kink & (probes.closed_sides == 2))
-    lacks_slopes = xp.any(free & ~local.finite) | xp.any(xp.isnan(factor))
+    lacks_gradient = xp.any(free & ~local.finite) | xp.any(xp.isnan(factor))
     reasons = (
         Reason.NOT_A_MINIMUM.where(xp, is_short & ~has_converged & space.can_move)
         | Reason.ON_A_KINK.where(xp, is_kinked & free)
-        | Reason.NO_DERIVATIVE.where(xp, lacks_slopes & free)
+        | Reason.NO_DERIVATIVE.where(xp, lacks_gradient & free)
         | Reason.NO_NOISE.where(xp, xp.isnan(variance) & free & ~is_loose)
     )
     factor = xp.where(is_loose[:, None], xp.inf, xp.sqrt(variance) * factor)
@@ -102,8 +102,8 @@ def _surroundings(
     unit, seeks_walls = _first_unit(xp, problem, fit), xp.asarray(True)
     rounding = _rounding(xp, problem, x, fun, unit, fit and fit.local)
     if fit and wanted.unit is None and problem.limits is None:
-        is_blurred = is_inside & (~fit.local.has_effect | (fit.local.blurs > _SHARP))
-        seeks_walls = (fit.gain > _POLISHED * unit + 10 * rounding) | xp.any(is_blurred)
+        is_imprecise = is_inside & (~fit.local.has_effect | (fit.local.relative_errors > _SHARP))
+        seeks_walls = (fit.gain > _POLISHED * unit + 10 * rounding) | xp.any(is_imprecise)
     is_probed = seeks_walls | (wanted.level is not None)
     probes = probed(model, problem, x, fun, xp.maximum(unit, 100 * rounding), is_probed)
     probes = probes._replace(at_wall=probes.at_wall & seeks_walls & is_inside)
@@ -123,7 +123,7 @@ def _surroundings(
 def held_at(xp: Any, x: Any, space: Space) -> Any:
     """The values of `Result.held`, as far as the box tells them."""
     held = xp.where((x <= space.lower) | (x >= space.upper), ON_A_BOUND, FREE)
-    held = held if space.integer is None else xp.where(space.integer, WHOLE, held)
+    held = held if space.integer is None else xp.where(space.integer, INTEGER, held)
     return xp.where(space.lower == space.upper, FIXED, held).astype(np.int32)
 
 
@@ -144,27 +144,27 @@ def _rounding(xp: Any, problem: Problem, x: Any, fun: Any, unit: Any, local: Any
 
 
 def _active_normals(model: Model, problem: Problem, x: Any, probes: Probes) -> Any:
-    """The slopes of each constraint that holds with equality, and 0 for the others."""
+    """The gradient of each constraint that holds with equality, and 0 for the others."""
     xp, limits = model.xp, problem.limits
     assert limits is not None
-    levels, slopes = model.constraints(x)
-    slopes = xp.where(problem.space.can_move, slopes, 0)
+    constraints, jacobian = model.constraints(x)
+    jacobian = xp.where(problem.space.can_move, jacobian, 0)
     reach = xp.where(probes.closed_sides > 0, _NEAR_A_LIMIT[problem.dtype.name] * probes.scales, 0)
-    near = xp.abs(xp.nan_to_num(slopes)) @ (reach + 100 * problem.eps * xp.abs(x))
-    is_active = (levels - limits.lower <= near) | (limits.upper - levels <= near)
-    return xp.where(is_active[:, None] & xp.isfinite(slopes), slopes, 0)
+    near = xp.abs(xp.nan_to_num(jacobian)) @ (reach + 100 * problem.eps * xp.abs(x))
+    is_active = (constraints - limits.lower <= near) | (limits.upper - constraints <= near)
+    return xp.where(is_active[:, None] & xp.isfinite(jacobian), jacobian, 0)
 
 
 def _lagrangian(
     model: Model, x: Any, local: Quadratic, scales: Any, free: Any, normals: Any
 ) -> Quadratic:
-    """With the multipliers that best balance the slope. A Hessian gets the constraints' too."""
+    """With the multipliers that best balance the gradient. A Hessian gets the constraints' too."""
     xp, rows = model.xp, normals / local.lengths
     sizes = xp.max(xp.abs(rows * free), 1)
     sizes = xp.where(sizes > 0, sizes, xp.inf)
-    halves = -xp.linalg.lstsq((rows * free).T / sizes, local.slope * free)[0] / sizes
+    halves = -xp.linalg.lstsq((rows * free).T / sizes, local.gradient * free)[0] / sizes
     if local.root is not None:
-        return local._replace(slope=local.slope + halves @ rows)
+        return local._replace(gradient=local.gradient + halves @ rows)
     return quadratics.of_hessian(xp, model.hessian(x, scales, 2 * halves), scales)
 
 
@@ -173,8 +173,8 @@ def _is_pushed(
 ) -> Any:
     """Which free parameters the search left just short of the bound that their minimum is on."""
     space, free = problem.space, held == FREE
-    together, _ = decomposed(xp, local, free, normals).step(local.slope)
-    steps = xp.stack([together, -local.slope / local.lengths])
+    together, _ = decomposed(xp, local, free, normals).step(local.gradient)
+    steps = xp.stack([together, -local.gradient / local.lengths])
     rooms = xp.where(steps > 0, space.upper - x, x - space.lower)
     return free & xp.any((rooms < xp.abs(steps)) & (rooms < _NEAR_A_BOUND * scales), 0)
 
@@ -185,8 +185,8 @@ def _inverse(
     """A factor of the inverse curvature, and the parameters that are not determined."""
     parts = decomposed(xp, local, free, normals)
     # A valley may end on a bound. The parameter that is left inside is no better known for that.
-    is_level = (local.root is not None) | (local.slope**2 < 1e-6 * unit)
-    others = problem.space.can_move & is_level & local.has_effect
+    is_flat = (local.root is not None) | (local.gradient**2 < 1e-6 * unit)
+    others = problem.space.can_move & is_flat & local.has_effect
     is_loose = parts.is_loose() | decomposed(xp, local, free | others, normals).is_loose()
     return parts.factor(), free & is_loose
 

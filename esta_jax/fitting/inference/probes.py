@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from esta_jax.fitting.loops import each, each_side, repeated
+from esta_jax.core.loops import each, each_side, repeated
 from esta_jax.fitting.problem import Model, Problem
 from esta_jax.fitting.quadratics import Quadratic
 
@@ -50,8 +50,8 @@ def probed(model: Model, problem: Problem, x: Any, fun: Any, unit: Any, wanted: 
         room = xp.where(way > 0, space.upper - x, x - space.lower)[axis]
 
         def goes_on(bracket: _Bracket) -> Any:
-            is_wide = bracket.outer > 2 * xp.maximum(bracket.inner, problem.eps * xp.abs(x[axis]))
-            return is_wide & (bracket.inner < room) & (bracket.tries > 0)
+            is_coarse = bracket.outer > 2 * xp.maximum(bracket.inner, problem.eps * xp.abs(x[axis]))
+            return is_coarse & (bracket.inner < room) & (bracket.tries > 0)
 
         def narrowed(bracket: _Bracket) -> _Bracket:
             distance = bracket.distance
@@ -71,11 +71,11 @@ def probed(model: Model, problem: Problem, x: Any, fun: Any, unit: Any, wanted: 
 
     inner, outer, change, _, _ = each_side(xp, side, x)
     is_closed = outer < xp.inf
-    opposite, slopes_away = (
+    opposite, changes_opposite = (
         xp.where(is_closed, outer, inner)[:, ::-1],
         change[:, ::-1] > unit / 1000,
     )
-    is_wall = (change > _JUMP * unit) & (outer < _NEAR * opposite) & slopes_away
+    is_wall = (change > _JUMP * unit) & (outer < _NEAR * opposite) & changes_opposite
     nearest = xp.min(xp.where(is_wall, xp.inf, outer), 1)
     scales = xp.where(nearest < xp.inf, nearest, xp.max(inner, 1))
     return Probes(scales, xp.sum(is_closed, 1), xp.any(is_wall, 1))

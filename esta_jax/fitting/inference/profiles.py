@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from esta_jax.core.loops import chosen, each, each_side, repeated
 from esta_jax.fitting import quadratics
 from esta_jax.fitting.inference.errors import Errors, Surroundings
 from esta_jax.fitting.inference.simplex import NelderMead
-from esta_jax.fitting.loops import chosen, each, each_side, repeated
 from esta_jax.fitting.polishing import is_blocked
 from esta_jax.fitting.problem import Model, Problem
 from esta_jax.fitting.quadratics import Decomposed, Quadratic
@@ -172,10 +172,10 @@ class _Profiler(NamedTuple):
         xp, space, near = self.model.xp, self.problem.space, self.near
         movable = space.can_move & ~is_own
         found = self._by_newton(self._start(known, is_own, place), movable & ~near.is_rough)
-        _, gain = self._decomposed(found, movable & ~near.is_rough).step(found.local.slope)
+        _, gain = self._decomposed(found, movable & ~near.is_rough).step(found.local.gradient)
         fun = xp.where(xp.isnan(found.local.fun), xp.inf, found.local.fun)
-        has_slopes = xp.all(found.local.finite | ~movable | near.is_rough) & (fun < xp.inf)
-        is_lowest = has_slopes & (gain < _LEFT * self.threshold + 10 * near.rounding)
+        has_gradient = xp.all(found.local.finite | ~movable | near.is_rough) & (fun < xp.inf)
+        is_lowest = has_gradient & (gain < _LEFT * self.threshold + 10 * near.rounding)
         # A smooth profile that is well below the threshold needs no lower value.
         is_lowest |= (fun < near.local.fun + self.threshold / 2) & ~xp.any(near.is_rough)
         suspects = movable & (near.is_rough | ~is_lowest)
@@ -213,16 +213,16 @@ class _Profiler(NamedTuple):
             is_lower = (there.local.fun < here.local.fun) | (left == _MOST_STEPS)
             # Far below the curvature along the step that failed, damping would change nothing.
             failed = (trial - here.x) * here.local.lengths
-            felt = xp.abs(failed @ here.local.slope) / (failed @ failed)
+            felt = xp.abs(failed @ here.local.gradient) / (failed @ failed)
             damping = xp.where(is_lower, damping / 10, xp.fmax(4 * damping, felt))
             here = chosen(xp, is_lower, there, here)
-            step, gain = self._decomposed(here, movable).step(here.local.slope, damping)
+            step, gain = self._decomposed(here, movable).step(here.local.gradient, damping)
             trial = xp.clip(here.x + step, space.lower, space.upper).astype(x.dtype)
             goes_on = (gain > tol) & (here.local.fun < xp.inf) & xp.all(xp.isfinite(trial))
             return here, trial, damping, xp.where(goes_on, left - 1, 0)
 
         local = self.near.local
-        carry = _Point(x, local), x, xp.zeros_like(local.slope[0]), xp.int32(_MOST_STEPS)
+        carry = _Point(x, local), x, xp.zeros_like(local.gradient[0]), xp.int32(_MOST_STEPS)
         return repeated(xp, lambda carry: carry[3] > 0, stepped, carry)[0]
 
     def _local(self, x: Any) -> Quadratic:
@@ -235,7 +235,9 @@ class _Profiler(NamedTuple):
     def _decomposed(self, point: _Point, movable: Any) -> Decomposed:
         """Among the parameters that no bound holds."""
         space, local = self.problem.space, point.local
-        free = movable & space.can_move & local.finite & ~is_blocked(point.x, -local.slope, space)
+        free = (
+            movable & space.can_move & local.finite & ~is_blocked(point.x, -local.gradient, space)
+        )
         return quadratics.decomposed(self.model.xp, local, free)
 
 

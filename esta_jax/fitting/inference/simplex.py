@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from esta_jax.fitting.loops import each, repeated
+from esta_jax.core.loops import each, repeated
 from esta_jax.inputs.space import Space
 
 # The sizes of successive simplices, in turn. It stops once so many in a row have gained nothing.

@@ -50,7 +50,7 @@ def _ramp(z: Array) -> np.ndarray:
 
 
 def _power(base: Array, exponent: Any) -> Array:
-    """For a base of at least 0. The slope at 0 is 0."""
+    """For a base of at least 0. The derivative at 0 is 0."""
     return jnp.where(base == 0, 0, jnp.where(base == 0, 1, base) ** exponent)
 
 

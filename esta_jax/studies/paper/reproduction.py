@@ -14,8 +14,6 @@ from esta_jax.studies.store import Store, save
 from esta_jax.studies.study import Study
 from esta_jax.studies.table import Table
 
-_HOMES = {table: name for name, experiment in EXPERIMENTS.items() for table in experiment.tables}
-
 
 @dataclasses.dataclass(frozen=True)
 class Reproduction:
@@ -53,7 +51,7 @@ def reproduce(
 
     Args:
         experiment: `"predictive_models"`, `"sta_variants"`, `"grad_norm_at_stall"`, `"snl"` or
-            `"all"`. The names of the two rank-sum tables stand for their experiments.
+            `"all"`.
         problems: Only these, such as `"F1-F5"`.
         dims: These in place of 20, 30, 50 and 100. Under `"all"`, `snl` keeps its 100 sensors.
         solvers: Only these methods, named as in the tables.
@@ -64,7 +62,7 @@ def reproduce(
         progress: Whether to show the progress and the time left on standard error.
         devices: The devices to spread each cell's trials over, as in `minimize`.
     """
-    experiment = checks.one_of("experiment", experiment, [*_HOMES, "all"])
+    experiment = checks.one_of("experiment", experiment, [*EXPERIMENTS, "all"])
     chosen = _narrow(experiment, problems, dims, solvers)
     if precision() != "float64":
         raise ValueError(
@@ -83,7 +81,7 @@ def reproduce(
 
 
 def _narrow(name: str, problems: Any, dims: Any, solvers: Any) -> dict[str, Experiment]:
-    chosen = EXPERIMENTS if name == "all" else {_HOMES[name]: EXPERIMENTS[_HOMES[name]]}
+    chosen = EXPERIMENTS if name == "all" else {name: EXPERIMENTS[name]}
     if problems is not None:
         texts = inputs.listed("problems", problems)
         problems = [one for text in texts for one in inputs.problem_names(str(text))]
@@ -92,13 +90,13 @@ def _narrow(name: str, problems: Any, dims: Any, solvers: Any) -> dict[str, Expe
     problems = _among(f"problem of {name}", problems, [e.problems for e in chosen.values()])
     solvers = _among(f"method of {name}", solvers, [e.labels for e in chosen.values()])
     narrowed = {}
-    for title, whole in chosen.items():
-        own_size = dims is None or (name == "all" and len(whole.dims) == 1)
+    for title, full in chosen.items():
+        own_size = dims is None or (name == "all" and len(full.dims) == 1)
         part = dataclasses.replace(
-            whole,
-            problems=tuple(one for one in whole.problems if one in problems),
-            labels=tuple(one for one in whole.labels if one in solvers),
-            dims=whole.dims if own_size else tuple(inputs.read_dims(dims)),
+            full,
+            problems=tuple(one for one in full.problems if one in problems),
+            labels=tuple(one for one in full.labels if one in solvers),
+            dims=full.dims if own_size else tuple(inputs.read_dims(dims)),
         )
         if part.problems and part.labels:
             narrowed[title] = part

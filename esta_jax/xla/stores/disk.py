@@ -73,8 +73,8 @@ def write(name: str, content: bytes) -> None:
 
 def _path(name: str) -> Path:
     settings = [getattr(jax.config, f"jax_{one}", None) for one in _SETTINGS.split()]
-    whole = repr((FORMAT, _software_and_machine(), os.environ.get("XLA_FLAGS"), settings, name))
-    return _folder() / "programs" / (hashlib.sha256(whole.encode()).hexdigest()[:40] + _SUFFIX)
+    key = repr((FORMAT, _software_and_machine(), os.environ.get("XLA_FLAGS"), settings, name))
+    return _folder() / "programs" / (hashlib.sha256(key.encode()).hexdigest()[:40] + _SUFFIX)
 
 
 def _checksum(path: Path, content: bytes) -> bytes:

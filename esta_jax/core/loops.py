@@ -8,7 +8,6 @@ import numpy as np
 from jax import lax
 
 from esta_jax.core.batching import varying
-from esta_jax.runners.gathering import stacked
 
 T = TypeVar("T")
 
@@ -30,7 +29,7 @@ def repeated(xp: Any, goes_on: Callable[[T], Any], step: Callable[[T], T], carry
 def each(xp: Any, fun: Callable[..., T], *rows: Any) -> T:
     """The stacked results for each row of the arguments. They take turns, which spares memory."""
     if xp is np:
-        return stacked(list(map(fun, *rows)))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *map(fun, *rows))
     return lax.map(lambda row: fun(*row), rows)
 
 

@@ -1,18 +1,21 @@
-"""A fit's function on the host, from either kind of objective, and within the budget."""
+"""A fit's function as a `Model`: on the host within the budget, or inside the user's trace."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from esta_jax.fitting.hessians import Differences
-from esta_jax.fitting.jacobians import Differentiator, Jacobian
+from esta_jax.fitting.differences import Differentiator, HessianDifferences, Jacobian
 from esta_jax.fitting.problem import Curved, Linear, Problem
 from esta_jax.inputs.call import Call
+from esta_jax.inputs.objective import Objective
 from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.xla import callbacks
+from esta_jax.xla.settings import inherited
 
 
 class OutOfBudgetError(Exception):
@@ -20,7 +23,11 @@ class OutOfBudgetError(Exception):
 
 
 class HostModel:
-    """A `Model` in float64. Only the calls of a Python function count, and have a budget."""
+    """A `Model` in float64. Only the calls of a Python function count, and have a budget.
+
+    Attributes:
+        warning: What the residuals at the answer have shown, for the user.
+    """
 
     xp: Any = np
 
@@ -29,8 +36,9 @@ class HostModel:
         self._is_python = isinstance(call.objective, PythonObjective)
         self._is_exact = not self._is_python and call.objective.has_forward_mode
         self._budget, self._values, self._gradients = budget, 0, 0
-        self._differences = Differences(problem.space, problem.dtype)
+        self._differences = HessianDifferences(problem.space, problem.dtype)
         self._last: Jacobian | None = None
+        self.warning: str | None = None
 
     @property
     def spent(self) -> tuple[int, int]:
@@ -41,13 +49,13 @@ class HostModel:
         return self._lagrangian(x[None], None)[0]
 
     def linearize(self, x: np.ndarray) -> Linear:
-        residuals, slopes = self._exactly(x)
-        if slopes is not None and np.isfinite(slopes).all():
-            return Linear(residuals, slopes, np.zeros(x.size))
+        residuals, jacobian = self._exactly(x)
+        if jacobian is not None and np.isfinite(jacobian).all():
+            return Linear(residuals, jacobian, np.zeros(x.size))
         self._last = self._differentiator(self._residuals, x).jacobian(
-            x, residuals, slopes, self._last
+            x, residuals, jacobian, self._last
         )
-        return Linear(residuals, self._last.slopes, self._last.errors)
+        return Linear(residuals, self._last.derivatives, self._last.errors)
 
     def forget_steps(self) -> None:
         """The next differences of the residuals seek theirs anew."""
@@ -64,15 +72,14 @@ class HostModel:
     def constraints(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._is_exact:
             return self._compiled(self._objective.constraints_safely, x)
-        levels = self._levels(x)
-        jacobian = self._differentiator(self._levels, x).jacobian(x, levels, None, None)
-        return levels, jacobian.slopes.T
+        values, differentiator = self._constraints(x), self._differentiator(self._constraints, x)
+        return values, differentiator.jacobian(x, values, None, None).derivatives.T
 
     def _lagrangian(self, points: np.ndarray, multipliers: np.ndarray | None) -> np.ndarray:
         self._pay(len(points), 0)
         points = np.clip(points, self._problem.space.lower, self._problem.space.upper)
         if self._is_python:
-            table = np.vstack(list(self._objective.measure(points.astype(self._problem.dtype))))
+            table = self._objective.table(points.astype(self._problem.dtype))
         else:
             table = np.array([self._measured(x) for x in points])
         if multipliers is None:
@@ -80,17 +87,17 @@ class HostModel:
         return table[:, 0] + np.where(multipliers != 0, table[:, 1:], 0) @ multipliers
 
     def _measured(self, x: np.ndarray) -> np.ndarray:
-        """The value of a JAX function, and then any levels."""
+        """The value of a JAX function, and then those of any constraints."""
         return np.hstack(jax.tree.leaves(self._compiled(self._objective.measure_safely, x)))
 
-    def _levels(self, x: np.ndarray) -> np.ndarray:
+    def _constraints(self, x: np.ndarray) -> np.ndarray:
         if not self._is_python:
             return self._measured(x)[1:]
         points = x[None].astype(self._problem.dtype)
-        return next(self._objective.without_fun().measure(points))[0].astype(float)
+        return self._objective.without_fun().table(points)[0].astype(float)
 
     def _differentiator(self, function: Callable[..., Any], x: np.ndarray) -> Differentiator:
-        """An open side is as good as a far one, and a whole number takes no small step."""
+        """An open side is as good as a far one, and an integer takes no small step."""
         space, far = self._problem.space, 1e6 * np.maximum(np.abs(x), 1)
         lower, upper = (
             np.where(space.can_move, np.where(np.isinf(side), x + np.sign(side) * far, side), x)
@@ -100,13 +107,13 @@ class HostModel:
 
     def _exactly(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         if self._is_exact:
-            _, details, slopes = self._compiled(self._objective.linearized_safely, x)
-            return details.residuals, slopes
+            _, details, jacobian = self._compiled(self._objective.linearized_safely, x)
+            return details.residuals, jacobian
         residuals = self._residuals(x)
         if not (self._is_python and self._objective.has_jac):
             return residuals, None
         self._pay(0, x.size)
-        return residuals, self._objective.exact_slopes(x)
+        return residuals, self._objective.exact_jacobian(x)
 
     def _residuals(self, x: np.ndarray) -> np.ndarray:
         self._pay(1, 0)
@@ -124,3 +131,32 @@ class HostModel:
         rounded = [None if v is None else v.astype(self._problem.dtype) for v in vectors]
         with callbacks.explaining():
             return jax.tree.map(lambda a: np.asarray(a, float), program(*rounded, self._data))
+
+
+class TracedModel:
+    """A `Model`. The function keeps the settings of now, whatever our own arithmetic has later."""
+
+    xp: Any = jnp
+
+    def __init__(self, objective: Objective, data: list[Any]) -> None:
+        self._objective, self._data, self._as_set = objective, data, inherited()
+        self._hessian = jax.jit(objective.hessian)
+
+    def value(self, x: Array) -> Array:
+        return self._as_set(self._objective.measure)(x, self._data)[0]
+
+    def linearize(self, x: Array) -> Linear:
+        if self._objective.mode is None:
+            residuals = self._as_set(self._objective.evaluate)(x, self._data)[2].residuals
+            jacobian = jnp.full((x.size, residuals.size), jnp.nan)
+        else:
+            _, details, jacobian = self._as_set(self._objective.linearized)(x, self._data)
+            residuals = details.residuals
+        return Linear(residuals.astype(x.dtype), jacobian.astype(x.dtype), jnp.zeros_like(x))
+
+    def hessian(self, x: Array, scales: Array, multipliers: Array | None = None) -> Curved:
+        fun, gradient, matrix = self._as_set(self._hessian)(x, scales, multipliers, self._data)
+        return Curved(fun, gradient, matrix, jnp.finfo(x.dtype).eps ** 0.5)
+
+    def constraints(self, x: Array) -> tuple[Array, Array]:
+        return self._as_set(self._objective.constraints)(x, self._data)

@@ -142,13 +142,13 @@ def _rounded(value: Array, size: Array) -> Array:
 
 
 @jax.jit
-def _squared_effects(value: Array, size: Array, slopes: Array) -> Array:
-    effects = slopes * (epsilon(value) * value)
-    # A slope that is not finite, as of a root at 0 or in a branch not taken, is no evidence.
+def _squared_effects(value: Array, size: Array, cotangent: Array) -> Array:
+    effects = cotangent * (epsilon(value) * value)
+    # A derivative that is not finite, as of a root at 0 or in a branch not taken, is no evidence.
     return jnp.sum(jnp.where(jnp.isfinite(effects), effects, 0).astype(size.dtype) ** 2)
 
 
 _rounded.defvjp(
     lambda value, size: (value, (value, size)),
-    lambda kept, slopes: (slopes, _squared_effects(*kept, slopes)),
+    lambda kept, cotangent: (cotangent, _squared_effects(*kept, cotangent)),
 )

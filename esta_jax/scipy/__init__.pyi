@@ -1,0 +1,1 @@
+from .front import state_transition as state_transition
