@@ -60,6 +60,7 @@ def assert_like_one_device(result, **options):
 @pytest.mark.quick
 @pytest.mark.thorough
 def test_the_loop_of_each_device_has_no_traffic(monkeypatch):
+    assert callable(ej.minimize)  # Its modules are loaded, so none keeps the spy.
     texts, compile_one = [], compiling.compile_one
 
     def spy(*args):
