@@ -53,6 +53,7 @@ def test_every_suite_loads_and_shows_its_command(name, capsys):
     [
         ("paper_check --problems f1,F99", "'F99' is none of F1"),
         ("reliability nist", "need --folder"),
+        ("fitting solver", "need --folder"),
         ("gpu cma-es simplex", "'simplex' is none of"),
         ("gpu", "pip install --no-deps"),
     ],

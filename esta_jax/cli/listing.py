@@ -15,7 +15,7 @@ def handle(options: argparse.Namespace) -> None:
     """Print each kind of name under its heading."""
     from esta_jax import problems
     from esta_jax.solvers import registry
-    from esta_jax.studies.paper.experiments import EXPERIMENTS
+    from esta_jax.studies.paper.reproduction import EXPERIMENTS
 
     sections = {
         "solvers": {name: "default" * (name == registry.DEFAULT) for name in registry.SOLVERS},

@@ -11,8 +11,7 @@ from esta_jax import problems
 from esta_jax.plots import style
 from esta_jax.results.history import History
 from esta_jax.results.result import Result
-from esta_jax.studies import Study
-from esta_jax.studies.evidence import runtimes
+from esta_jax.studies import Study, runtimes
 
 Results = Result | Mapping[str, Result]
 

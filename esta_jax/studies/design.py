@@ -1,29 +1,101 @@
-"""Which cells a study holds, and the settings of each."""
+"""Which cells a study holds, and the settings and the search of each."""
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from esta_jax import problems as catalogue
+from esta_jax.api.minimize import minimize
 from esta_jax.core import checks
 from esta_jax.core.protocol import Features, Solver
 from esta_jax.inputs import scalars
+from esta_jax.inputs.functions import Constant
 from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.reading import MAX_TRIALS
 from esta_jax.inputs.space import Space, read_space
 from esta_jax.problems import Problem
 from esta_jax.problems.coco import suite
-from esta_jax.studies import settings
+from esta_jax.problems.coco.landscape import Landscape
+from esta_jax.results.result import Result
+from esta_jax.solvers.sweeping import read_tuning
+from esta_jax.studies import identity, instances
 from esta_jax.studies.cell import Key
 from esta_jax.studies.inputs import MAX_CELLS, MAX_INSTANCES, SuiteFunction
-from esta_jax.studies.job import Job
 from esta_jax.studies.store import Store
 from esta_jax.studies.traceability import agrees_with_trace, sample_calls
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """In a cell of the BBOB suite, `members` has the instance of each trial."""
+
+    key: Key
+    solver: Solver
+    problem: Problem
+    max_evals: int | None
+    settings: dict[str, Any]
+    members: tuple[Problem, ...] = ()
+
+    @property
+    def f_min(self) -> np.ndarray | None:
+        """For each trial."""
+        if self.problem.f_min is None:
+            return None
+        each = self.members or [self.problem] * self.settings["trials"]
+        return np.array([problem.f_min for problem in each], float)
+
+    @property
+    def instances(self) -> np.ndarray | None:
+        """For each trial."""
+        numbers = [suite.numbers(member.name) for member in self.members]
+        return np.array([pair[1] for pair in numbers if pair]) if numbers else None
+
+    def program(self, devices: Any) -> Hashable:
+        """Equal for jobs that share their compiled program, whatever their labels."""
+        fun, function = self.problem.fun, id(self.problem.fun)
+        if isinstance(fun, Landscape) and self.problem.jit:
+            function = -1 if instances.is_on_cpu(devices) else int(fun.formula)
+        # The solvers of a sweep differ only in the inputs of their program.
+        solver = Constant(read_tuning(self.solver, np.dtype(float))[0])
+        return solver, function, self.key.dim, bool(self.members)
+
+    def compile(self, devices: Any) -> None:
+        """The budget is not compiled in, so a budget of 1 only compiles."""
+        if not self.problem.jit:
+            # The function is spared the calls. A call with a time limit waits for every program.
+            box = self.problem.lower, self.problem.upper
+            minimize(lambda x: 0.0, *box, solver=self.solver, max_evals=1, jit=False, max_time=60)
+            return
+        members = self.members if instances.are_batched(devices) else self.members[:1]
+        dataclasses.replace(self, max_evals=1, members=members).solve(devices)
+
+    def solve(self, devices: Any) -> Result:
+        """All trials."""
+        problem, seed, target = self.problem, self.settings["seed"], self.settings["target"]
+        if self.members:
+            result = instances.solve(
+                self.members, self.solver, seed, self.max_evals, target, devices
+            )
+        else:
+            result = minimize(
+                instances.suited(problem.fun, devices),
+                problem.lower,
+                problem.upper,
+                solver=self.solver,
+                key=seed,
+                trials=self.settings["trials"],
+                max_evals=self.max_evals,
+                target=target,
+                jit=problem.jit,
+                devices=devices if problem.jit else None,
+            )
+        return jax.device_get(result)
+
 
 Budget = float | Callable[[int], float] | None
 
@@ -72,7 +144,7 @@ class Design:
 
         @functools.cache
         def solver_settings(label: str, n: int) -> dict[str, Any]:
-            return settings.of_solver(label, solvers[label], n, store.folder is not None)
+            return identity.of_solver(label, solvers[label], n, store.folder is not None)
 
         for problem in problems:
             members: tuple[Problem, ...] = ()
@@ -90,15 +162,15 @@ class Design:
                 )
             _check_minimum(problem)
             name, is_unchanged = f"problem {problem.name} at n = {n}", True
-            identity: dict[str, Any] = {name: {"instances": numbers} if members else "built in"}
+            described: dict[str, Any] = {name: {"instances": numbers} if members else "built in"}
             if not (members or _is_built_in(problem, n)):
                 try:
                     problem = _routed(problem, layout, space)
-                    identity, is_unchanged = _identify(problem, layout, space, store)
+                    described, is_unchanged = _identify(problem, layout, space, store)
                 except Exception as error:
                     broken |= dict.fromkeys(keys, error)
                     continue
-            store.admit(identity)
+            store.admit(described)
             if not is_unchanged:
                 raise store.refusal(f"{name} is not as in this run")
             budget = _cap(max_evals(n) if callable(max_evals) else max_evals)
@@ -108,7 +180,7 @@ class Design:
                 own = solver_settings(key.solver, n)
                 own = own if cap is None else own | {f"max_evals at n = {n}": cap}
                 store.admit(own)
-                jobs[key] = Job(key, solver, problem, cap, shared | identity | own, members)
+                jobs[key] = Job(key, solver, problem, cap, shared | described | own, members)
         return cls(list(jobs.values()), broken)
 
 
@@ -177,11 +249,11 @@ def _identify(
     if store.folder is None:  # Calls may be costly or counted, and only a folder needs them.
         return {}, True
     fingerprint, stored = (
-        settings.Fingerprint(problem, layout, space),
+        identity.Fingerprint(problem, layout, space),
         store.cells_of(problem.name, layout.size),
     )
-    identity = fingerprint.settings(stored)
-    return identity, not stored or fingerprint.gives_values_of(stored, identity)
+    described = fingerprint.settings(stored)
+    return described, not stored or fingerprint.gives_values_of(stored, described)
 
 
 def _is_built_in(problem: Problem, n: int) -> bool:

@@ -16,7 +16,7 @@ from typing import Any
 
 from esta_jax.files import make_folder, remove_leftovers, write_atomically
 from esta_jax.storage.identity import show
-from esta_jax.studies import settings
+from esta_jax.studies import identity
 from esta_jax.studies.cell import Cell, Key, decode
 
 
@@ -37,9 +37,9 @@ class Store:
             if value in admitted:
                 continue
             for held in admitted:
-                if settings.same(held, value):
+                if identity.same(held, value):
                     continue
-                if settings.is_measured(held) or settings.is_measured(value):
+                if identity.is_measured(held) or identity.is_measured(value):
                     raise self.refusal(f"{name.partition(', traced ')[0]} is not as in {who}")
                 raise self.refusal(f"{name} is {show(held)}; in {who} it is {show(value)}")
             admitted.append(value)

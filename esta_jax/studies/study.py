@@ -10,11 +10,10 @@ import numpy as np
 
 from esta_jax.core import checks
 from esta_jax.results.summary import frame, html_table
-from esta_jax.studies import statistics
+from esta_jax.studies import ioh, runtimes, statistics
 from esta_jax.studies.cell import Cell, Key
-from esta_jax.studies.evidence import ioh, runtimes
-from esta_jax.studies.evidence.friedman import Friedman
 from esta_jax.studies.inputs import listed
+from esta_jax.studies.statistics import Friedman
 from esta_jax.studies.store import Store
 from esta_jax.studies.table import Row, Table, printable
 

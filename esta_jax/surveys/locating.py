@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from esta_jax.api.minimize import minimize
 from esta_jax.problems import Localization
 from esta_jax.results.result import Result
-from esta_jax.surveys.mirrors import are_fixed
+from esta_jax.surveys.rigidity import are_fixed
 from esta_jax.surveys.survey import Survey
 
 # A sensor is sought this much farther from an anchor than the shortest chain of measurements.

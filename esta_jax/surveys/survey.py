@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from esta_jax.surveys.units import length_unit
 from esta_jax.tables import cleaning, numerals, reading, words
 from esta_jax.tables.rows import Expected, Row
 from esta_jax.tables.sheet import Sheet
@@ -177,7 +176,7 @@ def _check_units(columns: list[tuple[Sheet, int]]) -> None:
     seen: dict[str, str] = {}
     for table, column in columns:
         for row in filter(None, (table.header, table.units)):
-            if unit := length_unit(row.cell(column)):
+            if unit := _length_unit(row.cell(column)):
                 seen.setdefault(unit, f"{table.path} has {row.cell(column)[:40]!r}")
                 if len(seen) > 1:
                     reason = (
@@ -237,3 +236,31 @@ def _tidy(name: str) -> str:
 def _key(name: str) -> str:
     """The same for all ways to type one name."""
     return numerals.in_ascii(_tidy(name))
+
+
+_SPELLINGS = {
+    "nm": "nanometre nanometer",
+    "μm": "um micron micrometre micrometer",
+    "mm": "millimetre millimeter мм",
+    "cm": "centimetre centimeter zentimeter см",
+    "dm": "decimetre decimeter",
+    "m": "metre meter mètre metro м",
+    "km": "kilometre kilometer kilomètre км",
+    "in": "inch inches",
+    "ft": "foot feet usft ftus",
+    "yd": "yard",
+    "mi": "mile",
+    "nmi": "",
+    "px": "pixel",
+    "°": "deg degree",
+}
+_UNITS = {word: unit for unit, others in _SPELLINGS.items() for word in (unit, *others.split())}
+
+
+def _length_unit(heading: str) -> str | None:
+    """The unit that a heading names: `m` for `x (m)`, `dist_m` and `distance in metres`."""
+    parts = re.findall(r"[^\W\d]+|°", words.folded(heading))
+    parts = [part for part in parts[:-1] if part != "in"] + parts[-1:]
+    # A plural has an s, but `ms` is a time.
+    units = [_UNITS.get(part) or _UNITS.get(re.sub(r"(?<=..)s$", "", part)) for part in parts]
+    return next(filter(None, reversed(units)), None)

@@ -15,7 +15,7 @@ import pytest
 
 from benchmarks.problems import nist
 from esta_jax.cli import main
-from esta_jax.surveys.mirrors import are_fixed
+from esta_jax.surveys.rigidity import are_fixed
 from esta_jax.tables.observations import read_observations
 
 CLEAN = "x,y\n1.5,44.125\n2,-78.6\n4,1.33e2\n"

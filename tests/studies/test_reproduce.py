@@ -11,7 +11,8 @@ import esta_jax as ej
 from esta_jax.cli import main
 from esta_jax.studies import Study
 from esta_jax.studies.cell import Key, decode, encode
-from esta_jax.studies.paper import agreement, reports, reproduction
+from esta_jax.studies.paper import reports, reproduction
+from esta_jax.studies.store import Store
 
 PNG = b"\x89PNG"
 SMALL = ["reproduce", "sta_variants", "--problems", "F1", "--dim", "30", "--trials", "4"]
@@ -34,7 +35,7 @@ def named(table):
 def jobs():
     experiments = reproduction._narrow("all", None, None, None)
     return {
-        name: {job.key: job for job in reproduction._design(experiment, 30, 0).jobs}
+        name: {job.key: job for job in reproduction._design(experiment, 30, 0, Store(None)).jobs}
         for name, experiment in experiments.items()
     }
 
@@ -75,7 +76,7 @@ def test_each_experiment_stops_as_in_the_paper(jobs, experiment, key, solver, ma
     ],
 )
 def test_values_are_marked(median, paper, mark):
-    assert agreement.of_values(median, paper) == mark
+    assert reports.of_values(median, paper) == mark
 
 
 def test_gradients_are_marked_and_ackley_is_judged_by_its_value():

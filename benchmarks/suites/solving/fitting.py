@@ -1,9 +1,15 @@
-"""`curve_fit`: NIST's certified fits and errors, the intervals' coverage, and growth with rows.
+"""Fits from a box alone: NIST's certified sets, decades, coverage, and growth with rows.
 
     python -m benchmarks fitting nist --folder PATH [--numpy] [--beside-minimize]
+    python -m benchmarks fitting solver --folder PATH [--solver esta] [--sets Misra1a,Rat42]
+    python -m benchmarks fitting decades [--fits circuit cell] [--by minimize] [--seed 1]
     python -m benchmarks fitting coverage rows
 
-Times leave out the solver's own programs, which every model of a size shares.
+PATH holds the `.dat` files of NIST's Statistical Reference Datasets for nonlinear regression.
+`nist` has `curve_fit` find their parameters and errors, and `solver` has any solver minimize their
+sums of squares. `decades` has fits whose parameters span decades, with no setting.
+
+The times of `nist` leave out the solver's own programs, which every model of a size shares.
 """
 
 import argparse
@@ -12,11 +18,12 @@ from statistics import geometric_mean
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 
 import esta_jax as ej
-from benchmarks.harness.arguments import add_shared, add_subset
+from benchmarks.harness.arguments import UsageError, add_shared, add_subset
 from benchmarks.harness.bars import holds
 from benchmarks.harness.machine import use_float64, watch_memory
 from benchmarks.harness.processes import afresh
@@ -24,6 +31,7 @@ from benchmarks.harness.tables import Table
 from benchmarks.harness.timing import timed
 from benchmarks.problems import nist
 from benchmarks.problems.applied import PEAK_BOX, PEAK_TIMES, peak
+from benchmarks.problems.decades import FITS, Fit
 from benchmarks.problems.in_numpy import on_numpy
 
 _TRUTH = np.array([3, 4, 0.6, 0.2])
@@ -81,6 +89,66 @@ def on_nist(options: argparse.Namespace) -> bool:
     return verdict
 
 
+def minimize_residual(data: nist.Regression, options: argparse.Namespace) -> ej.Result:
+    result = ej.minimize(
+        data.fun,
+        data.lower,
+        data.upper,
+        args=data.args,
+        solver=options.solver,
+        key=options.seed,
+        trials=options.trials,
+        max_evals=options.max_evals,
+        history=False,
+    )
+    return jax.device_get(result)
+
+
+def on_solver(options: argparse.Namespace) -> bool:
+    """It has no bar: a published solver finds what it finds."""
+    sets, total = nist.load_all(options.folder, options.sets), 0
+    counts = {"n": "", "solved": "", "success": "", "median nfev": ",.0f"}
+    table = Table({"set": "<8"} | counts | {"seconds": ".1f"})
+    for data in sets:
+        result, elapsed = timed(functools.partial(minimize_residual, data, options))
+        solved = int(data.solved(result.fun).sum())
+        total += solved
+        successes, spent = np.sum(result.success), np.median(result.nfev)
+        table.row(data.name, data.lower.size, solved, successes, spent, elapsed)
+    print(f"\n{total} of {options.trials * len(sets)} trials reached the certified residual.")
+    return True
+
+
+def fit_decades(
+    fit: Fit, y: np.ndarray, sigma: np.ndarray, options: argparse.Namespace
+) -> ej.Result:
+    box, shared = (fit.lower, fit.upper), {"trials": options.trials, "key": options.seed}
+    shared["target"] = fit.goal(y, sigma) if options.stop_at_goal else None
+    if options.by == "curve_fit":
+        return ej.curve_fit(fit.model, fit.x, y, *box, sigma=sigma, **shared)
+
+    def misfit(p: jax.Array) -> jax.Array:
+        residuals = (fit.model(fit.x, p) - y) / sigma
+        return jnp.sum(residuals.real**2 + residuals.imag**2)
+
+    return ej.minimize(misfit, *box, **shared)
+
+
+def on_decades(options: argparse.Namespace) -> bool:
+    columns = {"fit": "<10", "right": "", "wrong successes": "", "evaluations": ",.0f"}
+    table, passed = Table(columns | {"seconds": ".1f"}), []
+    for name in options.fits:
+        y, sigma = FITS[name].data(options.seed)
+        result, elapsed = timed(
+            lambda n=name, y=y, s=sigma: jax.device_get(fit_decades(FITS[n], y, s, options))
+        )
+        is_right = result.fun <= FITS[name].goal(y, sigma)
+        spent = np.median(result.nfev + result.ngev)
+        table.row(name, is_right.sum(), np.sum(result.success & ~is_right), spent, elapsed)
+        passed.append(30 * is_right.sum() >= 29 * options.trials)
+    return holds(f"{sum(passed)} of {len(passed)} fits are right in 29 of 30 trials", all(passed))
+
+
 def on_coverage(_options: argparse.Namespace) -> bool:
     data = peak(PEAK_TIMES, _TRUTH) + 0.1 * np.random.default_rng(0).normal(size=(1000, 50))
     fits = jax.jit(jax.vmap(lambda y: ej.curve_fit(peak, PEAK_TIMES, y, *PEAK_BOX)))(data)
@@ -110,18 +178,30 @@ def on_rows(_options: argparse.Namespace) -> bool:
     return holds(f"{claim}, {few[1]:.0f} and {many[1]:.0f} MiB", np.all(many <= 12 * few))
 
 
-PARTS = {"nist": on_nist, "coverage": on_coverage, "rows": on_rows}
+PARTS = {
+    "nist": on_nist,
+    "solver": on_solver,
+    "decades": on_decades,
+    "coverage": on_coverage,
+    "rows": on_rows,
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("parts", nargs="+", choices=PARTS)
-    add_shared(parser, folder=None, trials=30)
+    add_shared(parser, folder=None, trials=30, solver="esta", seed=0)
     add_subset(parser, "--sets", nist.MODELS)
+    add_subset(parser, "--fits", FITS)
+    parser.add_argument("--max-evals", type=float, help="a cap on each trial, for `solver`")
+    parser.add_argument("--by", choices=("curve_fit", "minimize"), default="curve_fit")
+    parser.add_argument("--stop-at-goal", action="store_true", help="for `decades`")
     parser.add_argument("--numpy", action="store_true", help="the models in NumPy, with jit=False")
     parser.add_argument("--beside-minimize", action="store_true", help="on the sum of squares")
 
 
 def run(options: argparse.Namespace) -> bool:
+    if options.folder is None and {"nist", "solver"} & set(options.parts):
+        raise UsageError("NIST's sets need --folder.")
     use_float64()
     verdicts = [PARTS[name](options) for name in options.parts]
     return all(verdicts)

@@ -1,10 +1,10 @@
-"""Which formula, minimum and matrices COCO gives to each function and instance."""
+"""Which formula, minimum and matrices COCO gives to each instance, by its own random numbers."""
 
 import math
 
 import numpy as np
 
-from esta_jax.problems.coco import formulas, generator
+from esta_jax.problems.coco import formulas
 from esta_jax.problems.coco.formulas import Formula, Parameters
 
 _MOST_PEAKS = 101
@@ -14,10 +14,10 @@ _PENALTIES = {4: 100, 7: 1, 17: 10, 18: 10, 21: 1, 22: 1, 23: 1, 24: 1e4}
 def create(function: int, n: int, instance: int) -> tuple[Formula, Parameters]:
     # f4 and f18 are variants of f3 and f17, and share their random numbers.
     seed = {4: 3, 18: 17}.get(function, function) + 10_000 * instance
-    r, q = generator.rotation(seed + 1_000_000, n), generator.rotation(seed, n)
+    r, q = rotation(seed + 1_000_000, n), rotation(seed, n)
     x_opt = _minimizer(function, seed, q)
     formula, inner, outer = _transformations(function, r, q, np.diag(np.sign(x_opt)))
-    ratio = 1e4 * generator.normal(seed, 1)[0] / generator.normal(seed + 1, 1)[0]
+    ratio = 1e4 * normal(seed, 1)[0] / normal(seed + 1, 1)[0]
     f_opt = np.clip(math.floor(ratio + 0.5) / 100, -1000, 1000)
     penalty = 10 / n if function == 16 else _PENALTIES.get(function, 0)
     peaks = np.zeros((_MOST_PEAKS, n)), np.zeros((_MOST_PEAKS, n)), np.full(_MOST_PEAKS, -np.inf)
@@ -74,7 +74,7 @@ def _stretch(n: int) -> float:
 
 def _minimizer(function: int, seed: int, q: np.ndarray) -> np.ndarray:
     n = len(q)
-    shares = generator.uniform(seed + 1_000_000 * (function == 12), n)
+    shares = uniform(seed + 1_000_000 * (function == 12), n)
     usual = 8 * np.floor(1e4 * shares) / 1e4 - 4
     usual[usual == 0] = -1e-5
     match function:
@@ -91,21 +91,21 @@ def _minimizer(function: int, seed: int, q: np.ndarray) -> np.ndarray:
         case 21 | 22:
             return _summits(function, seed, n)[0]
         case 24:
-            return np.copysign(formulas.LUNACEK_OPT, generator.normal(seed, n))
+            return np.copysign(formulas.LUNACEK_OPT, normal(seed, n))
     return usual
 
 
 def _summits(function: int, seed: int, n: int) -> np.ndarray:
     """Where Gallagher's peaks are. The first is the highest."""
     count, reach = (_MOST_PEAKS, 5) if function == 21 else (21, 4.9)
-    summits = 2 * reach * generator.uniform(seed, count * n).reshape(count, n) - reach
+    summits = 2 * reach * uniform(seed, count * n).reshape(count, n) - reach
     summits[0] *= 0.8
     return summits
 
 
 def _peaks(function: int, seed: int, q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     def shuffled_ramp(seed: int, count: int) -> np.ndarray:
-        return np.argsort(generator.uniform(seed, count)) / (count - 1)
+        return np.argsort(uniform(seed, count)) / (count - 1)
 
     summits = _summits(function, seed, len(q))
     others = len(summits) - 1
@@ -115,3 +115,43 @@ def _peaks(function: int, seed: int, q: np.ndarray) -> tuple[np.ndarray, np.ndar
     ]
     heights = np.append(10, np.linspace(1.1, 9.1, others))
     return (summits - summits[0]) @ q.T, np.array(curvatures), np.log(heights / 10)
+
+
+_MODULUS = 2**31 - 1
+
+
+def uniform(seed: int, count: int) -> np.ndarray:
+    """Park and Miller's generator, shuffled through a table of 32 by Bays and Durham's method."""
+
+    def following(state: int) -> int:
+        # Schrage's form of 16807 * state % modulus. The two differ for seeds above the modulus.
+        high, low = divmod(state, 127773)
+        state = 16807 * low - 2836 * high
+        return state + _MODULUS * (state < 0)
+
+    state, table, drawn = seed, [], []
+    for _ in range(40):
+        table.append(state := following(state))
+    table = table[:7:-1]
+    last = table[0]
+    for _ in range(count):
+        slot, state = last // 67108865, following(state)
+        last, table[slot] = table[slot], state
+        drawn.append(last / _MODULUS or 1e-99)
+    return np.array(drawn)
+
+
+def normal(seed: int, count: int) -> np.ndarray:
+    """By Box and Muller's transform."""
+    radii, angles = uniform(seed, 2 * count).reshape(2, count)
+    pairs = zip(radii, angles, strict=True)
+    return np.array([math.sqrt(-2 * math.log(r)) * math.cos(2 * math.pi * a) for r, a in pairs])
+
+
+def rotation(seed: int, n: int) -> np.ndarray:
+    """Normal columns after Gram-Schmidt. QR would round otherwise, which f19 magnifies."""
+    columns = normal(seed, n * n).reshape(n, n)
+    for i, column in enumerate(columns):
+        column /= math.sqrt(np.cumsum(column**2)[-1])
+        columns[i + 1 :] -= np.cumsum(columns[i + 1 :] * column, axis=1)[:, -1:] * column
+    return columns.T

@@ -2,12 +2,13 @@
 
 import csv
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from importlib import resources
+
+import numpy as np
 
 from esta_jax import problems
 from esta_jax.studies.cell import Cell
-from esta_jax.studies.paper import agreement
 from esta_jax.studies.statistics import VERDICTS, deviation, mean, median
 from esta_jax.studies.study import Study, tallies
 from esta_jax.studies.table import Row, Table
@@ -91,7 +92,7 @@ def _ranksum(name: str, study: Study, references: Collection[str]) -> Table:
         theirs = [int(count) for count in published_row(name, solver, dim).values()]
         comparable = sum(theirs) == sum(counts)  # A narrowed run has fewer comparisons.
         beside: Row = theirs if comparable else [None] * len(counts)
-        mark = agreement.of_counts(counts, theirs) if comparable else ""
+        mark = of_counts(counts, theirs) if comparable else ""
         rows.append((solver, dim, *counts, *beside, mark))
     return Table(("method", "dim", *VERDICTS, *(f"paper_{v}" for v in VERDICTS), "differs"), rows)
 
@@ -109,11 +110,11 @@ def _gradients(cell: Cell, paper: Published) -> Row:
 
 
 def _value_mark(cell: Cell, paper: Published) -> str:
-    return agreement.of_values(median(cell.fun), paper["mean"], paper.get("sd", 0)) if paper else ""
+    return of_values(median(cell.fun), paper["mean"], paper.get("sd", 0)) if paper else ""
 
 
 def _gradient_mark(cell: Cell, paper: Published) -> str:
-    return agreement.of_gradients(cell, paper["grad_norm"]) if paper else ""
+    return of_gradients(cell, paper["grad_norm"]) if paper else ""
 
 
 def published_row(table: str, *place: str | int) -> Published:
@@ -130,3 +131,40 @@ def _published(table: str) -> dict[frozenset[str], Published]:
         }
         for row in csv.DictReader(text.splitlines())
     }
+
+
+# When our figure disagrees with the paper's, each of these judges returns its mark, and else "".
+_FACTOR = 100
+_NEGLIGIBLE = 1e-12
+_STATIONARY = 0.1
+# Ackley's minimum is the tip of a cone, where the gradient does not vanish.
+_ACKLEY_SOLVED = 1e-6
+# The paper prints F7's values, from -19.6 to -99.6, to one decimal.
+_PRINTED_TO = 0.05
+_SHARE_OF_COUNTS = 0.2
+
+
+def of_values(median: float, paper_mean: float, paper_sd: float = 0.0) -> str:
+    """Our median against the paper's mean: one trapped trial would decide a mean of ours."""
+    if paper_mean < 0:  # A ratio says nothing where the minimum is not 0.
+        reach = 2 * paper_sd + _PRINTED_TO
+        low, high = paper_mean - reach, paper_mean + reach
+    else:
+        low = paper_mean / _FACTOR if paper_mean >= _NEGLIGIBLE else -np.inf
+        high = max(paper_mean * _FACTOR, _NEGLIGIBLE)
+    return "lower" if median < low else "" if median <= high else "higher"
+
+
+def of_gradients(cell: Cell, paper_norm: float) -> str:
+    """Whether the mean gradient norm is on the same side of 0.1 as the paper's."""
+    at_the_tip = (cell.problem == "ackley") & (cell.fun < _ACKLEY_SOLVED)
+    stationary = mean(np.where(at_the_tip, 0, cell.grad_norm)) <= _STATIONARY
+    if stationary == (paper_norm <= _STATIONARY):
+        return ""
+    return "stationary" if stationary else "not stationary"
+
+
+def of_counts(counts: Sequence[int], paper_counts: Sequence[int]) -> str:
+    """Whether better, same or worse is off by more than a fifth of the comparisons."""
+    gap = np.abs(np.subtract(counts, paper_counts)).max()
+    return "counts" if gap > _SHARE_OF_COUNTS * sum(paper_counts) else ""

@@ -12,8 +12,8 @@ import numpy as np
 from esta_jax import __version__
 from esta_jax.files import make_folder
 from esta_jax.problems.coco import suite
+from esta_jax.studies import runtimes
 from esta_jax.studies.cell import Cell
-from esta_jax.studies.evidence import runtimes
 from esta_jax.studies.store import file_stem, save
 
 # The release of IOHexperimenter whose layout this is. Readers choose their parser by it.

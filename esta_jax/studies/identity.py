@@ -1,4 +1,4 @@
-"""Problems and solvers as plain data, which tells whether stored results belong to them."""
+"""How a folder knows the problems and solvers that its cells belong to: as plain data."""
 
 import hashlib
 import json
@@ -6,17 +6,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from esta_jax import __version__
-from esta_jax.core.protocol import Solver
+from esta_jax.core.box import Box
+from esta_jax.core.protocol import Batch, Phase, Solver, Task
 from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.space import Space
 from esta_jax.problems import Problem
 from esta_jax.storage.identity import describe
-from esta_jax.studies import traces
 from esta_jax.studies.cell import Cell
 from esta_jax.studies.traceability import sample_points
+from esta_jax.xla.jaxprs import nested, opened
 from esta_jax.xla.settings import library_settings
 
 # A call from Python may be costly, so a check makes four: three at fixed points, one at the best.
@@ -58,7 +60,7 @@ class Fingerprint:
         # A changed constant shows here even where no value does. A formula that is written in
         # another way has other operations, and is then known by its values alone.
         with library_settings():
-            operations, constants = traces.summarize(jax.make_jaxpr(self._value)(points[0]))
+            operations, constants = _summarize(jax.make_jaxpr(self._value)(points[0]))
         name = f"{self._name}, traced as {operations} by JAX {jax.__version__}"
         return {self._name: identity, name: _numbers(constants, layout.dtype)}
 
@@ -122,7 +124,7 @@ def of_solver(label: str, solver: Solver, n: int, is_stored: bool) -> dict[str, 
         return settings
     # Another release traces the same code in another way, and so is not compared.
     releases = f"esta-jax {__version__} and JAX {jax.__version__} on {jax.default_backend()}"
-    operations, constants = traces.of_solver(solver, n)
+    operations, constants = _summarize_solver(solver, n)
     code = _numbers(constants, jax.dtypes.canonicalize_dtype(float)) | {"operations": operations}
     return settings | {f"the code of solver {label} at n = {n}, traced by {releases}": code}
 
@@ -159,3 +161,90 @@ def _small(values: Any) -> float:
     """The size of a function's smaller values. Its largest may dwarf any change."""
     sizes = np.abs(values)[np.isfinite(values)]
     return float(np.quantile(sizes, 0.1, method="lower")) if sizes.size else 0.0
+
+
+# More constants than this are added up in groups of like size.
+_MOST_CONSTANTS = 128
+
+
+def _summarize(jaxpr: Any) -> tuple[str, list[float]]:
+    """For another process: a digest of its operations, and numbers that change with any constant.
+
+    The constants get no digest, since another machine may have rounded them otherwise.
+    """
+    operations: list[Any] = []
+    constants: list[Any] = []
+    _read(jaxpr, operations, constants)
+    sums = np.ravel([_signed_sums(one) for one in constants])
+    sums = np.sort(sums * np.linspace(1, 2, len(sums)))  # Weighted, so that a swap shows.
+    groups = np.array_split(sums, np.clip(len(sums), 1, _MOST_CONSTANTS))
+    digest = hashlib.sha256(repr(operations).encode()).hexdigest()[:16]
+    return digest, [float(group.sum()) for group in groups]
+
+
+@library_settings()
+def _summarize_solver(solver: Solver, n: int) -> tuple[str, list[float]]:
+    """The summary of every method that a search calls, with gradients and without."""
+
+    def methods(key: jax.Array, x: jax.Array, value: jax.Array) -> list[Any]:
+        results: list[Any] = [solver.stops_itself]
+        for has_gradient in (False, True):
+            task = Task(Box.create(-x, x), value, has_gradient, is_costly=not has_gradient)
+            state = solver.start(key, x, value, task)
+            results += [state, solver.done(state), solver.verdict(state)]
+            results += [_step(phase, key, state, task) for phase in solver.phases(task)]
+        return results
+
+    try:
+        return _summarize(jax.make_jaxpr(methods)(np.zeros(2, np.uint32), np.ones(n), np.ones(())))
+    except Exception as error:  # Its cells fail with that error, unless they are stored.
+        return type(error).__name__, []
+
+
+def _step(phase: Phase, key: jax.Array, state: Any, task: Task) -> Any:
+    if phase.ask is None:
+        return phase.tell(key, state, None, task)
+    ask = phase.ask(key, state, task)
+    points = task.box.clip(ask.points.astype(task.box.dtype))
+    gradients = points if phase.gradient else None
+    batch = Batch.create(ask._replace(points=points), points.sum(axis=1), gradients)
+    return phase.tell(key, state, batch, task)
+
+
+def _read(jaxpr: Any, operations: list[Any], constants: list[Any]) -> None:
+    program = opened(jaxpr)
+    places: dict[Any, int] = {}
+
+    def numbered(variables: Any) -> list[Any]:
+        constants.extend(one.val for one in variables if hasattr(one, "val"))
+        return [
+            None if hasattr(one, "val") else (places.setdefault(one, len(places)), str(one.aval))
+            for one in variables
+        ]
+
+    constants.extend(getattr(jaxpr, "consts", ()))
+    operations.append(numbered([*program.constvars, *program.invars]))
+    for equation in program.eqns:
+        settings = [item for item in sorted(equation.params.items()) if _is_plain(item[1])]
+        wiring = numbered(equation.invars), numbered(equation.outvars)
+        operations.append((equation.primitive.name, settings, wiring))
+        for inner in nested(equation):
+            _read(inner, operations, constants)
+    operations.append(numbered(program.outvars))
+
+
+def _is_plain(value: Any) -> bool:
+    """Numbers only. The text of any other object may differ from one process to the next."""
+    return (
+        all(map(_is_plain, value)) if isinstance(value, tuple) else isinstance(value, int | float)
+    )
+
+
+def _signed_sums(constant: Any) -> tuple[float, float]:
+    """Weighted sums of its positive and of its negative entries, in which nothing cancels."""
+    if jnp.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
+        constant = jax.random.key_data(constant)
+    # On this scale, a huge entry neither overflows a sum nor hides the others.
+    entries = np.arcsinh(np.nan_to_num(np.asarray(constant).real.astype(float).ravel()))
+    weights = np.linspace(1, 2, entries.size)
+    return np.maximum(entries, 0) @ weights, np.minimum(entries, 0) @ weights
