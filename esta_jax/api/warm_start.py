@@ -14,6 +14,7 @@ from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.inputs.space import Space, is_staging
 from esta_jax.inputs.trees import check_nesting
 from esta_jax.runners.external.claims import is_rounding, warn_of_disproof
+from esta_jax.storage.identity import show
 from esta_jax.xla.settings import library_settings
 
 
@@ -29,7 +30,7 @@ def with_evaluated(call: Call[Any], evaluated: Any) -> Call[Any]:
             "Pass the best earlier point as x0."
         )
     if not (isinstance(evaluated, tuple | list) and len(evaluated) == 2):
-        raise TypeError(f"evaluated must be a pair (points, values), not {_brief(evaluated)}.")
+        raise TypeError(f"evaluated must be a pair (points, values), not {show(repr(evaluated))}.")
     if is_traced(evaluated) and isinstance(call.objective, PythonObjective):
         raise ValueError("evaluated cannot be traced where the values come from Python.")
     values = _values(evaluated[1])
@@ -57,11 +58,6 @@ def _module(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
-def _brief(thing: Any) -> str:
-    text = repr(thing)
-    return text if len(text) <= 200 else f"{text[:200]}..."
-
-
 def _reals(thing: Any) -> Any:
     array = _module(thing).asarray(thing)
     if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
@@ -78,7 +74,7 @@ def _values(given: Any) -> Any:
         pass
     raise TypeError(
         "The values of evaluated must be a vector of real numbers, with NaN for a failed "
-        f"evaluation. They are {_brief(given)}."
+        f"evaluation. They are {show(repr(given))}."
     )
 
 
@@ -91,7 +87,7 @@ def _points(given: Any, count: int, layout: Layout) -> Any:
     except (TypeError, ValueError):
         raise TypeError(
             f"The points of evaluated must be numbers in the structure of x, {layout.treedef}, "
-            f"with a leading axis on each leaf. They are {_brief(given)}."
+            f"with a leading axis on each leaf. They are {show(repr(given))}."
         ) from None
     if (shapes := [leaf.shape for leaf in leaves]) != wanted:
         raise ValueError(

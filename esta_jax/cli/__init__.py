@@ -5,7 +5,6 @@ A handler imports what it needs itself, so that `--help` answers without JAX.
 """
 
 import argparse
-import importlib
 import io
 import os
 import re
@@ -14,16 +13,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from esta_jax import __version__
-from esta_jax.cli import loading, solving
-
-_SUBCOMMANDS = [
-    "run",
-    "fit",
-    "locate",
-    "compare",
-    "reproduce",
-    "listing",
-]
+from esta_jax.cli import compare, fit, listing, loading, locate, reproduce, run, solving
 
 # What a shell reports for a program that SIGINT, SIGPIPE or SIGTERM has ended.
 _INTERRUPTED, _PIPE_CLOSED, _TERMINATED = 130, 141, 143
@@ -69,8 +59,8 @@ def _dispatch(argv: Sequence[str] | None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"esta-jax {__version__}")
     subparsers = parser.add_subparsers(title="commands", dest="command")
-    for name in _SUBCOMMANDS:
-        importlib.import_module(f"{__name__}.{name}").add_parser(subparsers)
+    for command in (run, fit, locate, compare, reproduce, listing):
+        command.add_parser(subparsers)
     options = parser.parse_args(argv)
     if options.command is None:
         parser.error(f"Give a command: {', '.join(subparsers.choices)}. See esta-jax --help.")

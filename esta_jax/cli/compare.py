@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import esta_jax as ej
-from esta_jax.cli import loading, solving, studying
+from esta_jax.cli import arguments, loading, solving
 
 _TABLES = ("summary", "ranksum", "friedman", "ecdf", "ert")
 _ERT_TARGETS = (1, 1e-2, 1e-4, 1e-6, 1e-8)
@@ -23,15 +23,17 @@ def add_parser(subparsers: Any) -> None:
     add("solvers", nargs="+", metavar="solver", help="a name, or file.py:name for your own")
     add(
         "--problems",
-        type=studying.words,
+        type=arguments.words,
         nargs="+",
         metavar="P",
         help="names, ranges, the suite bbob, or file.py:name for your own (default: F1-F15)",
     )
-    add("--dim", type=studying.dimensions, nargs="+", metavar="N", help="as in 20,30 (default: 30)")
-    studying.add_options(parser)
+    add(
+        "--dim", type=arguments.dimensions, nargs="+", metavar="N", help="as in 20,30 (default: 30)"
+    )
+    arguments.add_study_options(parser)
     add("--instances", metavar="I", help="of bbob, as in 1-5,71-80 (default: 1 to --trials)")
-    add("--max-evals", type=solving.number, metavar="N", help="a cap on each trial's evaluations")
+    add("--max-evals", type=arguments.number, metavar="N", help="a cap on each trial's evaluations")
     add(
         "--target",
         type=float,
@@ -53,9 +55,11 @@ def add_parser(subparsers: Any) -> None:
         metavar="T",
         help=f"which to print, of {', '.join(_TABLES)} (default: the first two; as CSV, the first)",
     )
-    add("--plot", type=solving.picture, metavar="FILE", help="draw the convergence")
-    add("--ecdf", type=solving.picture, metavar="FILE", help="draw the share of targets reached")
-    add("--ranks", type=solving.picture, metavar="FILE", help="draw a critical-difference diagram")
+    add("--plot", type=arguments.picture, metavar="FILE", help="draw the convergence")
+    add("--ecdf", type=arguments.picture, metavar="FILE", help="draw the share of targets reached")
+    add(
+        "--ranks", type=arguments.picture, metavar="FILE", help="draw a critical-difference diagram"
+    )
     add("--ioh", metavar="FOLDER", help="export the trials for IOHanalyzer")
     parser.set_defaults(handler=handle)
 
@@ -67,7 +71,7 @@ def handle(options: argparse.Namespace) -> int:
         raise ValueError("A CSV file is one table. Give --tables one name.")
     if (options.ranks or "friedman" in names) and len(options.solvers) < 2:
         raise ValueError("Friedman's test and its diagram need two solvers or more.")
-    problems = studying.joined(options.problems) or ["F1-F15"]
+    problems = arguments.joined(options.problems) or ["F1-F15"]
     devices = solving.start_jax(not options.float32, options, [*options.solvers, *problems])
     solvers = dict(map(_labelled, options.solvers))
     if len(solvers) < len(options.solvers):
@@ -76,7 +80,7 @@ def handle(options: argparse.Namespace) -> int:
         study = ej.studies.compare(
             solvers,
             [loading.load(word) if ":" in word else word for word in problems],
-            studying.joined(options.dim) or 30,
+            arguments.joined(options.dim) or 30,
             trials=options.trials,
             seed=options.seed,
             max_evals=options.max_evals,
@@ -90,10 +94,10 @@ def handle(options: argparse.Namespace) -> int:
             _print(study, names, options)
             _write(study, options)
     except OSError as error:
-        return studying.report_os_error(error)
+        return solving.report_os_error(error)
     if not solving.is_leader():
         return int(bool(study.failures))
-    return studying.report_failures([study])
+    return solving.report_failures([study])
 
 
 def _print(study: Any, names: Sequence[str], options: argparse.Namespace) -> None:

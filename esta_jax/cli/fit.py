@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import esta_jax as ej
-from esta_jax.cli import loading, solving, tables
+from esta_jax.cli import arguments, loading, solving
 
 
 def add_parser(subparsers: Any) -> None:
@@ -44,12 +44,12 @@ def add_parser(subparsers: Any) -> None:
     add(
         "--intervals", type=float, metavar="LEVEL", help="profile intervals at a level such as 0.95"
     )
-    tables.add_options(parser)
+    arguments.add_table_options(parser)
     add("--no-jit", action="store_true", help="call the curve from Python, even if JAX could")
-    solving.add_search_options(parser, trials=4)
+    arguments.add_search_options(parser, trials=4)
     add("--json", action="store_true", help="print one JSON object instead of the table")
-    add("--out", type=solving.output, metavar="FILE", help="write the parameters as CSV")
-    add("--plot", type=solving.picture, metavar="FILE", help="draw the data and the fit")
+    add("--out", type=arguments.output, metavar="FILE", help="write the parameters as CSV")
+    add("--plot", type=arguments.picture, metavar="FILE", help="draw the data and the fit")
     parser.set_defaults(handler=handle)
 
 
@@ -68,14 +68,14 @@ def handle(options: argparse.Namespace) -> None:
     bounds = dict(options.param)
     if len(bounds) < len(options.param):
         raise ValueError("Two --param have one name.")
-    solving.spare(options.out, options.data, options.checkpoint, options.curve.rpartition(":")[0])
+    arguments.spare(options.out, options.data, options.checkpoint, options.curve.rpartition(":")[0])
     solving.start_jax(float64=True, names=[options.curve])
     import numpy as np
 
     from esta_jax.tables.observations import read_observations
 
     data = read_observations(
-        options.data, options.x, options.y, options.sigma, **tables.reading_options(options)
+        options.data, options.x, options.y, options.sigma, **arguments.table_options(options)
     )
     for note in data.notes:
         print(note, file=sys.stderr)
@@ -114,7 +114,7 @@ def _fit(
     lower, upper = np.array(list(bounds.values())).T
     if len(data.y) < (free := np.sum(lower < upper)):
         raise ValueError(f"{len(data.y)} rows of data cannot fix {free} parameters.")
-    given: dict[str, Any] = solving.search_options(options) | {"jit": jit, "history": False}
+    given: dict[str, Any] = arguments.search_options(options) | {"jit": jit, "history": False}
     given |= {"sigma": data.sigma, "absolute_sigma": data.sigma is not None, "loss": options.loss}
     result = ej.curve_fit(model, data.x, data.y, lower, upper, intervals=options.intervals, **given)
     result = jax.device_get(result)

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from esta_jax.cli import solving, tables
+from esta_jax.cli import arguments, solving
 
 
 def add_parser(subparsers: Any) -> None:
@@ -21,26 +21,26 @@ def add_parser(subparsers: Any) -> None:
     add = parser.add_argument
     add("anchors", type=Path, help="a table of name, x, y and perhaps z")
     add("distances", type=Path, help="a table of from, to and distance")
-    tables.add_options(parser)
-    solving.add_search_options(parser, trials=4)
-    add("--out", type=solving.output, metavar="FILE", help="write there, not to standard output")
-    add("--plot", type=solving.picture, metavar="FILE", help="draw the network from above")
+    arguments.add_table_options(parser)
+    arguments.add_search_options(parser, trials=4)
+    add("--out", type=arguments.output, metavar="FILE", help="write there, not to standard output")
+    add("--plot", type=arguments.picture, metavar="FILE", help="draw the network from above")
     parser.set_defaults(handler=handle)
 
 
 def handle(options: argparse.Namespace) -> None:
     """Locate the sensors and write their positions."""
-    solving.spare(options.out, options.anchors, options.distances, options.checkpoint)
+    arguments.spare(options.out, options.anchors, options.distances, options.checkpoint)
     solving.start_jax(float64=True)
     from esta_jax.files import write_atomically
     from esta_jax.studies.table import Table, printable
     from esta_jax.surveys import locating
     from esta_jax.surveys.survey import read_survey
 
-    survey = read_survey(options.anchors, options.distances, **tables.reading_options(options))
+    survey = read_survey(options.anchors, options.distances, **arguments.table_options(options))
     for note in survey.notes:
         print(note, file=sys.stderr)
-    found = locating.locate(survey, **solving.search_options(options))
+    found = locating.locate(survey, **arguments.search_options(options))
     rows = [
         (name, *(None if math.isnan(v) else v for v in place), "yes" if fixed else "no")
         for name, place, fixed in zip(

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import esta_jax as ej
-from esta_jax.cli import solving, studying
+from esta_jax.cli import arguments, solving
 
 
 def add_parser(subparsers: Any) -> None:
@@ -23,13 +23,13 @@ def add_parser(subparsers: Any) -> None:
     add("--problems", nargs="+", metavar="P", help="only these, as in F1-F5,F8")
     add(
         "--dim",
-        type=studying.dimensions,
+        type=arguments.dimensions,
         nargs="+",
         metavar="N",
         help="as in 20,30 (default: 20,30,50,100)",
     )
-    add("--solvers", type=studying.words, nargs="+", metavar="S", help="only these methods")
-    studying.add_options(parser)
+    add("--solvers", type=arguments.words, nargs="+", metavar="S", help="only these methods")
+    arguments.add_study_options(parser)
     add(
         "--out",
         type=Path,
@@ -50,8 +50,8 @@ def handle(options: argparse.Namespace) -> int:
         reproduction = ej.studies.reproduce(
             options.experiment,
             problems=options.problems,
-            dims=studying.joined(options.dim),
-            solvers=studying.joined(options.solvers),
+            dims=arguments.joined(options.dim),
+            solvers=arguments.joined(options.solvers),
             trials=options.trials,
             seed=options.seed,
             out=out,
@@ -62,11 +62,11 @@ def handle(options: argparse.Namespace) -> int:
             return int(any(study.failures for study in reproduction.studies.values()))
         notes = _draw(reproduction, out)
     except OSError as error:
-        return studying.report_os_error(error)
+        return solving.report_os_error(error)
     print(reproduction, flush=True)
     if not options.quiet:
         print(f"Cells and tables: {out}", *notes, sep="\n", file=sys.stderr)
-    return studying.report_failures(reproduction.studies.values())
+    return solving.report_failures(reproduction.studies.values())
 
 
 def _draw(reproduction: Any, out: Path) -> list[str]:

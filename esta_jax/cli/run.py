@@ -7,7 +7,7 @@ import sys
 from typing import Any
 
 import esta_jax as ej
-from esta_jax.cli import loading, solving
+from esta_jax.cli import arguments, loading, solving
 
 _DEFAULT_DIM = 30
 
@@ -30,13 +30,15 @@ def add_parser(subparsers: Any) -> None:
     add("--x0", type=numbers, metavar="A,B", help="the start (default: a random point)")
     add("--integrality", type=numbers, metavar="1,0", help="1 for each integer coordinate")
     add("--no-jit", action="store_true", help="call your function from Python, even if JAX could")
-    solving.add_search_options(parser, trials=None)
-    solving.add_device_options(parser)
+    arguments.add_search_options(parser, trials=None)
+    arguments.add_device_options(parser)
     add("--target", type=float, metavar="F", help="stop a trial once its value is at most F")
     add("--float32", action="store_true", help="work in float32 instead of float64")
     add("--json", action="store_true", help="print one JSON object instead of the summary")
-    add("--out", type=solving.result_file, metavar="FILE", help="save the result, for Result.load")
-    add("--plot", type=solving.picture, metavar="FILE", help="draw the convergence")
+    add(
+        "--out", type=arguments.result_file, metavar="FILE", help="save the result, for Result.load"
+    )
+    add("--plot", type=arguments.picture, metavar="FILE", help="draw the convergence")
     parser.set_defaults(handler=handle)
 
 
@@ -47,7 +49,7 @@ def numbers(text: str) -> list[float]:
 
 def handle(options: argparse.Namespace) -> None:
     """Solve the problem and print the result, or the best so far after Ctrl-C or an error."""
-    solving.spare(options.out, options.checkpoint, options.problem.rpartition(":")[0])
+    arguments.spare(options.out, options.checkpoint, options.problem.rpartition(":")[0])
     devices = solving.start_jax(not options.float32, options, [options.problem])
     try:
         with contextlib.redirect_stdout(sys.stderr):  # Standard output is for the result.
@@ -55,7 +57,7 @@ def handle(options: argparse.Namespace) -> None:
             result = ej.minimize(
                 problem.fun,
                 **given,
-                **solving.search_options(options),
+                **arguments.search_options(options),
                 target=options.target,
                 history=bool(options.plot or options.out or options.checkpoint),
                 devices=devices,

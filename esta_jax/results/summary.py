@@ -11,6 +11,11 @@ import numpy as np
 from esta_jax.core.status import Status
 from esta_jax.results import fits
 
+_COLUMNS = (
+    "fun", "grad_norm", "status", "success", "nit", "nfev", "ngev", "hits", "violation", "feasible",
+    "reduced_chi2", "fun_stderr",
+)  # fmt: skip
+
 
 def as_text(result: Any) -> str:
     """For a `Result` of NumPy arrays."""
@@ -44,21 +49,7 @@ def as_html(result: Any) -> str:
 
 def as_frame(result: Any) -> Any:
     """A row for each trial, and a column for each field and each coordinate."""
-    names = [
-        "fun",
-        "grad_norm",
-        "status",
-        "success",
-        "nit",
-        "nfev",
-        "ngev",
-        "hits",
-        "violation",
-        "feasible",
-        "reduced_chi2",
-        "fun_stderr",
-    ]
-    columns = {name: np.ravel(v) for name in names if (v := getattr(result, name)) is not None}
+    columns = {name: np.ravel(v) for name in _COLUMNS if (v := getattr(result, name)) is not None}
     columns["status"] = np.array([Status(code).name for code in columns["status"]])
     trees = {"x": result.x, "stderr": result.stderr}
     if result.interval is not None:
