@@ -110,13 +110,12 @@ def agreement(search: Any) -> str:
     from esta_jax.core.status import Status
 
     best = search.best()
+    status = Status(int(best.status))
     same = (
-        search.success
-        if best.status == Status.TARGET_REACHED
-        else search.fun <= best.fun * (1 + 1e-6)
+        search.success if status == Status.TARGET_REACHED else search.fun <= best.fun * (1 + 1e-6)
     )
-    line = f"{Status(best.status).name}: {same.sum()} of {same.size} trials found this minimum."
-    return line if best.success else f"{line} {Status(best.status).message}"
+    line = f"{status.name}: {same.sum()} of {same.size} trials found this minimum."
+    return line if best.success else f"{line} {status.message}"
 
 
 def report_failures(studies: Iterable[Any]) -> int:
