@@ -251,6 +251,7 @@ class Known(NamedTuple):
     findings: Findings | None = None
     points: Array | None = None
     values: Array | None = None
+    constraints: Array | None = None
 
 
 class Phase(NamedTuple):
@@ -356,9 +357,6 @@ class Solver:
 
     # What the default and the augmented Lagrangian tell the engine. These are private, so that they
     # collide with no method of a user's subclass.
-
-    def _variant(self, features: Features) -> "Solver":
-        return self
 
     def _traits(self, features: Features) -> Traits:
         """It raises `ValueError` for a problem that it cannot serve."""

@@ -55,8 +55,10 @@ def owes_x0(problem: Problem) -> Array:
 def known(batch: Batch, problem: Problem) -> Known:
     """The points and values of a warm start, or else of this batch, as the solver sees them."""
     if problem.evaluated is None:
-        return Known(None, batch.points, batch.values)
-    return Known(None, problem.inward(problem.evaluated.points), problem.evaluated.answers[:, 0])
+        return Known(None, batch.points, batch.values, batch.evaluation.constraints)
+    points, answers = problem.evaluated
+    constraints = answers[:, 1:] if problem.limits else None
+    return Known(None, problem.inward(points), answers[:, 0], constraints)
 
 
 def _point(key: Array, tries: Array, box: Box, x0: Array | None) -> Array:

@@ -41,7 +41,7 @@ class Stepper:
     def __init__(self, static: StaticSettings, problem: Problem) -> None:
         """Only the shapes of `problem` are read."""
         self.static, self.traits, self.blank_problem = static, static.traits, problem
-        self._solver = static.solver._variant(static.features)
+        self._solver = static.solver
         self._size, dtype = static.features.size, problem.box.dtype
         like: Any = jax.ShapeDtypeStruct
         key, x, scalar = like((2,), np.uint32), like((self._size,), dtype), like((), dtype)

@@ -1,13 +1,12 @@
-"""The default solver for the mean of a noisy function.
+"""What `Auto` does for the mean of a noisy function.
 
-The solver decides which points share a key. CMA-ES
-compares its candidates on the same keys, and on more of them as the noise starts
-to hide their differences. Now and then a descent by Adam challenges its centre, in a duel on fresh
-keys. The answer is the recent average of the better candidates, which noise shakes less, unless the
-centre wins a duel. Its value is estimated on keys that had no part in choosing it.
+It decides which points share a key. CMA-ES compares its candidates on the same keys, and on more of
+them as the noise starts to hide their differences. Now and then a descent by Adam challenges its
+centre, in a duel on fresh keys. The answer is the recent average of the better candidates, which
+noise shakes less, unless the centre wins a duel. Its value is estimated on keys that had no part in
+choosing it.
 """
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -19,17 +18,16 @@ from jax import Array, lax
 from esta_jax.core import random
 from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
-from esta_jax.core.protocol import Ask, Batch, Estimate, Known, Phase, Report, Solver, Task
+from esta_jax.core.protocol import Ask, Batch, Estimate, Known, Phase, Report, Task
 from esta_jax.core.pytree import Record
 from esta_jax.core.status import Status
 from esta_jax.core.units import box_scale, epsilon, reflect
+from esta_jax.solvers.auto.filling import filled
 from esta_jax.solvers.auto.samplers import cma_es
-from esta_jax.solvers.auto.sizes import filled
 
 _NOMINATE, _ASSESS, _DUEL, _COMPARE, _DESCEND, _ADAPT = range(6)
 
 _ROWS = 32
-_FIRST_SIGMA = 0.4
 # The centre is assessed whenever the evaluations have grown by this share or count, on this share.
 _GROWTH, _FEWEST_BETWEEN, _ASSESSED_SHARE = 0.08, 8 * _ROWS, 0.008
 # The average remembers this share of the evaluations, and loses by this many standard errors.
@@ -123,120 +121,100 @@ class StochasticState(Record):
     challenge: Challenge | None
 
 
-@dataclasses.dataclass(frozen=True)
-class Stochastic(Solver):
-    """The settings are those of `Auto`."""
+def report(state: StochasticState) -> Report:
+    tally = choose(state.answer.count > 0, state.answer, state.assessed)
+    is_known = tally.count > 0
+    return Report(
+        estimate=Estimate(tally.x, tally.mean, tally.stderr, is_known, state.meets_target)
+    )
 
-    tol: float | None
-    patience: float
-    width: int | None
 
-    @property
-    def stops_itself(self) -> bool:
-        return self.tol is not None
+def warm_start(state: StochasticState, known: Known) -> StochasticState:
+    findings = known.findings
+    assert findings is not None and findings.stderr is not None
+    count = jnp.where(findings.stderr >= 0, 2, 0).astype(findings.stderr.dtype)
+    return state.replace(answer=state.answer.replace(count=count, squares=2 * findings.stderr**2))
 
-    def done(self, state: StochasticState) -> Array:
-        return state.ended
 
-    def verdict(self, state: StochasticState) -> Array:
-        return state.status
+def start(key: Array, x: Array, fx: Array, task: Task, width: int) -> StochasticState:
+    box, zero, count = task.box, jnp.zeros_like(fx), jnp.int32(0)
+    rows = filled(2 * cma_es.usual_population(x.size), width)
+    run = cma_es.init(x, box_scale(box, x), zero + cma_es.FIRST_SIGMA, zero + 1, rows)
+    blank, values = Tally(x, zero, zero, zero), jnp.zeros(rows, x.dtype)
+    challenge, no = None, jnp.asarray(False)
+    if task.has_gradient:
+        wait = count + _FIRST_WAIT
+        challenge = Challenge(x, _adam().init(x), count, zero + _FIRST_RATE, wait, wait, blank)
+    return StochasticState(
+        phase=jnp.int32(_ASSESS),
+        nit=count,
+        spent=zero,
+        spent_at_answer=zero,
+        status=count - 1,
+        ended=no,
+        answer=blank.replace(mean=fx),
+        assessed=blank,
+        is_confirming=no,
+        meets_target=no,
+        average=x,
+        strategy=run,
+        comparison=Comparison(random.words(key), count, values, values, zero, zero + 1, zero, no),
+        challenge=challenge,
+    )
 
-    def _report(self, state: StochasticState, task: Task) -> Report:
-        tally = choose(state.answer.count > 0, state.answer, state.assessed)
-        is_known = tally.count > 0
-        return Report(
-            estimate=Estimate(tally.x, tally.mean, tally.stderr, is_known, state.meets_target)
-        )
 
-    def _warm_start(self, state: StochasticState, known: Known, task: Task) -> StochasticState:
-        findings = known.findings
-        assert findings is not None and findings.stderr is not None
-        count = jnp.where(findings.stderr >= 0, 2, 0).astype(findings.stderr.dtype)
-        return state.replace(
-            answer=state.answer.replace(count=count, squares=2 * findings.stderr**2)
-        )
+def phases(task: Task, patience: float, stops: bool) -> Sequence[Phase]:
+    assessing = Phase(_ask_assessment, _tell_assessment)
+    return (
+        Phase(_ask_nomination, _tell_nomination),
+        assessing,
+        Phase(_ask_duel, _tell_duel) if task.has_gradient else assessing,
+        Phase(_ask_comparison, functools.partial(_tell_comparison, patience)),
+        Phase(_ask_descent, _tell_descent, gradient=True) if task.has_gradient else assessing,
+        Phase(None, functools.partial(_adapt, patience, stops)),
+    )
 
-    def start(self, key: Array, x: Array, fx: Array, task: Task) -> StochasticState:
-        box, zero, count = task.box, jnp.zeros_like(fx), jnp.int32(0)
-        rows = filled(2 * cma_es.usual_population(x.size), self.width or 1)
-        run = cma_es.init(x, box_scale(box, x), zero + _FIRST_SIGMA, zero + 1, rows)
-        blank, values = Tally(x, zero, zero, zero), jnp.zeros(rows, x.dtype)
-        challenge, no = None, jnp.asarray(False)
-        if task.has_gradient:
-            wait = count + _FIRST_WAIT
-            challenge = Challenge(x, _adam().init(x), count, zero + _FIRST_RATE, wait, wait, blank)
-        return StochasticState(
-            phase=jnp.int32(_ASSESS),
-            nit=count,
-            spent=zero,
-            spent_at_answer=zero,
-            status=count - 1,
-            ended=no,
-            answer=blank.replace(mean=fx),
-            assessed=blank,
-            is_confirming=no,
-            meets_target=no,
-            average=x,
-            strategy=run,
-            comparison=Comparison(
-                random.words(key), count, values, values, zero, zero + 1, zero, no
-            ),
-            challenge=challenge,
-        )
 
-    def phases(self, task: Task) -> Sequence[Phase]:
-        assessing = Phase(_ask_assessment, _tell_assessment)
-        return (
-            Phase(_ask_nomination, _tell_nomination),
-            assessing,
-            Phase(_ask_duel, _tell_duel) if task.has_gradient else assessing,
-            Phase(_ask_comparison, functools.partial(_tell_comparison, self.patience)),
-            Phase(_ask_descent, _tell_descent, gradient=True) if task.has_gradient else assessing,
-            Phase(None, self._adapt),
-        )
+def _adapt(
+    patience: float, stops: bool, key: Array, state: StochasticState, _batch: None, task: Task
+) -> StochasticState:
+    old, box = state.comparison, task.box
+    taken = old.taken.astype(old.sums.dtype)
+    means = old.sums / taken
+    points, _, memo, _ = cma_es.ask(old.draw, state.strategy, len(means), box)
+    run = cma_es.tell(state.strategy, old.level / taken + means, memo)
+    # Values on other keys cannot tell whether it is getting on.
+    run = run.replace(stalled=jnp.zeros_like(taken))
+    has_converged = cma_es.has_ended(run, len(means), 4 * epsilon(taken) * abs(run.lowest))
+    run = _inside(cma_es.normalized(run, box), box)
 
-    def _adapt(
-        self, key: Array, state: StochasticState, _batch: None, task: Task
-    ) -> StochasticState:
-        old, box = state.comparison, task.box
-        taken = old.taken.astype(old.sums.dtype)
-        means = old.sums / taken
-        points, _, memo, _ = cma_es.ask(old.draw, state.strategy, len(means), box)
-        run = cma_es.tell(state.strategy, old.level / taken + means, memo)
-        # Values on other keys cannot tell whether it is getting on.
-        run = run.replace(stalled=jnp.zeros_like(taken))
-        run, has_converged = cma_es.reviewed(
-            run, len(means), 4 * epsilon(taken) * abs(run.lowest), box
-        )
-        run = _inside(run, box)
-
-        is_finite = means < jnp.inf
-        within = jnp.sum(jnp.where(is_finite, old.squares - taken * means**2, 0)) / (taken - 1)
-        share = within / taken / jnp.sum(jnp.where(is_finite, means, 0) ** 2)
-        noise = jnp.where(share >= 0, 0.7 * old.noise + 0.3 * jnp.minimum(share, 1.5), old.noise)
-        growth = jnp.where(
-            noise > _MOST_NOISE, _MORE_KEYS, jnp.where(noise < _LEAST_NOISE, 1 / _MORE_KEYS, 1)
-        )
-        keys = jnp.maximum(old.keys * growth, 1)
-        status = jnp.where(keys > self.patience * _MOST_KEYS, int(Status.NOISY), -1)
-        status = jnp.where(has_converged, int(Status.CONVERGED), status)
-        undecided = jnp.where(state.answer.squares > 0, int(Status.NOISY), int(Status.STALLED))
-        status = jnp.where(old.is_tied, undecided, status).astype(jnp.int32)
-        # Near a bound, the centre can sit between good candidates and their mirror images.
-        is_good = jnp.sum(means < means[:, None], 1) < len(means) // 2
-        middle = jnp.mean(points, 0, where=is_good[:, None])
-        zeros = jnp.zeros_like(means)
-        weight = jnp.minimum(taken * len(means) / (_REMEMBERED * state.spent), 1)
-        state = state.replace(
-            nit=state.nit + 1,
-            status=status if self.stops_itself else state.status,
-            average=state.average + weight * (middle - state.average),
-            strategy=run,
-            comparison=Comparison(
-                random.words(key), jnp.int32(0), zeros, zeros, zeros[0], keys, noise, old.is_tied
-            ),
-        )
-        return _going_on(state, box)
+    is_finite = means < jnp.inf
+    within = jnp.sum(jnp.where(is_finite, old.squares - taken * means**2, 0)) / (taken - 1)
+    share = within / taken / jnp.sum(jnp.where(is_finite, means, 0) ** 2)
+    noise = jnp.where(share >= 0, 0.7 * old.noise + 0.3 * jnp.minimum(share, 1.5), old.noise)
+    growth = jnp.where(
+        noise > _MOST_NOISE, _MORE_KEYS, jnp.where(noise < _LEAST_NOISE, 1 / _MORE_KEYS, 1)
+    )
+    keys = jnp.maximum(old.keys * growth, 1)
+    status = jnp.where(keys > patience * _MOST_KEYS, int(Status.NOISY), -1)
+    status = jnp.where(has_converged, int(Status.CONVERGED), status)
+    undecided = jnp.where(state.answer.squares > 0, int(Status.NOISY), int(Status.STALLED))
+    status = jnp.where(old.is_tied, undecided, status).astype(jnp.int32)
+    # Near a bound, the centre can sit between good candidates and their mirror images.
+    is_good = jnp.sum(means < means[:, None], 1) < len(means) // 2
+    middle = jnp.mean(points, 0, where=is_good[:, None])
+    zeros = jnp.zeros_like(means)
+    weight = jnp.minimum(taken * len(means) / (_REMEMBERED * state.spent), 1)
+    state = state.replace(
+        nit=state.nit + 1,
+        status=status if stops else state.status,
+        average=state.average + weight * (middle - state.average),
+        strategy=run,
+        comparison=Comparison(
+            random.words(key), jnp.int32(0), zeros, zeros, zeros[0], keys, noise, old.is_tied
+        ),
+    )
+    return _going_on(state, box)
 
 
 def _inside(run: cma_es.Strategy, box: Box) -> cma_es.Strategy:

@@ -131,6 +131,9 @@ def test_jac_is_used_under_constraints():
 class Subclass(ej.Auto):
     """It meets constraints by the augmented Lagrangian, as the default does in many coordinates."""
 
+    def _traits(self, features):
+        return super()._traits(features)._replace(handles_constraints=False)
+
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("method", ["esta", Subclass()], ids=["esta", "descents"])

@@ -195,7 +195,7 @@ def test_your_own_loop_takes_one_search_at_a_time():
     np.testing.assert_allclose(state.best, CENTRE, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["tol", "patience", "width"])
+@pytest.mark.parametrize("name", ["tol", "patience", "width", "searches"])
 @pytest.mark.parametrize("value", [0, -1, np.nan, "tight"])
 def test_a_bad_setting_is_refused(name, value):
     with pytest.raises((ValueError, TypeError), match=name):

@@ -1,7 +1,5 @@
 """The parts of the default solver, each against a plain statement of what it computes."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +7,12 @@ import pytest
 
 import esta_jax as ej
 from esta_jax.core import lattice
-from esta_jax.solvers.auto.descents import curvature, differences, lanes, quasi_newton
-from esta_jax.solvers.auto.samplers import cma_es, line_search, plateau, probe
-from esta_jax.solvers.auto.sizes import BLOCK
+from esta_jax.core.evaluation import Evaluation
+from esta_jax.solvers.auto import local_test
+from esta_jax.solvers.auto.descents import curvature
+from esta_jax.solvers.auto.descents.search import Descents
+from esta_jax.solvers.auto.samplers import cma_es, line_search, sweeps
+from esta_jax.solvers.auto.search import BLOCK, Answers
 
 
 def bfgs(pairs, gamma):
@@ -30,52 +31,53 @@ def test_the_curvature_model_is_bfgs(n):
     rng = np.random.default_rng(0)
     pairs = [(s, s * np.linspace(1, 9, n)) for s in rng.normal(size=(27, n))]
     first, neither, both = np.array([[True, False], [False, False], [True, True]])
+    gradient = rng.normal(size=n)
 
     @jax.jit
-    def updated(model, s, y, learns, resets):
-        steps, changes = jnp.stack([s, -s], 1), jnp.stack([y, y * np.nan], 1)
-        return model.updated(steps, changes, learns, resets, jnp.ones(2))
+    def updated(model, s, y, gradient, learns, resets):
+        columns = (jnp.stack(pair, 1) for pair in ([s, -s], [y, y * np.nan], [gradient] * 2))
+        return model.updated(curvature.Step(*columns, learns, resets, jnp.ones(2)))
 
-    def first_lane(model, gradient):
-        products = model.times(jnp.stack([gradient] * 2, 1))
-        np.testing.assert_allclose(products[:, 1], gradient)  # The second has learned nothing.
-        return products[:, 0]
+    def first_step(model, gradient):
+        steps = model.newton_step(jnp.stack([gradient] * 2, 1))
+        np.testing.assert_allclose(steps[:, 1], -gradient)  # The second has learned nothing.
+        return steps[:, 0]
 
-    model = updated(curvature.init(n, 2, float), *pairs[0], neither, both)
+    model = updated(curvature.init(n, 2, float), *pairs[0], gradient, neither, both)
     for s, y in pairs:
-        model = updated(updated(model, -s, s * np.nan, neither, neither), s, y, first, neither)
+        model = updated(model, -s, s * np.nan, gradient, neither, neither)
+        gradient = gradient + y
+        model = updated(model, s, y, gradient, first, neither)
     kept = pairs if n == 5 else pairs[-len(model.steps) :]
-    s, y = pairs[-1]
-    gradient = rng.normal(size=n)
     expected = bfgs(kept, None if n == 5 else s @ y / (y @ y)) @ gradient
-    np.testing.assert_allclose(first_lane(model, gradient), expected, 1e-9)
-    np.testing.assert_allclose(first_lane(updated(model, s, y, neither, both), gradient), gradient)
+    np.testing.assert_allclose(first_step(model, gradient), -expected, 1e-9)
+    reset = updated(model, s, y, gradient, neither, both)
+    np.testing.assert_allclose(first_step(reset, gradient), -gradient)
 
 
 @pytest.mark.thorough
 def test_differences_stay_in_the_box_and_a_rejected_point_costs_one_value():
-    box = ej.Box.create([0, 0, 0, 2, 0], [3, 3, 3, 2, 3])
-    x, scale = jnp.array([1e-3, 1.5, 3, 2, 1e-9]), (box.upper - box.lower) / 2
-    start = lanes.init(x[:, None], scale[:, None], jnp.ones(1), None)
+    box, x = ej.Box.create([0, 0, 0, 2, 0], [3, 3, 3, 2, 3]), jnp.array([1e-3, 1.5, 3, 2, 1e-9])
+    task = ej.Task(box, jnp.zeros(()))
+    portfolio, descents = ej.Auto()._portfolio(task), Descents(task, 1)
+    context = portfolio.context(portfolio.start(x, jnp.exp(x).sum()))
 
-    def told(descents):
-        table, cost, is_complete = differences.init(descents, ()), 0, False
-        places = differences.stencil(descents, jnp.float64(2e-16), False, lanes.as_column(box))
-        accepts = functools.partial(quasi_newton.satisfies_armijo, descents)
-        while not is_complete:
-            points, wanted = (part[..., 0] for part in differences.ask(table, descents, places))
-            assert np.all((points >= box.lower) & (points <= box.upper))
-            values = jnp.where(wanted, jnp.exp(points).sum(1), jnp.inf)
-            table, _, gradient, (is_complete,) = differences.tell(
-                table, descents, values, places, accepts
-            )
-            cost += wanted.sum()
-        return cost, gradient[:, 0]
+    def one_step(state):
+        cost = 0
+        while state.iterates.steps[0] == 0:
+            ask = descents.ask(None, state, context)
+            assert np.all((ask.points >= box.lower) & (ask.points <= box.upper))
+            values = jnp.where(ask.wanted, jnp.exp(ask.points).sum(1), jnp.inf)
+            answers = Answers(ask.points, values, Evaluation(values), None)
+            state, cost = descents.tell(state, answers, context), cost + ask.wanted.sum()
+        return cost, state.iterates.gradient[:, 0]
 
-    cost, gradient = told(start)
+    start = descents.init(context)
+    cost, gradient = one_step(start)
     assert cost == 5  # The point, and one difference for each coordinate that can move.
-    np.testing.assert_allclose(gradient, np.where(scale > 0, np.exp(x), np.nan), rtol=1e-4)
-    assert told(start.replace(f=jnp.zeros(1), is_first=jnp.zeros(1, bool)))[0] == 1
+    np.testing.assert_allclose(gradient, np.exp(x) * (box.upper - box.lower) / 2, rtol=1e-4)
+    lower = start.iterates.replace(f=jnp.zeros(3), is_first=jnp.zeros(3, bool))
+    assert one_step(start.replace(iterates=lower))[0] == 1
 
 
 @pytest.mark.thorough
@@ -113,7 +115,7 @@ def test_cma_es_learns_the_inverse_hessian(batches):
     def one_round(run, key):
         ask = cma_es.ask(key, run, 16, box)
         run = cma_es.tell(run, jnp.sum((ask.points @ root.T) ** 2, axis=1), ask.memo)
-        return cma_es.reviewed(run, 16, 0, box)[0], None
+        return cma_es.normalized(run, box), None
 
     run, _ = jax.lax.scan(one_round, start, jax.random.split(jax.random.key(0), 220 * batches))
     assert np.linalg.cond(root @ run.root) < 10  # It began at 1,000.
@@ -130,15 +132,17 @@ def test_cma_es_learns_the_inverse_hessian(batches):
 )
 def test_the_probe_tells_a_kink_from_rounding(fun, is_smooth, noise):
     x, box = jnp.array([1.0, -2.0, 0.5]), ej.Box.create(np.full(3, -5.0), 5)
-    line = probe.init(x, jnp.float64(fun(x - x)), jnp.array([0.7, -1.0, 0.4]), box)
+    line = local_test.probe_at(x, jnp.float64(fun(x - x)), jnp.array([0.7, -1, 0.4]), box, False)
     for turn in range(BLOCK):
-        line = probe.tell(line, turn, jnp.float64(fun(probe.ask(line, turn).points[0] - x)))
-    readings = probe.readings(line)
+        line = local_test.probed(
+            line, turn, jnp.float64(fun(local_test.probe_point(line, turn) - x))
+        )
+    readings = local_test.readings(line)
     assert readings.is_smooth == is_smooth and noise[0] <= readings.noise <= noise[1]
 
 
 def test_a_plateau_is_left_along_all_idle_coordinates_at_any_magnitude():
     box, inert = ej.Box.create(np.zeros(3), 1e6), np.array([True, False, True])
-    points = plateau.ask(jax.random.key(0), jnp.full(3, 7.0), inert, 4000, box).points
+    points = sweeps.redraws(jax.random.key(0), jnp.full(3, 7.0), inert, 4000, box)
     assert np.all(points[:, 1] == 7) and np.all((points >= 0) & (points <= 1e6))
     assert np.mean((points[:, 0] > 5e5) & (points[:, 2] < 1e3)) > 0.05

@@ -22,10 +22,10 @@ def test_the_projection_meets_the_kkt_conditions(distance):
 
     each = jax.vmap(lambda *own: project(*own, np.full(12, 1e-15), 1e-14))
     point, multipliers = jax.device_get(jax.jit(each)(start, normals, lower, upper))
-    levels = np.einsum("kmn,kn->km", normals, point)
-    assert np.all((levels > lower - 1e-12) & (levels < upper + 1e-12))
+    values = np.einsum("kmn,kn->km", normals, point)
+    assert np.all((values > lower - 1e-12) & (values < upper + 1e-12))
     residual = point - start + np.einsum("kmn,km->kn", normals, multipliers)
     assert np.abs(residual).max() < 1e-10 * distance
-    np.testing.assert_allclose(levels[multipliers > 0], upper[multipliers > 0], atol=1e-12)
-    np.testing.assert_allclose(levels[multipliers < 0], lower[multipliers < 0], atol=1e-12)
+    np.testing.assert_allclose(values[multipliers > 0], upper[multipliers > 0], atol=1e-12)
+    np.testing.assert_allclose(values[multipliers < 0], lower[multipliers < 0], atol=1e-12)
     assert np.count_nonzero(multipliers) > 3 * 200

@@ -1,8 +1,8 @@
 """What each part of the default solver is for: the same problems, with one part taken out.
 
-    python -m benchmarks ablation --folder PATH_TO_NIST
+    python -m benchmarks ablation --folder PATH_TO_NIST [--parts hops sweeps]
 
-Each row is a part and a problem that needs it, stopped at the known minimum.
+Each row is a part and a problem on which it should matter, stopped at the known minimum.
 """
 
 import argparse
@@ -11,7 +11,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
@@ -19,100 +19,108 @@ import jax.numpy as jnp
 import numpy as np
 
 import esta_jax as ej
-from benchmarks.harness.arguments import add_shared
+from benchmarks.harness.arguments import add_shared, add_subset
 from benchmarks.harness.machine import use_float64
 from benchmarks.harness.tables import Table
 from benchmarks.problems import cases
 from benchmarks.problems.cases import Case, reaching, turned
 from esta_jax.core.units import box_scale
-from esta_jax.solvers.auto import budget, restarts, starts
+from esta_jax.solvers.auto import starts
 from esta_jax.solvers.auto.descents import curvature
-from esta_jax.solvers.auto.samplers import cma_es, plateau, sweep
+from esta_jax.solvers.auto.descents import search as descents
+from esta_jax.solvers.auto.samplers import cma_es, sweeps
 
-Change = Callable[[], contextlib.AbstractContextManager[Any]]
-
-
-def without_search(search: int) -> Change:
-    """It takes part in no epoch, not even for a polish. Sweeps fill an empty epoch."""
-    scheduled = budget.scheduled
-
-    def without(spent: budget.Budget, active: jax.Array, *rest: Any) -> Any:
-        searches = np.array(budget.SEARCHES)
-        active &= searches != search
-        return scheduled(spent, active | (~active.any() & (searches == budget.SWEEP)), *rest)
-
-    return patched(budget, "scheduled", without)
+WITH_GRADIENTS = ("descents", "sweeps", "cma-es")
+FROM_PYTHON = (*WITH_GRADIENTS, "evolution", "model")
 
 
-def without_sweeps() -> Change:
-    """They ask for no point. The probe that shares their rounds goes on."""
-    ask = sweep.ask
-    return patched(sweep, "ask", lambda *given: ask(*given)._replace(count=jnp.int32(0)))
+class Row(NamedTuple):
+    """A part without a `change` is a search, and is left out by its name."""
+
+    part: str
+    case: Case
+    budget: float = 2e5
+    change: Callable[[], Any] | None = None
+    searches: tuple[str, ...] = WITH_GRADIENTS
 
 
-def patched(module: Any, name: str, value: Any) -> Change:
-    return lambda: mock.patch.object(module, name, value)
+def patched(module: Any, **values: Any) -> Callable[[], Any]:
+    return functools.partial(mock.patch.multiple, module, **values)
 
 
-def rosetta() -> Case:
-    from fcmaes import astro
-
-    problem = astro.Rosetta()
-    return reaching("Rosetta", problem.fun, problem.bounds.lb, problem.bounds.ub, 2.5)
+def uniform_starts(key: jax.Array, count: int, best: jax.Array, box: ej.Box) -> starts.Starts:
+    scale = jnp.tile(box_scale(box, best)[:, None], count)
+    return starts.Starts(box.sample(key, (count,)).T, scale, jnp.zeros(count, bool))
 
 
-def rows(folder: Path | None) -> Iterator[tuple[str, Change, Case]]:
+def no_redraws(_key: Any, best: jax.Array, _inert: Any, rows: int, _box: Any) -> jax.Array:
+    return jnp.tile(best, (rows, 1))
+
+
+def with_goal(case: Case, goal: float) -> Case:
+    return reaching(case.name, case.fun, case.lower, case.upper, goal)
+
+
+def rows(folder: Path | None) -> Iterator[Row]:
     paper = {case.name: case for case in cases.functions([30])}
     fits = {case.name: case for case in cases.regressions(folder)}
-    weights = np.logspace(0, 4, 10)
+    weights, centre = np.logspace(0, 4, 10), np.linspace(-2, 3, 6)
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
     cusps = turned("turned kinks/10", lambda z: weights @ jnp.sqrt(z**2 + 1e-300) ** 0.8, 10)
-    # 1e-8 would need the last bit of x.
-    kinks = reaching(cusps.name, cusps.fun, cusps.lower, cusps.upper, 1e-5)
+    kinks = with_goal(cusps, 1e-5)  # 1e-8 would need the last bit of x.
 
-    def uniform(key: jax.Array, count: int, best: jax.Array, box: ej.Box) -> Any:
-        scale = jnp.tile(box_scale(box, best)[:, None], count)
-        return box.sample(key, (count,)).T, scale, jnp.zeros(count, bool)
+    def ripples(x: np.ndarray) -> float:
+        z = turn @ (x - centre)
+        return np.sum(z**2 + 0.1 * (1 - np.cos(30 * z)))
 
-    def no_redraws(_key: Any, best: jax.Array, _inert: Any, rows: int, _box: Any) -> ej.Ask:
-        return ej.Ask(jnp.tile(best, (rows, 1)), jnp.int32(0))
+    def schaffer(x: np.ndarray) -> float:
+        z = np.logspace(0, 1.5, 6) * (turn @ (x - centre))
+        s = np.hypot(z[:-1], z[1:])
+        return np.mean(np.sqrt(s) * (1 + np.sin(50 * s**0.2) ** 2)) ** 2
 
-    never_hops = functools.partial(mock.patch.multiple, restarts, _FEWEST_HOPS=0, _MOST_HOPS=0)
-    yield "hops", never_hops, cases.cluster(20)
-    yield "sweeps", without_sweeps(), paper["F7/30"]
-    yield "CMA-ES", without_search(budget.CMA_ES), kinks
-    yield "full covariance", patched(cma_es, "_FULL_UP_TO", 0), kinks
-    yield "evolution", without_search(budget.EVOLUTION), rosetta()
-    yield "dense BFGS", patched(curvature, "_DENSE_UP_TO", 0), fits["Lanczos3"]
-    yield "other starts", patched(starts, "fresh", uniform), fits["Gauss1"]
-    yield "redraws", patched(plateau, "ask", no_redraws), cases.peak_as_sum()
+    def in_numpy(fun: Any, goal: float) -> Case:
+        return reaching(f"{fun.__name__}/6", fun, np.full(6, -5.0), np.full(6, 5.0), goal)
+
+    yield Row("descents", paper["F2/30"])
+    yield Row("sweeps", paper["F7/30"])
+    yield Row("cma-es", kinks)
+    yield Row("evolution", in_numpy(schaffer, 1e-6), 6e4, searches=FROM_PYTHON)
+    yield Row("model", in_numpy(ripples, 0.3), 600, searches=FROM_PYTHON)
+    yield Row("hops", cases.cluster(26), change=patched(descents, _FEWEST_HOPS=0, _MOST_HOPS=0))
+    yield Row("covariance", kinks, change=patched(cma_es, _FULL_UP_TO=0))
+    yield Row("dense-bfgs", fits["Lanczos3"], change=patched(curvature, _DENSE_UP_TO=0))
+    yield Row("other-starts", fits["Gauss1"], change=patched(starts, fresh=uniform_starts))
+    yield Row("redraws", cases.peak_as_sum(), change=patched(sweeps, redraws=no_redraws))
 
 
-def measure(case: Case, trials: int, limit: float) -> tuple[str, float]:
+PARTS = (*FROM_PYTHON, "hops", "covariance", "dense-bfgs", "other-starts", "redraws")
+
+
+def measure(row: Row, trials: int, is_whole: bool) -> tuple[str, float]:
     """The trials solved, and the evaluations for each one solved."""
-    # A class of its own, so that no program compiled with other parts is reused.
-    solver = dataclasses.dataclass(frozen=True)(type("Variant", (ej.Auto,), {}))()
-    options = {"solver": solver, "trials": trials, "target": case.goal, "max_evals": limit}
-    options["jit"] = case.name != "Rosetta"
-    result = jax.device_get(ej.minimize(case.fun, case.lower, case.upper, **options))
+    case, searches = row.case, [name for name in row.searches if is_whole or name != row.part]
+    kind, change = ej.Auto, contextlib.nullcontext
+    if row.change and not is_whole:  # A class of its own, so that no compiled program is reused.
+        kind, change = dataclasses.dataclass(frozen=True)(type("Changed", (kind,), {})), row.change
+    options = {"solver": kind(searches=searches), "target": case.goal, "max_evals": row.budget}
+    options |= {"trials": trials, "jit": row.searches == WITH_GRADIENTS}
+    with change():
+        result = jax.device_get(ej.minimize(case.fun, case.lower, case.upper, **options))
     solved = np.sum(case.solved(result))
-    each = np.sum(result.nfev + result.ngev) / solved if solved else np.inf
-    return f"{solved}/{trials}", each
+    return f"{solved}/{trials}", np.sum(result.nfev + result.ngev) / solved if solved else np.inf
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_shared(parser, folder=None, trials=5)
-    parser.add_argument("--budget", type=float, default=2e5, help="each trial's evaluations")
+    add_shared(parser, folder=None, trials=10)
+    add_subset(parser, "--parts", PARTS)
 
 
 def run(options: argparse.Namespace) -> None:
     use_float64()
-    parts = list(rows(options.folder))
+    parts = [row for row in rows(options.folder) if row.part in options.parts]
     print("Trials solved, and evaluations for each one solved.\n")
-    whole_columns = {"with": "7", "each, with": "12,.0f"}
-    reduced_columns = {"without": "7", "each, without": "12,.0f"}
-    table = Table({"part": "<15", "problem": "<15"} | whole_columns | reduced_columns)
-    for part, change, case in parts:
-        whole = measure(case, options.trials, options.budget)
-        with change():
-            reduced = measure(case, options.trials, options.budget)
-        table.row(part, case.name, *whole, *reduced)
+    columns = {"with": "7", "each, with": "12,.0f", "without": "7", "each, without": "12,.0f"}
+    table = Table({"part": "<12", "problem": "<15", "budget": "7,.0f"} | columns)
+    for row in parts:
+        figures = (*measure(row, options.trials, True), *measure(row, options.trials, False))
+        table.row(row.part, row.case.name, row.budget, *figures)

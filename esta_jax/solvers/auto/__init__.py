@@ -1,1 +1,1 @@
-"""`Auto` and its parts. Each search has its own `ask` and `tell`, and knows no other."""
+"""`Auto` and its parts. Begin with `search.py`, which says what a search is."""

@@ -3,17 +3,17 @@
 import jax.numpy as jnp
 from jax import Array
 
-from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
 from esta_jax.core.state import State
 from esta_jax.core.units import box_scale, epsilon
-from esta_jax.solvers.auto.samplers.probe import Readings
 from esta_jax.xla.fusion import once
 
 # Values within this many times the noise are the same.
 _NOISES = 4
 # The minima that predictive translation takes its directions from.
 _ARCHIVE = 7
+# The descents from a new best point, in the local test.
+FINISHES = 2
 
 
 class Incumbent(State):
@@ -25,8 +25,9 @@ class Incumbent(State):
         depth: How much f rises around it: a size for values near 0.
         inert: The coordinates that have no effect there. If there are any, it lies on a plateau.
         is_probed: Whether those three are up to date.
+        has_effect: The coordinates that have had an effect anywhere.
         is_smooth: Whether the last probe showed a smooth minimum.
-        is_polished: Whether CMA-ES has converged to it, which shows a minimum on a kink too.
+        is_polished: Whether a run has converged to it, which shows a minimum on a kink too.
         finishes_due: The descents that are yet to start from it.
     """
 
@@ -35,6 +36,7 @@ class Incumbent(State):
     depth: Array
     inert: Array
     is_probed: Array
+    has_effect: Array
     is_smooth: Array
     is_polished: Array
     finishes_due: Array
@@ -67,37 +69,34 @@ class Incumbent(State):
 
 
 def init(x: Array, fx: Array, box: Box) -> Incumbent:
-    zero, no = jnp.zeros_like(fx), jnp.asarray(False)
+    zero, no, none = jnp.zeros_like(fx), jnp.asarray(False), jnp.zeros(x.shape, bool)
     return Incumbent.create(
-        x, fx, capacity=_ARCHIVE, scale=box_scale(box, x), noise=zero, depth=zero,
-        inert=jnp.zeros(x.shape, bool), is_probed=no, is_smooth=~no, is_polished=no,
-        finishes_due=zero + 2,
+        x, fx, capacity=_ARCHIVE, scale=box_scale(box, x), noise=zero, depth=zero, inert=none,
+        is_probed=no, has_effect=none, is_smooth=~no, is_polished=no, finishes_due=zero + FINISHES,
     )  # fmt: skip
 
 
-def probed(old: Incumbent, readings: Readings) -> Incumbent:
-    return old.replace(**readings._asdict(), is_probed=jnp.asarray(True))
+def rescaled(best: Incumbent, scale: Array, box: Box) -> Incumbent:
+    """No less than the point's own magnitude, and no more than the box's."""
+    scale = jnp.maximum(scale, jnp.abs(best.best))
+    return best.replace(scale=jnp.minimum(scale, box_scale(box, best.best)))
 
 
-def lowered(
-    old: Incumbent, x: Array, f: Array, scale: Array, tol: float, box: Box
-) -> tuple[Incumbent, Array, Array]:
+def lowered(old: Incumbent, x: Array, f: Array, tol: float) -> tuple[Incumbent, Array, Array]:
     """At a point that is no higher; whether that is a gain, and whether also another minimum."""
     gains, is_elsewhere = f < old.fbest - old.margin(tol), ~old.is_near(x[:, None], old.best)[0]
     gains, is_new = once((gains, gains & is_elsewhere))
     # Until the next probe, what was measured at a far larger value shrinks with it.
     shrunk = jnp.where(gains & (jnp.abs(f) < jnp.abs(old.fbest)), jnp.abs(f / old.fbest), 1)
-    scale = jnp.maximum(choose(is_new, scale, old.scale), jnp.abs(x))
     new = old.replace(
         best=x,
         fbest=f,
         archive=old.archive.append(x, is_new),
-        scale=jnp.minimum(scale, box_scale(box, x)),
         noise=old.noise * shrunk,
         depth=old.depth * shrunk,
         inert=old.inert & ~gains,
         is_probed=old.is_probed & ~gains & ~is_elsewhere,
         is_polished=old.is_polished & ~gains,
-        finishes_due=jnp.where(gains, 2, old.finishes_due),
+        finishes_due=jnp.where(gains, FINISHES, old.finishes_due),
     )
     return new, gains, is_new

@@ -1,242 +1,242 @@
-"""The first half of the review: enter what the epoch has found, and see which searchers ended."""
+"""The review after each epoch: enter what it found, and then stop or plan the next.
 
+The runs of all searches stand side by side in one table.
+"""
+
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esta_jax.core import random
 from esta_jax.core.batching import choose
-from esta_jax.core.box import Box
-from esta_jax.core.protocol import Task
-from esta_jax.core.units import epsilon, reflect
-from esta_jax.solvers.auto import basin_hopping, feasibility, incumbent, minima
-from esta_jax.solvers.auto.basin_hopping import Walk
-from esta_jax.solvers.auto.budget import CMA_ES, DESCENTS, SWEEP, Budget
+from esta_jax.core.status import Status
+from esta_jax.solvers.auto import budget, incumbent, starts, stopping
 from esta_jax.solvers.auto.incumbent import Incumbent
-from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, probe, sweep
-from esta_jax.solvers.auto.sizes import Sizes
-from esta_jax.solvers.auto.state import (
-    CHECK,
-    FINISH,
-    FRESH,
-    HOP,
-    IDLE,
-    POLISH,
-    REMOTE,
-    STRAY,
-    WIDE,
-    AutoState,
+from esta_jax.solvers.auto.portfolio import AutoState, Portfolio, vector
+from esta_jax.solvers.auto.search import (
+    HOPELESS,
+    Context,
+    Flag,
+    Needs,
+    Outcome,
+    Plan,
+    Runs,
+    Summary,
 )
 from esta_jax.xla.fusion import once
 
-# A searcher is given up once it lies this many times its recent progress above its rival.
-_HOPELESS = 1e3
-# Exact gradients of few coordinates are cheap, and fits crawl along valleys before they drop.
-# So such descents have longer, until three searchers agree on the best point.
-_HOPELESS_IN_FEW, _FEW = 1e6, 16
-# A start of very uneven scales either suits the problem at once or not at all.
-_REMOTE_STEPS = 60
 # A gain this share of the scale away counts as one in another basin.
 _BASIN = 1e-2
-# Among many minima the second lowest is often tied, so a tie counts for as little as this.
-_LEAST_WEIGHT = 0.05
+# The rounds of one step by differences: its value, and then its gradient.
+_ONE_STEP = 2
 
 
-class Outcome(NamedTuple):
-    """Of one epoch.
+class _Table:
+    """The runs of all searches."""
+
+    def __init__(self, summaries: Sequence[Summary]) -> None:
+        own = [summary.runs for summary in summaries]
+        self._counts = [runs.f.size for runs in own]
+        self._owners = np.repeat(np.eye(len(own), dtype=bool), self._counts, 1)
+        x = jnp.column_stack([runs.x for runs in own])
+        self.runs: Any = Runs(x, *map(self._joined, list(zip(*own, strict=True))[1:]))
+
+    def any(self, flags: Array) -> Array:
+        """For each search, whether one of its runs has the flag."""
+        return jnp.any(self._owners & flags, 1)
+
+    def each(self, flags: Array) -> Array:
+        """For each run, the flag of its search."""
+        return jnp.any(self._owners & flags[:, None], 0)
+
+    def split(self, flags: Array) -> list[Array]:
+        return jnp.split(flags, np.cumsum(self._counts)[:-1])
+
+    def _joined(self, fields: Sequence[Any]) -> Any:
+        pieces = [
+            (jnp if isinstance(field, Array) else np).broadcast_to(field, count)
+            for field, count in zip(fields, self._counts, strict=True)
+        ]
+        traced = [piece for piece in pieces if isinstance(piece, Array)]
+        return jnp.concatenate(pieces, dtype=traced[0].dtype) if traced else np.concatenate(pieces)
+
+
+class _Epoch(NamedTuple):
+    """What the planning needs to know of the epoch that has ended.
 
     Attributes:
-        ended: For each search but the descents, whether its run has ended.
-        leads: Which searches hold the best value and are still under way.
-        is_iteration: Whether any search has come to an end.
+        ended: For each search, its runs that are over.
+        leads: The searches that hold the best value with a run under way.
+        needs: Each field has an entry for each search.
+        has_room_for_lead: Whether a run from a lead could begin.
     """
 
-    ended: Array
+    ended: list[Array]
     leads: Array
-    is_iteration: Array
+    needs: Any
+    has_room_for_lead: Array
 
 
-def enter(state: AutoState, task: Task, sizes: Sizes, tol: float) -> tuple[AutoState, Outcome]:
-    box, origins, took_part = task.box, state.origins, state.takes_part
-    lanes = state.decades.seen(state.descents, box)
-    old = _measured(state, task)
-    run, has_converged = cma_es.reviewed(state.strategy, sizes.population, old.margin(tol), box)
-    members = run.mean, jnp.full_like(run.lowest, jnp.inf), run.spread, jnp.asarray(False)
-    if state.population is not None:
-        members = differential_evolution.summary(state.population, sizes.trials)
+def review(portfolio: Portfolio, key: Array, state: AutoState, _batch: None) -> AutoState:
+    return _planned(portfolio, key, *_entered(portfolio, state))
 
-    # The best point, and who found it.
-    lane = jnp.argmin(lanes.f)
-    lows = jnp.stack([jnp.min(lanes.f), state.sweep.lowest, run.lowest, members[1]])
-    if state.feasibility is not None:  # A sampler's low below the best value is only a lead.
-        lows = jnp.where(lows < state.fbest, jnp.inf, lows)
-    is_lowest = once((lows == jnp.min(lows)) & took_part)
-    has_own_scale = is_lowest[DESCENTS] & (origins[lane] <= REMOTE)
-    scale = jnp.where(has_own_scale & (lanes.scale[:, lane] > 0), lanes.scale[:, lane], old.scale)
-    best, gains, is_new = incumbent.lowered(old, state.best, state.fbest, scale, tol, box)
-    margin = once(best.margin(tol))
 
-    # Where the searchers stand: a column for each lane, then CMA-ES and differential evolution.
-    x = jnp.column_stack([lanes.x, reflect(run.mean, box), members[0]])
-    run_lows = jnp.stack([run.lowest, members[1]])
-    f = jnp.concatenate([lanes.f, run_lows])
-    same_value = once(jnp.abs(f - best.fbest) <= margin)
+def _entered(portfolio: Portfolio, state: AutoState) -> tuple[AutoState, _Epoch]:
+    """With the new best point, and the evidence of the runs that have ended."""
+    task, test, context = portfolio.task, portfolio.local_test, portfolio.context(state)
+    (*states, tested), (took_part, was_tested) = state.parts, _apart(state.takes_part)
+    pairs = list(zip(portfolio.searches, states, strict=True))
+    old = test.measured(tested, was_tested, context)
+    best, gains, is_new = incumbent.lowered(old, state.best, state.fbest, context.tol)
+    summaries = [search.summary(own, context._replace(best=best)) for search, own in pairs]
+    table = _Table(summaries)
+    runs, has_run = table.runs, table.each(took_part)
+
+    # Under constraints, a sampler's value below the best is only a lead.
+    lows = runs.f if state.feasibility is None else jnp.where(runs.f < best.fbest, jnp.inf, runs.f)
+    is_lowest = once((lows == jnp.min(lows)) & has_run)
+    finders = table.any(is_lowest) & is_new
+    best = _described(best, summaries, finders, took_part & ~gains, context)
+
+    same_value = once(jnp.abs(runs.f - best.fbest) <= once(best.margin(context.tol)))
     # Around a rough minimum there may be others at any distance.
-    same_point = once(best.is_near(x, best.best) & (f < jnp.inf) & (best.is_smooth | same_value))
-    agrees = same_point | same_value
+    is_near = best.is_near(runs.x, best.best) & (runs.f < jnp.inf)
+    same_point = once(is_near & (best.is_smooth | same_value))
+    ended = _ends(runs, same_value, same_point, best, old, context)
+    ended = once(ended & runs.is_under_way & (has_run | (runs.f < jnp.inf)))
+    is_polished = table.any(ended & (same_value | (runs.is_from_best & ~gains)))
+    best = test.judged(tested, best, old, jnp.any(is_polished & portfolio.policy.polishes), context)
 
-    # Near the best point a descent may still get lower, which only a costly one forgoes.
-    has_arrived = (agrees if task.is_costly else same_value)[:-2] & (lanes.f >= old.fbest)
-    lanes_end = _descents_end(state, best, has_arrived, task)
-    spreads = jnp.stack([run.spread, members[2]])
-    runs_end = jnp.stack([has_converged, members[3] | (members[2] <= margin)])
-    runs_end |= _HOPELESS * spreads < run_lows - best.fbest
-    runs_end |= same_point[-2:] & best.is_local_minimum & best.is_smooth
-    runs_end = once(runs_end & took_part[CMA_ES:])
-    ended = jnp.concatenate([lanes_end, runs_end])
-    is_polished = runs_end[0] & (same_value[-2] | ((state.regime == POLISH) & ~gains))
-    best = best.replace(is_polished=best.is_polished | is_polished)
-
-    hopped = lanes_end & (origins == HOP)
-    walk, arrives, starts_anew = _walked(
-        state.replace(descents=lanes),
-        best,
-        hopped,
-        agrees[:-2],
-        same_point[:-2],
-        gains,
-        margin,
-        sizes,
-        box,
-    )
-
-    is_fresh = (origins == FRESH) | (origins == REMOTE)
-    others = jnp.stack([state.regime == WIDE, jnp.asarray(True)])
-    independent = ended & jnp.concatenate([is_fresh | arrives, others])
-    counted = jnp.pad(lanes_end & (origins == FRESH), (0, 2))
-    budget = _counted(state.budget, best, is_new, independent, counted, same_point, agrees, task)
-    gained = is_lowest & gains
+    ends = stopping.Ends(ended & runs.is_fresh, ended & runs.is_independent, same_point, same_value)
     is_far = jnp.any(jnp.abs(best.best - old.best) > _BASIN * old.scale)
-    wins = gained & is_far & ((np.arange(4) != DESCENTS) | (origins[lane] != FINISH))
-    budget = budget.replace(
-        wins=jnp.where(jnp.any(wins), budget.wins / 2 + wins, budget.wins),
-        tries_at_gain=jnp.where(gains, budget.tries, budget.tries_at_gain),
-        tries_at_own_gain=jnp.where(gained & is_new, budget.tries, budget.tries_at_own_gain),
-        success=budget.success + 0.2 * took_part * ((gained & is_new) - budget.success),
-    )
-
-    catalogue = state.catalogue
-    if catalogue is not None:
-        is_stuck = ~lanes.is_running & (origins != REMOTE)
-        catalogue = minima.entered(catalogue, lanes.x, lanes.f, lanes_end, is_stuck, best)
-    holds_best = same_value
-    if not task.has_gradient:  # A lane's differences, or its next point, are lower than it is.
-        is_own = best.is_near(lanes.x, best.best) | best.is_near(lanes.trial, best.best)
-        holds_best |= jnp.pad(is_own & (lanes.f - best.fbest < jnp.inf), (0, 2))
-    known = state.feasibility
-    if known is not None:  # A descent comes from outside, and is feasible only at its end.
-        holds_best |= jnp.pad(lanes.model.outlook < best.fbest, (0, 2))
-        known = feasibility.reviewed(known, lanes, lane, is_new)
-    is_under_way = ~ended & jnp.pad(origins != IDLE, (0, 2), constant_values=True) & holds_best
-    leads = jnp.stack([jnp.any(is_under_way[:-2]), jnp.asarray(False), *is_under_way[-2:]])
-    origins = jnp.where((origins == HOP) & starts_anew, STRAY, origins)
+    wins = table.any(is_lowest & ~runs.is_from_best) & gains & is_far
+    tries = vector([summary.tries for summary in summaries]).astype(task.box.dtype)
     state = state.replace(
+        nit=state.nit + jnp.any(ended),
         incumbent=best,
-        budget=budget,
-        descents=state.descents.replace(is_running=lanes.is_running & ~lanes_end),
-        origins=jnp.where(lanes_end, IDLE, origins),
-        has_effect=state.has_effect | jnp.any(lanes.gradient != 0, 1),
-        walk=walk,
-        strategy=run,
-        catalogue=catalogue,
-        feasibility=known,
+        evidence=stopping.counted(state.evidence, ends, best, is_new, task),
+        budget=budget.entered(state.budget, took_part, tries, gains, finders, wins),
+        feasibility=state.feasibility and state.feasibility.softened(is_new),
     )
-    is_iteration = jnp.any(ended) | took_part[SWEEP]
-    return state, Outcome(jnp.pad(runs_end, (CMA_ES, 0)), leads, is_iteration)
+
+    goes_on, context = runs.is_under_way & ~ended, portfolio.context(state)
+    own_ends, confirms = table.split(ended), table.split(ends.is_independent & same_point)
+    outcomes = [
+        Outcome(summary.runs, own, confirm, gains, runs._replace(is_under_way=goes_on))
+        for summary, own, confirm in zip(summaries, own_ends, confirms, strict=True)
+    ]
+    concluded = [s.conclude(own, o, context) for (s, own), o in zip(pairs, outcomes, strict=True)]
+    return state.replace(parts=(*(own for own, _ in concluded), tested)), _Epoch(
+        ended=own_ends,
+        leads=table.any(goes_on & (same_value | runs.may_lead)),
+        needs=Needs(*map(vector, zip(*(needs for _, needs in concluded), strict=True))),
+        has_room_for_lead=jnp.any(runs.takes_leads & ~goes_on),
+    )
 
 
-def _measured(state: AutoState, task: Task) -> Incumbent:
-    """The incumbent, with what the epoch's sweep and probe have shown of it."""
-    old, has_swept = state.incumbent, state.takes_part[SWEEP]
-    lagrangians = None if state.feasibility is None else state.feasibility.lagrangians
-    new = incumbent.probed(old, probe.readings(state.probe, lagrangians))
-    new, eps = choose(has_swept & ~old.is_probed, new, old), epsilon(old.best)
-    rounding = 4 * eps * jnp.abs(old.fbest)
-    inert = sweep.inert_axes(state.sweep, eps**0.2 * old.size, rounding) & task.box.continuous
-    return new.replace(inert=old.inert | (inert & has_swept))
+def _described(
+    best: Incumbent, summaries: Sequence[Summary], finders: Array, saw_it: Array, context: Context
+) -> Incumbent:
+    """With what the searches have seen of the best point, or of the way to it."""
+    scale, inert, has_effect = best.scale, best.inert, best.has_effect
+    for place, summary in enumerate(summaries):
+        if summary.scale is not None:
+            scale = jnp.where(finders[place] & (summary.scale > 0), summary.scale, scale)
+        if summary.inert is not None:
+            inert |= summary.inert & saw_it[place]
+        if summary.has_effect is not None:
+            has_effect |= summary.has_effect
+    return incumbent.rescaled(best.replace(inert=inert, has_effect=has_effect), scale, context.box)
 
 
-def _walked(
-    state: AutoState,
-    best: Incumbent,
-    hopped: Array,
-    agrees: Array,
-    same_point: Array,
-    gains: Array,
-    margin: Array,
-    sizes: Sizes,
-    box: Box,
-) -> tuple[Walk, Array, Array]:
-    """The walk, the lanes where it has independently reached the best value, and if it is over."""
-    lanes = state.descents
-    walk = basin_hopping.walked(state.walk, lanes.x, lanes.f, hopped, best)
-    arrives = hopped & agrees & walk.is_independent & (lanes.f == walk.f)
-    arrives &= state.walk.f > best.fbest + margin
-    is_over = jnp.any(arrives & same_point)
-    is_over |= basin_hopping.is_at_the_bottom(walk, sizes.starts, box)
-    anew = walk.replace(f=walk.f + jnp.inf, failures=0 * walk.failures, is_independent=True)
-    at_best = anew.replace(x=best.best, f=best.fbest, is_independent=False)
-    return choose(gains, at_best, choose(is_over, anew, walk)), arrives, is_over
-
-
-def _descents_end(state: AutoState, best: Incumbent, has_arrived: Array, task: Task) -> Array:
-    """They end where they are stuck, too slow to catch their rival, or at the known minimum."""
-    lanes, origins, n = state.descents, state.origins, task.box.size
-    rival = jnp.where(origins == HOP, state.walk.f, best.fbest)
-    if state.catalogue is not None:
-        rival = jnp.where(origins == CHECK, jnp.inf, state.catalogue.rival)
-        has_arrived = jnp.zeros_like(has_arrived)
-    factor: Any = _HOPELESS
-    if task.has_gradient and n <= _FEW and not task.limits:
-        factor = jnp.where(state.budget.evidence < 3, _HOPELESS_IN_FEW, _HOPELESS)
-    outlook = lanes.f if state.feasibility is None else lanes.model.outlook
-    is_hopeless = (lanes.steps > 5) & (factor * lanes.pace < outlook - rival)
-    is_remote = (origins == REMOTE) & (lanes.f > best.fbest)
-    remote_steps = _REMOTE_STEPS if state.feasibility is None else _REMOTE_STEPS / 5
-    is_overdue = lanes.steps >= jnp.where(is_remote, remote_steps, 2000 + 100 * n)
+def _ends(
+    runs: Any, same_value: Array, same_point: Array, best: Incumbent, old: Incumbent, c: Context
+) -> Array:
+    """A run ends where it is stuck, too slow to catch up, or at the known minimum."""
+    is_hopeless = HOPELESS * runs.spread < runs.f - best.fbest
+    # Near the best point a run may still get lower, which only a costly one forgoes.
+    ties = ((same_value | same_point) if c.task.is_costly else same_value) & (runs.f >= old.fbest)
     # The first to arrive goes on until it is stuck, since noise may hide its progress.
-    has_arrived &= (origins != FINISH) & (state.budget.hits > 0)
-    return once((origins != IDLE) & (~lanes.is_running | is_hopeless | is_overdue | has_arrived))
+    ties &= runs.ends_at_tie & (c.evidence.hits > 0)
+    is_there = runs.ends_near_minimum & same_point & (best.is_local_minimum & best.is_smooth)
+    return runs.has_ended | is_hopeless | ties | is_there
 
 
-def _counted(
-    budget: Budget,
-    best: Incumbent,
-    is_new: Array,
-    independent: Array,
-    is_fresh: Array,
-    same_point: Array,
-    agrees: Array,
-    task: Task,
-) -> Budget:
-    """With the evidence of the searchers that have ended."""
-    box, dtype = task.box, task.box.dtype
-    # Whatever falls onto a plateau ends at its value, and long steps all end in the same corner.
-    agrees = same_point | (agrees & best.is_probed & ~jnp.any(best.inert))
-    on_bounds = ((best.best <= box.lower) | (best.best >= box.upper)) & box.continuous
-    # Under constraints, a vertex is the usual kind of minimum.
-    is_corner = (2 * jnp.sum(on_bounds) > box.size) & (task.limits is None)
-    worth = jnp.where(is_corner, 0.5, 1).astype(dtype)
-    weights = jnp.where(same_point, 1, jnp.maximum(1 - budget.doubt, _LEAST_WEIGHT))
-    hits = independent & agrees
-    # Before the probe, it is not known how near two values must be.
-    terms = [is_fresh & (agrees | best.is_probed), is_fresh & agrees, hits, hits * weights]
-    ends, agreeing, hit, evidence = jnp.sum(jnp.stack([t.astype(dtype) for t in terms]), 1)
-    kept = ~is_new
-    return budget.replace(
-        starts=budget.starts + ends,
-        agreeing=kept * budget.agreeing + worth * agreeing,
-        hits=kept * budget.hits + hit,
-        evidence=kept * budget.evidence + worth * evidence,
+def _planned(portfolio: Portfolio, key: Array, state: AutoState, epoch: _Epoch) -> AutoState:
+    """With the next epoch shared out and its runs begun, or else ended."""
+    policy, test, context = portfolio.policy, portfolio.local_test, portfolio.context(state)
+    best, spent, needs, task = state.incumbent, state.budget, epoch.needs, portfolio.task
+    interrupting = portfolio.interrupting(state.parts)
+    leads = epoch.leads | interrupting | needs.waits
+    efforts = spent.tries - spent.tries_at_gain, spent.tries_at_own_gain
+    promise = spent.promise(policy, best.is_smooth)
+    wants = stopping.wants_more(
+        policy.patience, context.patience, *efforts, promise, state.evidence, best, task
     )
+    wants = once(wants | needs.new_runs)
+    must_finish, must_polish = test.must_finish(best) & ~jnp.any(leads), test.must_polish(best)
+    helpers = test.helpers(best, must_finish)
+    active = once(wants | leads | needs.epoch | helpers)
+    spent, has_share = budget.scheduled(
+        spent, policy, active, leads, best.is_smooth, task.is_costly
+    )
+    takes_part, begins = has_share | (policy.finishes & must_finish), wants & has_share
+    if policy.interrupts.any():  # Such an epoch stands outside the budget.
+        is_held = jnp.any(interrupting | needs.waits)
+        holders = jnp.where(jnp.any(interrupting), interrupting, policy.opens)
+        spent, takes_part = choose(is_held, (state.budget, holders), (spent, takes_part))
+        begins &= ~is_held
+
+    known = state.feasibility
+    follows_lead: Flag = False
+    if known is not None:
+        follows_lead = known.has_lead(best) & epoch.has_room_for_lead
+        known = choose(follows_lead, known.handed_over(), known)
+    polishes_now = must_polish & best.is_probed & ~jnp.any(wants | leads)
+    orders = must_finish, must_polish, polishes_now, follows_lead
+    drawing, testing, *keys = random.split(key, 2 + len(portfolio.searches))
+    fresh = starts.for_each(drawing, [s.policy.starts for s in portfolio.searches], best, task.box)
+    context, (*states, tested) = context._replace(epochs=spent.epochs), state.parts
+    for place, search in enumerate(portfolio.searches):
+        plan = Plan(takes_part[place], epoch.ended[place], begins[place], fresh[place], *orders)
+        states[place] = search.restart(keys[place], states[place], plan, context)
+    tested = test.restarted(testing, tested, context)
+    is_tested = test.is_due(tested, best, takes_part, leads)
+
+    best = best.replace(finishes_due=best.finishes_due - must_finish)
+    ended = ~jnp.any(active) & ~is_tested
+    state = state.replace(
+        nit=state.nit + (ended & ~jnp.any(jnp.concatenate(epoch.ended))),
+        ended=ended,
+        status=_status(best, context),
+        incumbent=best,
+        budget=spent,
+        feasibility=known,
+        parts=(*states, tested),
+        takes_part=jnp.append(takes_part, is_tested),
+    )
+    phase = portfolio.next_phase(state)
+    return state.replace(phase=phase, turn=_first_turn(portfolio, needs.waits))
+
+
+def _first_turn(portfolio: Portfolio, waits: Array) -> Array:
+    """While a search waits, the one that opens has only the last step of its stage."""
+    rounds = [search.policy.stage.rounds for search in portfolio.searches if search.policy.opens]
+    skipped = int(max(rounds, default=_ONE_STEP)) - _ONE_STEP
+    return jnp.where(jnp.any(waits), skipped, 0).astype(jnp.int32)
+
+
+def _status(best: Incumbent, context: Context) -> Array:
+    passes = best.is_local_minimum
+    if stopping.is_fit(context.task._features):
+        # A fit that ignores parameters which matter elsewhere has not found what it was to fit.
+        passes &= ~jnp.any(best.inert & best.has_effect)
+    return jnp.where(passes, int(Status.CONVERGED), int(Status.STALLED)).astype(jnp.int32)
+
+
+def _apart(takes_part: Array) -> tuple[Array, Array]:
+    """The flags of the searches, and that of the local test."""
+    return takes_part[:-1], takes_part[-1]

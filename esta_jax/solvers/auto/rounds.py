@@ -1,210 +1,155 @@
-"""The two kinds of round: a step of all descents, and one batch of all samplers."""
+"""The rounds of an epoch. In each, the searches of one stage share one batch."""
 
-import functools
+import itertools
+import math
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from esta_jax.core import random
 from esta_jax.core.batching import choose
-from esta_jax.core.protocol import Ask, Batch, Task
-from esta_jax.solvers.auto import feasibility
-from esta_jax.solvers.auto.budget import CMA_ES, EVOLUTION, SWEEP
-from esta_jax.solvers.auto.descents import differences, marquardt, quasi_newton, sqp
-from esta_jax.solvers.auto.samplers import (
-    cma_es,
-    differential_evolution,
-    fillers,
-    plateau,
-    probe,
-    sweep,
-)
-from esta_jax.solvers.auto.sizes import BLOCK, Sizes, filled
-from esta_jax.solvers.auto.state import DESCEND, REVIEW, SAMPLE, AutoState
+from esta_jax.core.evaluation import Evaluation
+from esta_jax.core.protocol import Ask, Batch, Known
+from esta_jax.core.pytree import Record, static
+from esta_jax.core.units import reflect
+from esta_jax.solvers.auto import feasibility, filling
+from esta_jax.solvers.auto.portfolio import AutoState, Portfolio
+from esta_jax.solvers.auto.search import Answers, Stage
+
+T = TypeVar("T")
+
+# The deviation of the survey's points from the starting point, as a share of the scale.
+_SURVEY_SIGMA = 0.4
 
 
-def ask_descents(sizes: Sizes, key: Array, state: AutoState, task: Task) -> Ask:
-    lanes, outward = state.descents, functools.partial(state.decades.outward, box=task.box)
-    if state.differences is None:
-        ask = Ask(outward(lanes.trial).T, lanes.is_running)
-    else:
-        points, wanted = differences.ask(state.differences, lanes, _stencil(state, task))
-        ask = Ask(outward(points).transpose(2, 0, 1).reshape(-1, task.box.size), wanted.T.ravel())
-    return _widened(key, ask, state, task, sizes.width)
+class _Memo(Record):
+    """The parts' own memos, where their rows end, and the rows that only fill the batch."""
+
+    memos: list
+    fillers: Array | None
+    ends: tuple[int, ...] = static()
 
 
-def tell_descents(
-    sizes: Sizes, key: Array, state: AutoState, batch: Batch, task: Task
-) -> AutoState:
-    if state.feasibility is None:
-        state = _stepped(state, _without_fillers(batch, sizes), task)
-    else:
-        state, batch = _stepped_under_constraints(state, batch, task, sizes)
-    is_over = (state.turn + 1 >= sizes.descent_rounds) | ~jnp.any(state.descents.is_running)
-    return _after(state, batch, is_over, after_descents(state))
-
-
-def _stepped(state: AutoState, batch: Batch, task: Task) -> AutoState:
-    old, box, table = state.descents, state.decades.box(task.box), state.differences
-    is_fit = isinstance(old.model, marquardt.GaussNewton)
-    if table is None:
-        f, gradient, told = batch.values, _slopes(state, batch, is_fit), old.is_running
-    else:
-        accepts = functools.partial(quasi_newton.satisfies_armijo, old)
-        places = _stencil(state, task)
-        table, f, gradient, told = differences.tell(table, old, batch.values, places, accepts)
-        gradient = jnp.where(jnp.isnan(gradient), 0, gradient)
-    if is_fit:
-        new = marquardt.tell(old, f, gradient, box)
-    else:
-        noise = state.incumbent.noise
-        new = quasi_newton.tell(old, f, gradient, told, noise, box, is_exact=table is None)
-    return state.replace(descents=new, differences=table)
-
-
-def _stepped_under_constraints(
-    state: AutoState, batch: Batch, task: Task, sizes: Sizes
-) -> tuple[AutoState, Batch]:
-    """The batch's best point is then the lowest in standing, of its own and of the lanes'."""
-    assert state.feasibility is not None and task.limits is not None
-    old, table, limits = state.descents, state.differences, task.limits
-    known = feasibility.with_walls(state.feasibility, batch, limits)
-    batch = feasibility.judged(known, batch, limits)
-    measured = jnp.column_stack([batch.evaluation.value, batch.evaluation.constraints]).T
-    if sizes.width > 1:
-        measured = jnp.where(batch.memo[1], jnp.nan, measured)
-    if table is None:
-        slopes, told = _slopes(state, batch, False).reshape(-1, *old.x.shape), old.is_running
-    else:
-        accepts = functools.partial(sqp.accepts, old, limits=limits)
-        places = _stencil(state, task)
-        table, measured, slopes, told = differences.tell(table, old, measured, places, accepts)
-    box, noise = state.decades.box(task.box), state.incumbent.noise
-    new = sqp.tell(old, measured, slopes, told, noise, box, known, limits, is_exact=table is None)
-    if table is None:  # Without gradients there is no `grad_norm` to use them.
-        known = feasibility.with_answer(known, batch, new.model.multipliers, limits)
-    lane = jnp.argmin(new.f)
-    lowest = batch._replace(best=state.decades.outward(new.x, task.box)[:, lane], fbest=new.f[lane])
-    batch = choose(lowest.fbest <= batch.fbest, lowest, batch)
-    return state.replace(descents=new, differences=table, feasibility=known), batch
-
-
-def _slopes(state: AutoState, batch: Batch, has_matrix: bool) -> Array:
-    """In the lanes' own coordinates, with a column for each lane."""
-    assert batch.gradients is not None
-    stretch = jnp.where(state.decades.marks.T, batch.points, 1)
-    _, gradient, matrix, _, jacobian = batch.evaluation.chained(stretch)
-    parts = [a.reshape(len(a), -1) for a in (gradient, matrix, jacobian) if a is not None]
-    return jnp.hstack(parts).T
-
-
-def _stencil(state: AutoState, task: Task) -> differences.Stencil:
-    has_walls = state.feasibility is not None and jnp.any(state.feasibility.walls)
-    box = state.decades.box(task.box)
-    return differences.stencil(state.descents, state.incumbent.relative_noise, has_walls, box)
-
-
-def after_descents(state: AutoState) -> Array:
-    return jnp.where(jnp.any(state.takes_part[SWEEP:]), SAMPLE, REVIEW).astype(jnp.int32)
-
-
-def ask_samplers(sizes: Sizes, key: Array, state: AutoState, task: Task) -> Ask:
-    """The rows of the sweep, the probe, CMA-ES, any differential evolution and the plateau."""
-    sampling, evolving, redrawing, widening = random.split(key, 4)
-    takes_part, inert, box = state.takes_part, state.incumbent.inert, task.box
+def ask(portfolio: Portfolio, key: Array, state: AutoState, stage: Stage) -> Ask:
+    places, context = portfolio.members(stage), portfolio.context(state)
+    widening, *keys = random.split(key, 1 + len(places))
     asks = [
-        (sweep.ask(state.sweep, state.turn, box), takes_part[SWEEP]),
-        (probe.ask(state.probe, state.turn), takes_part[SWEEP] & ~state.incumbent.is_probed),
-        (cma_es.ask(sampling, state.strategy, sizes.population, box), takes_part[CMA_ES]),
+        portfolio.parts[place].ask(own, state.parts[place], context)
+        for place, own in zip(places, keys, strict=True)
     ]
-    if state.population is not None:
-        trials = differential_evolution.ask(evolving, state.population, sizes.trials, box)
-        asks.append((trials, takes_part[EVOLUTION]))
-    redrawn = plateau.ask(redrawing, state.incumbent.best, inert, sizes.redraws, box)
-    asks.append((redrawn, takes_part[SWEEP] & jnp.any(inert)))
-    joined = Ask(
-        jnp.concatenate([ask.points for ask, _ in asks]),
-        jnp.concatenate([ask.wanted & has_share for ask, has_share in asks]),
-        [ask.memo for ask, _ in asks],
-    )
-    return _widened(widening, joined, state, task, sizes.width)
+    wanted = [one.wanted & state.takes_part[place] for place, one in zip(places, asks, strict=True)]
+    joined = Ask(jnp.concatenate([one.points for one in asks]), jnp.concatenate(wanted))
+    offered = portfolio.parts[places[-1]].policy.spares
+    joined, fillers = _filled(portfolio, widening, joined, state, offered)
+    ends = list(itertools.accumulate(len(one.points) for one in asks))
+    if offered:
+        ends[-1] = len(joined.points)
+    return joined._replace(memo=_Memo([one.memo for one in asks], fillers, tuple(ends)))
 
 
-def tell_samplers(
-    sizes: Sizes, key: Array, state: AutoState, batch: Batch, task: Task
+def tell(
+    portfolio: Portfolio, _key: Array, state: AutoState, batch: Batch, stage: Stage
 ) -> AutoState:
-    ends = np.cumsum([state.sweep.basin.size, 1, sizes.population, sizes.trials])
-    following = jnp.int32(REVIEW)
-    if state.feasibility is not None:
-        # A search under constraints opens with one batch of CMA-ES, which shows their units.
-        is_opening = state.feasibility.unit == 0
-        following = jnp.where(is_opening, DESCEND, following)
-        state, batch = _judged(state, batch, int(ends[0]), task)
-        state = state.replace(takes_part=state.takes_part & ~(is_opening & (np.arange(4) >= SWEEP)))
-    batch = _without_fillers(batch, sizes)
-    values, memos, takes_part = jnp.split(batch.values, ends), batch.memo, state.takes_part
-    # A sweep and a probe without a share are begun anew by the review, and need no mask.
-    strategy, population = cma_es.tell(state.strategy, values[2], memos[2]), state.population
-    if population is not None:
-        points = batch.points[ends[2] : ends[3]]
-        evolved = differential_evolution.tell(population, points, values[3], memos[3])
-        population = choose(takes_part[EVOLUTION], evolved, population)
-    state = state.replace(
-        sweep=sweep.tell(state.sweep, state.turn, values[0], memos[0]),
-        probe=probe.tell(state.probe, state.turn, values[1]),
-        strategy=choose(takes_part[CMA_ES], strategy, state.strategy),
-        population=population,
-    )
-    return _after(state, batch, state.turn + 1 >= BLOCK, following)
+    places, memo = portfolio.members(stage), batch.memo
+    repairing = [place for place in places if portfolio.parts[place].policy.repairs]
+    if state.feasibility is None:
+        matrix = batch.evaluation and batch.evaluation.gauss_newton
+        values, evaluation = batch.values, Evaluation(batch.values, batch.gradients, matrix)
+    else:
+        state, batch = _ranked(state, batch)
+        values, evaluation = batch.values, batch.evaluation
+        if not repairing:
+            state, values = _as_samples(portfolio, state, batch)
+    values, evaluation = filling.hidden(values, evaluation, memo.fillers)
+    rows = Answers(batch.points, values, evaluation, None)
 
+    context, parts = portfolio.context(state), list(state.parts)
+    for place, own, first, end in zip(places, memo.memos, (0, *memo.ends), memo.ends, strict=False):
+        answers = _sliced(rows, first, end)._replace(memo=own)
+        told = portfolio.parts[place].tell(parts[place], answers, context)
+        parts[place] = choose(len(places) == 1 or state.takes_part[place], told, parts[place])
+    state = _lowered(state.replace(parts=tuple(parts)), batch.best, batch.fbest)
+    for place in repairing:
+        state = _repaired(state, portfolio.parts[place].repairs(parts[place], context), batch)
 
-def _judged(state: AutoState, batch: Batch, probed: int, task: Task) -> tuple[AutoState, Batch]:
-    """With the values that the samplers see under constraints. Row `probed` sees f itself."""
-    assert state.feasibility is not None and task.limits is not None
-    limits, f, levels = task.limits, batch.evaluation.value, batch.evaluation.constraints
-    known = feasibility.with_walls(feasibility.with_units(state.feasibility, batch), batch, limits)
-    batch = feasibility.judged(known, batch, limits)
-    if task.has_gradient:
-        known = feasibility.with_answer(known, batch, known.multipliers[:, None], limits)
-    known, values = feasibility.penalized(known, batch, state.fbest, limits)
-    is_feasible = state.probe.fbase < feasibility.huge(f)
-    own = jnp.where(is_feasible, f[probed], values[probed])
-    known = feasibility.probed(known, state.turn, own, levels[probed])
-    values = jnp.where(np.arange(len(values)) == probed, own, values)
-    return state.replace(feasibility=known), batch._replace(values=values)
-
-
-def _after(state: AutoState, batch: Batch, is_over: Array, following: Array) -> AutoState:
-    lower = state.replace(best=batch.best, fbest=batch.fbest)
-    return choose(batch.fbest < state.fbest, lower, state).replace(
+    is_over = ~portfolio.has_points(state, stage)
+    if stage.rounds < math.inf:
+        is_over |= state.turn + 1 >= stage.rounds
+    following = portfolio.next_phase(state, portfolio.stages.index(stage) + 1)
+    return state.replace(
         phase=jnp.where(is_over, following, state.phase),
         turn=jnp.where(is_over, 0, state.turn + 1),
     )
 
 
-def _widened(key: Array, ask: Ask, state: AutoState, task: Task, width: int) -> Ask:
-    """The batch, filled to a multiple of `width` with expansions of the best point at any scale.
+def ask_survey(portfolio: Portfolio, key: Array, state: AutoState) -> Ask:
+    """Points all over the box, which show the units of f and of the constraints."""
+    (drawing, widening), box = random.split(key), portfolio.task.box
+    steps = random.normal(drawing, (_survey_rows(portfolio), box.size), box.dtype)
+    points = reflect(state.best + _SURVEY_SIGMA * state.incumbent.scale * steps, box)
+    return _filled(portfolio, widening, Ask(points), state)[0]
 
-    They take the rows that nobody wants, whose values no search reads, or else new ones. A runner
-    that knows which points are repeats gets spare rows, and fills the batch by itself.
-    """
-    if width == 1:
-        return ask
-    rows = len(ask.points) + task._spares if task._spares else filled(len(ask.points), width)
-    wanted = jnp.pad(ask.wanted, (0, rows - len(ask.points)))
-    spare = fillers.points(key, state.incumbent.replace(best=state.best), rows, task.box)
-    points = jnp.where(
-        wanted[:, None], jnp.pad(ask.points, ((0, rows - len(ask.points)), (0, 0))), spare
+
+def tell_survey(portfolio: Portfolio, _key: Array, state: AutoState, batch: Batch) -> AutoState:
+    assert state.feasibility is not None
+    points, evaluation = _sliced((batch.points, batch.evaluation), 0, _survey_rows(portfolio))
+    state, batch = _ranked(state.replace(feasibility=state.feasibility.in_units(evaluation)), batch)
+    state = _lowered(_as_samples(portfolio, state, batch)[0], batch.best, batch.fbest)
+    known = Known(None, points, evaluation.value, evaluation.constraints)
+    state = portfolio.informed(state, known, is_warm_start=False)
+    return state.replace(phase=portfolio.next_phase(state))
+
+
+def _survey_rows(portfolio: Portfolio) -> int:
+    return filling.filled(8 + int(6 * math.log(max(portfolio.task.box.size, 2))), portfolio.width)
+
+
+def _filled(
+    portfolio: Portfolio, key: Array, ask: Ask, state: AutoState, offered: int = 0
+) -> tuple[Ask, Array | None]:
+    best = state.incumbent.replace(best=state.best)
+    return filling.widened(key, ask, best, portfolio.task, portfolio.width, offered)
+
+
+def _sliced(rows: T, first: int, end: int) -> T:
+    return jax.tree.map(
+        lambda table: table if end - first == len(table) else table[first:end], rows
     )
-    fills = ~wanted & (jnp.cumsum(~wanted) <= -jnp.sum(wanted) % width)
-    if task._spares:
-        fills = jnp.arange(rows) >= len(ask.points)
-    return Ask(points, wanted | fills, (ask.memo, fills))
 
 
-def _without_fillers(batch: Batch, sizes: Sizes) -> Batch:
-    if sizes.width == 1:
-        return batch
-    memo, fills = batch.memo
-    return batch._replace(values=jnp.where(fills, jnp.inf, batch.values), memo=memo)
+def _lowered(state: AutoState, x: Array, f: Array) -> AutoState:
+    best, fbest = choose(f < state.fbest, (x, f), (state.best, state.fbest))
+    return state.replace(best=best, fbest=fbest)
+
+
+def _ranked(state: AutoState, batch: Batch) -> tuple[AutoState, Batch]:
+    """The batch with merits for its values."""
+    assert state.feasibility is not None
+    known = state.feasibility.with_walls(batch.evaluation)
+    merits = known.merit(batch.evaluation)
+    row = jnp.argmin(merits)
+    ranked = batch._replace(values=merits, best=batch.points[row], fbest=merits[row])
+    return state.replace(feasibility=known), ranked
+
+
+def _as_samples(portfolio: Portfolio, state: AutoState, batch: Batch) -> tuple[AutoState, Array]:
+    """With the values that samplers see. A penalty is of use only if someone repairs the leads."""
+    known, values = state.feasibility, batch.values
+    assert known is not None
+    if portfolio.task.has_gradient:  # Otherwise there is no `grad_norm` to use the multipliers.
+        known = known.with_answer(batch.evaluation, known.multipliers[:, None])
+    if portfolio.policy.repairs.any():
+        known, values = known.penalized(batch, state.fbest)
+    return state.replace(feasibility=known), values
+
+
+def _repaired(state: AutoState, repairs: feasibility.Repairs, batch: Batch) -> AutoState:
+    """Only these points are allowed the constraints' tolerance: samples would use it up."""
+    known, run = state.feasibility, jnp.argmin(repairs.merit)
+    assert known is not None
+    if batch.gradients is not None:
+        known = known.with_answer(batch.evaluation, repairs.multipliers)
+    lowest = jax.tree.map(lambda field: field[..., run], repairs)
+    return _lowered(state.replace(feasibility=known.with_descent(lowest)), lowest.x, lowest.merit)

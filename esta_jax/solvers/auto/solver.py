@@ -1,31 +1,37 @@
-"""`Auto`: descents and samplers on a fixed schedule, under one review."""
+"""`Auto`: a tuple of searches on a fixed schedule, under one review."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from esta_jax.core import checks
+from esta_jax.core.evaluation import Derivatives, Evaluation
+from esta_jax.core.limits import Limits
 from esta_jax.core.protocol import ADDED_LATER, Features, Known, Phase, Report, Solver, Task, Traits
-from esta_jax.core.status import Status
-from esta_jax.solvers.auto import (
-    basin_hopping,
-    budget,
-    incumbent,
-    minima,
-    restarts,
-    review,
-    rounds,
-)
-from esta_jax.solvers.auto.descents import curvature, decades, differences, lanes, marquardt
-from esta_jax.solvers.auto.samplers import cma_es, differential_evolution, probe, sweep
-from esta_jax.solvers.auto.sizes import BLOCK, EVOLUTION_LENGTH, Sizes
-from esta_jax.solvers.auto.state import DESCEND, FRESH, WIDE, AutoState
+from esta_jax.solvers import stochastic
+from esta_jax.solvers.auto import rounds
+from esta_jax.solvers.auto.descents.search import Descents
+from esta_jax.solvers.auto.model.search import Model
+from esta_jax.solvers.auto.portfolio import AutoState, Portfolio
+from esta_jax.solvers.auto.review import review
+from esta_jax.solvers.auto.samplers.bipop import Bipop
+from esta_jax.solvers.auto.samplers.evolution import Evolution
+from esta_jax.solvers.auto.samplers.sweeps import Sweeps
+from esta_jax.solvers.auto.search import BLOCK, Search
+from esta_jax.solvers.auto.stopping import MOST_DENSE, is_fit
+
+# A new search is one more line here. The stages of an epoch come in this order.
+SEARCHES: dict[str, type[Search]] = {
+    "descents": Descents,
+    "sweeps": Sweeps,
+    "cma-es": Bipop,
+    "evolution": Evolution,
+    "model": Model,
+}
 
 _DEFAULT_TOL = 1e-10
 
@@ -37,8 +43,8 @@ class Auto(Solver):
     BFGS descents run side by side, from fresh starts and after hops by the paper's expansion and
     predictive translation. They take turns with sweeps of axesion, with CMA-ES, and where there is
     no gradient with differential evolution. In a fit the descents are Levenberg-Marquardt, and
-    under constraints SQP. An iteration is over when any of these searches ends. It stops when the
-    best point is a local minimum, the sooner the more searchers agree on it.
+    under constraints SQP. An iteration is over when a run of any of these searches ends. It stops
+    when the best point is a local minimum, the sooner the more runs agree on it.
 
     Args:
         tol: Minima whose values differ by less than this share count as the same. `None` turns the
@@ -47,113 +53,89 @@ class Auto(Solver):
             and above 1 for more certainty.
         width: How many points cost the time of one: your workers, or a GPU's idle cores. Batches
             are filled to a multiple of it.
+        searches: Which take part: any of `"descents"`, `"sweeps"`, `"cma-es"`, `"evolution"` and
+            `"model"`. `None` picks those that suit the problem. One that is left out is not
+            compiled. Without `"cma-es"`, a minimum on a kink ends as `STALLED`.
     """
 
     tol: float | None = _DEFAULT_TOL
     patience: float = dataclasses.field(default=1.0, metadata=ADDED_LATER)
     width: int | None = dataclasses.field(default=None, metadata=ADDED_LATER)
-
-    _takes_matrix: ClassVar[bool] = False
-    _minima: ClassVar[int] = 0
+    searches: Sequence[str] | None = dataclasses.field(default=None, metadata=ADDED_LATER)
 
     def __post_init__(self) -> None:
         self._settle(
             tol=None if self.tol is None else checks.positive_setting("tol", self.tol),
             patience=checks.positive_setting("patience", self.patience),
             width=None if self.width is None else checks.integer("width", self.width),
+            searches=None if self.searches is None else _checked(self.searches),
         )
 
     @property
     def stops_itself(self) -> bool:
         return self.tol is not None
 
-    def done(self, state: AutoState) -> Array:
-        return state.converged
+    def done(self, state: Any) -> Array:
+        return state.ended
 
-    def verdict(self, state: AutoState) -> Array:
-        # A fit that ignores parameters which matter elsewhere has not found what it was to fit.
-        ignores = self._takes_matrix & jnp.any(state.incumbent.inert & state.has_effect)
-        return jnp.where(ignores, int(Status.STALLED), int(Status.CONVERGED))
+    def verdict(self, state: Any) -> Array:
+        return state.status
 
-    def hits(self, state: AutoState) -> Array:
-        return jnp.maximum(state.budget.hits, state.nit > 0).astype(jnp.int32)
+    def hits(self, state: Any) -> Array | None:
+        if not isinstance(state, AutoState):
+            return None
+        return jnp.maximum(state.evidence.hits, state.nit > 0).astype(jnp.int32)
 
-    def start(self, key: Array, x: Array, fx: Array, task: Task) -> AutoState:
+    def start(self, key: Array, x: Array, fx: Array, task: Task) -> Any:
         """One descent from `x`. The first review starts the rest."""
-        box, sizes, zero = task.box, Sizes.of(task, self.width), jnp.zeros_like(fx)
-        best, is_first = incumbent.init(x, fx, box), np.arange(sizes.lanes) == 0
-        form: Any = marquardt if self._takes_matrix else curvature
-        ones = jnp.ones(sizes.lanes, box.dtype)
-        descents = lanes.init(
-            x[:, None] * ones,
-            (best.scale * box.continuous)[:, None] * ones,
-            ones / 10,
-            form.init(box.size, sizes.lanes, box.dtype),
-        ).replace(is_running=jnp.asarray(is_first))
-        length = zero + EVOLUTION_LENGTH * box.size
-        return AutoState(
-            phase=jnp.int32(DESCEND),
-            nit=jnp.int32(0),
-            converged=jnp.asarray(False),
-            turn=jnp.int32(0),
-            best=x,
-            fbest=fx,
-            incumbent=best,
-            budget=budget.init(box.dtype),
-            takes_part=jnp.asarray(np.array(budget.SEARCHES) == budget.DESCENTS),
-            descents=descents,
-            decades=decades.init(box, sizes.lanes),
-            differences=None if task.has_gradient else differences.init(descents, ()),
-            origins=jnp.asarray(FRESH * is_first, jnp.int32),
-            has_effect=jnp.zeros(x.shape, bool),
-            walk=basin_hopping.Walk(x, fx, zero + 0.1, zero, jnp.asarray(False), ones == 0),
-            sweep=sweep.init(x, sizes.copies),
-            probe=probe.Probe(x, fx, x, jnp.zeros(BLOCK, box.dtype)),
-            strategy=cma_es.init(x, best.scale, zero + 0.4, zero + 1, sizes.population),
-            regime=jnp.int32(WIDE),
-            wide_runs=zero + 1,
-            wide_credit=zero,
-            population=differential_evolution.init(box, sizes.trials, length)
-            if sizes.trials
-            else None,
-            evolutions=zero,
-            catalogue=minima.init(x, self._minima, box) if self._minima else None,
-            feasibility=None,
-        )
+        if task._features.is_stochastic:
+            return stochastic.start(key, x, fx, task, self.width or 1)
+        return self._portfolio(task).start(x, fx)
 
     def phases(self, task: Task) -> Sequence[Phase]:
-        sizes = Sizes.of(task, self.width)
+        if task._features.is_stochastic:
+            return stochastic.phases(task, self.patience, self.stops_itself)
 
-        def sized(step: Callable[..., Any]) -> Callable[..., Any]:
-            return functools.partial(step, sizes)
+        def bound(step: Callable[..., Any], *stage: Any) -> Callable[..., Any]:
+            """A step takes the portfolio of its task, which comes last, in place of the task."""
+            return lambda *given: step(self._portfolio(given[-1]), *given[:-1], *stage)
 
-        return (
-            Phase(sized(rounds.ask_descents), sized(rounds.tell_descents), task.has_gradient),
-            Phase(sized(rounds.ask_samplers), sized(rounds.tell_samplers)),
-            Phase(None, sized(self._review)),
-        )
+        phases = [
+            Phase(bound(rounds.ask, stage), bound(rounds.tell, stage), stage.gradient)
+            for stage in self._portfolio(task).stages
+        ]
+        phases.append(Phase(None, bound(review)))
+        if task._features.has_constraints:
+            phases.append(Phase(bound(rounds.ask_survey), bound(rounds.tell_survey)))
+        return phases
 
-    def _review(
-        self, sizes: Sizes, key: Array, state: AutoState, _batch: None, task: Task
-    ) -> AutoState:
+    def _searches(self, task: Task) -> tuple[Search, ...]:
+        """Those for this problem. A subclass may add its own."""
+        width = self.width or 1
+        usual = (name for name, search in SEARCHES.items() if search.is_usual(task, width))
+        return tuple(SEARCHES[name](task, width) for name in self.searches or usual)
+
+    def _portfolio(self, task: Task) -> Portfolio:
         tol = _DEFAULT_TOL if self.tol is None else self.tol
-        state, outcome = review.enter(state, task, sizes, tol)
         patience = self.patience if self.stops_itself else math.inf
-        return restarts.go_on(key, state, outcome, task, sizes, patience)
-
-    def _variant(self, features: Features) -> Solver:
-        from esta_jax.solvers.auto.variants import variant
-
-        return variant(self, features)
+        return Portfolio(self._searches(task), task, self.width or 1, tol, patience)
 
     def _traits(self, features: Features) -> Traits:
         if features.has_constraints and (features.minima or features.is_stochastic):
             return super()._traits(features)
-        is_fit = features.has_residuals and features.size <= 100 and not features.has_integers
-        derivatives: Any = "gauss_newton" if is_fit else "gradient"
+        if self.searches and features.is_stochastic:
+            raise ValueError(
+                f"stochastic=True has a method of its own, so searches={list(self.searches)} "
+                "cannot apply. Leave searches at None."
+            )
+        if self.searches and features.minima and "descents" not in self.searches:
+            raise ValueError(
+                f'minima needs "descents", which searches={list(self.searches)} lacks.'
+            )
+        derivatives: Derivatives = "gauss_newton" if is_fit(features) else "gradient"
         return Traits(
             derivatives="jacobian" if features.has_constraints else derivatives,
-            handles_constraints=features.size <= 100,
+            handles_constraints=features.size <= MOST_DENSE,
             handles_integers=True,
             is_default=True,
             is_stepped=True,
@@ -163,17 +145,42 @@ class Auto(Solver):
             state_version=4,
         )
 
-    def _report(self, state: AutoState, task: Task) -> Report:
-        known: Any = state.catalogue and minima.lowest(
-            state.catalogue, state.incumbent, self._minima
+    def _report(self, state: Any, task: Task) -> Report:
+        if task._features.is_stochastic:
+            return stochastic.report(state)
+        best, known = state.incumbent, state.feasibility
+        pairs = zip(self._searches(task), state.parts, strict=False)
+        listed = (search.minima(own, best) for search, own in pairs)
+        return Report(
+            is_local_minimum=best.is_local_minimum,
+            has_lead=known is not None and ~state.ended,
+            minima=next(filter(None, listed), None),
+            multipliers=known and known.answer_multipliers,
         )
-        return Report(is_local_minimum=state.incumbent.is_local_minimum, minima=known)
 
-    def _warm_start(self, state: AutoState, known: Known, task: Task) -> AutoState:
-        if (findings := known.findings) is None:
-            return state
-        listed = findings.minima
-        return state.replace(
-            budget=state.budget.replace(hits=jnp.asarray(findings.hits, state.fbest.dtype)),
-            catalogue=state.catalogue and listed and minima.with_known(state.catalogue, listed),
-        )
+    def _warm_start(self, state: Any, known: Known, task: Task) -> Any:
+        if task._features.is_stochastic:
+            return stochastic.warm_start(state, known)
+        if (findings := known.findings) is not None:
+            hits, old = jnp.asarray(findings.hits, state.fbest.dtype), state.feasibility
+            state = state.replace(
+                evidence=state.evidence.replace(hits=hits),
+                feasibility=old and old.replace(answer_multipliers=findings.multipliers),
+            )
+        portfolio = self._portfolio(task)
+        return portfolio.opened(portfolio.informed(state, known, is_warm_start=True))
+
+    def _violation(self, state: Any, evaluation: Evaluation, limits: Limits) -> Array:
+        # The state has no limits before its start.
+        return state.feasibility.replace(limits=limits).violation(evaluation)
+
+
+def _checked(searches: Any) -> tuple[str, ...]:
+    """Each name once, in the order of `SEARCHES`, so that equal choices are equal."""
+    if not isinstance(searches, Iterable):
+        raise TypeError(f"searches must be a list of names or None, not {searches!r}.")
+    given = [searches] if isinstance(searches, str) else searches
+    names = {checks.one_of("name in searches", name, SEARCHES) for name in given}
+    if not names:
+        raise ValueError(f"searches is empty. Pass None, or any of: {', '.join(SEARCHES)}.")
+    return tuple(name for name in SEARCHES if name in names)

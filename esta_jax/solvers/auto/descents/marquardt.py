@@ -6,14 +6,15 @@ Marquardt's own scaling lets a parameter with little effect run off to where it 
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
+from esta_jax.core.evaluation import Evaluation
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import epsilon, in_units
-from esta_jax.solvers.auto.descents import lanes
-from esta_jax.solvers.auto.descents.lanes import Descents, dot
+from esta_jax.solvers.auto.descents import iterates
+from esta_jax.solvers.auto.descents.iterates import Iterates, StepRule, dot
+from esta_jax.solvers.auto.search import Context
 from esta_jax.xla.fusion import once
 
 # The damping's factors after a step that kept its promise, a poor one and a rejected one.
@@ -25,51 +26,53 @@ _FIRST_LENGTHS = 3
 
 
 class GaussNewton(Record):
-    """Each lane's matrix and damping, in units of its scale."""
+    """Each descent's matrix and damping, in units of its scale."""
 
     matrix: Array
     damping: Array
 
 
-def init(n: int, count: int, dtype: DTypeLike) -> GaussNewton:
-    return GaussNewton(jnp.zeros((n, n, count), dtype), jnp.zeros(count, dtype))
+class LevenbergMarquardt(StepRule):
+    def init(self, count: int, context: Context) -> GaussNewton:
+        n, dtype = context.box.size, context.box.dtype
+        return GaussNewton(jnp.zeros((n, n, count), dtype), jnp.zeros(count, dtype))
 
+    def tell(
+        self, old: Iterates, measured: Evaluation, told: Array, box: Box, context: Context
+    ) -> Iterates:
+        f, scale, is_free = measured.value, old.scale, old.scale > 0
+        gradient = iterates.projected(old, measured.gradient, box)
+        matrix = measured.gauss_newton * scale * scale[:, None]
+        step = in_units(old.trial - old.x, scale)
+        bend = dot(dot(old.model.matrix, step[:, None]), step)
+        predicted, gain = -dot(old.gradient, step) - bend / 2, old.f - f
+        accepted = once(told & (f < old.f) & jnp.isfinite(f + dot(gradient, step)))
 
-def tell(old: Descents, f: Array, slopes: Array, box: Box) -> Descents:
-    """`slopes` has the gradient at `trial`, and below it the rows of the Gauss-Newton matrix."""
-    n, told, scale, is_free = len(old.x), old.is_running, old.scale, old.scale > 0
-    gradient = lanes.projected(old, slopes[:n], box)
-    matrix = slopes[n:].reshape(n, n, -1) * scale * scale[:, None]
-    step = in_units(old.trial - old.x, scale)
-    bend = dot(dot(old.model.matrix, step[:, None]), step)
-    predicted, gain = -dot(old.gradient, step) - bend / 2, old.f - f
-    accepted = once(told & (f < old.f) & jnp.isfinite(f + dot(gradient, step)))
+        good = jnp.where(gain < _LITTLE * jnp.abs(f), _AFTER_LITTLE, _AFTER_GOOD)
+        poor = jnp.where(gain < predicted / 4, _AFTER_POOR, 1)
+        eased = jnp.where(gain > 0.6 * predicted, good, poor) * old.model.damping
+        # Far below the curvature along the step, more damping would change nothing.
+        felt = bend / jnp.maximum(dot(step, step), jnp.finfo(f.dtype).tiny) / _AFTER_REJECTED
+        raised = jnp.maximum(_AFTER_REJECTED * old.model.damping, felt)
+        initial = jnp.max(jnp.abs(gradient), 0) / (_FIRST_LENGTHS * old.length)
+        model = GaussNewton(
+            jnp.where(accepted, jnp.where(is_free & is_free[:, None], matrix, 0), old.model.matrix),
+            jnp.where(old.is_first, initial, jnp.where(accepted, eased, raised)),
+        )
 
-    good = jnp.where(gain < _LITTLE * jnp.abs(f), _AFTER_LITTLE, _AFTER_GOOD)
-    poor = jnp.where(gain < predicted / 4, _AFTER_POOR, 1)
-    eased = jnp.where(gain > 0.6 * predicted, good, poor) * old.model.damping
-    # Far below the curvature along the step, more damping would change nothing.
-    felt = bend / jnp.maximum(dot(step, step), jnp.finfo(f.dtype).tiny) / _AFTER_REJECTED
-    raised = jnp.maximum(_AFTER_REJECTED * old.model.damping, felt)
-    initial = jnp.max(jnp.abs(gradient), 0) / (_FIRST_LENGTHS * old.length)
-    model = GaussNewton(
-        jnp.where(accepted, jnp.where(is_free & is_free[:, None], matrix, 0), old.model.matrix),
-        jnp.where(old.is_first, initial, jnp.where(accepted, eased, raised)),
-    )
-
-    new = lanes.stepped(old, f, gradient, told, accepted)
-    step = _damped_step(model, new.gradient, is_free & ~lanes.is_pinned(new, box))
-    trial, goes_on = lanes.aimed(new, step, epsilon(f) * jnp.abs(new.f), box)
-    return new.replace(
-        model=model,
-        trial=choose(told & goes_on, trial, new.x),
-        is_first=jnp.zeros_like(told),
-        is_running=told & goes_on,
-    )
+        new = iterates.stepped(old, f, gradient, told, accepted)
+        step = _damped_step(model, new.gradient, is_free & ~iterates.is_pinned(new, box))
+        trial, goes_on = iterates.aimed(new, step, epsilon(f) * jnp.abs(new.f), box)
+        return new.replace(
+            model=model,
+            trial=choose(told & goes_on, trial, new.x),
+            is_first=jnp.zeros_like(told),
+            is_running=told & goes_on,
+        )
 
 
 def _damped_step(model: GaussNewton, gradient: Array, free: Array) -> Array:
-    """By Gauss-Jordan elimination, which is plain arithmetic across the lanes."""
+    """By Gauss-Jordan elimination, which is plain arithmetic across the descents."""
     n, eps = len(gradient), epsilon(gradient)
     identity = jnp.eye(n, dtype=bool)[..., None]
     diagonal = jnp.sum(model.matrix * identity, 0) * (1 + 16 * eps) + model.damping

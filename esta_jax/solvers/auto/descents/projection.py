@@ -51,8 +51,8 @@ def project(
 
     def pivot(now: _Pivoting) -> _Pivoting:
         basis, is_free, holds = now.basis, now.signs == 0, now.rows[:, None] == index
-        levels = jnp.sum(normals * now.point, 1)
-        below, above = lower - levels, levels - upper
+        values = jnp.sum(normals * now.point, 1)
+        below, above = lower - values, values - upper
         allowed = slack + precision * jnp.max(jnp.abs(now.point))
         misses = jnp.where(jnp.any(holds, 0), -jnp.inf, jnp.maximum(below, above) - allowed)
         row = jnp.where(now.pending < 0, lax.argmax(misses, 0, jnp.int32), now.pending)

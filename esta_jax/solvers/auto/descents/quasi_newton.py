@@ -5,9 +5,11 @@ from jax import Array
 
 from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
+from esta_jax.core.evaluation import Evaluation
 from esta_jax.core.units import epsilon, in_units
-from esta_jax.solvers.auto.descents import lanes
-from esta_jax.solvers.auto.descents.lanes import Descents, dot
+from esta_jax.solvers.auto.descents import curvature, iterates
+from esta_jax.solvers.auto.descents.iterates import Iterates, StepRule, dot
+from esta_jax.solvers.auto.search import Context
 from esta_jax.xla.fusion import once
 
 # Of Armijo's condition and of Wolfe's curvature condition (Nocedal and Wright, 2006, section 3.1).
@@ -19,57 +21,54 @@ _EXPANSION = 4
 _BOLDNESS = 1e3
 
 
-def satisfies_armijo(old: Descents, f: Array) -> Array:
-    """Whether `trial` has lowered f by enough. It needs no new gradient."""
-    slope = dot(old.gradient, in_units(old.trial - old.x, old.scale))
-    return jnp.isfinite(f) & (old.is_first | ((f < old.f) & (f <= old.f + _DECREASE_RTOL * slope)))
+class QuasiNewton(StepRule):
+    def init(self, count: int, context: Context) -> curvature.BFGS | curvature.LBFGS:
+        return curvature.init(context.box.size, count, context.box.dtype)
 
+    def accepts(self, old: Iterates, measured: Evaluation, context: Context) -> Array:
+        """By Armijo's condition."""
+        f, slope = measured.value, dot(old.gradient, in_units(old.trial - old.x, old.scale))
+        is_lower = (f < old.f) & (f <= old.f + _DECREASE_RTOL * slope)
+        return jnp.isfinite(f) & (old.is_first | is_lower)
 
-def tell(
-    old: Descents, f: Array, gradient: Array, told: Array, noise: Array, box: Box, is_exact: bool
-) -> Descents:
-    """Unless it `is_exact`, the gradient is only read where `satisfies_armijo`."""
-    eps, first = epsilon(f), old.is_first & told
-    gradient = lanes.projected(old, gradient, box)
-    s = in_units(old.trial - old.x, old.scale)
-    before, after = dot(old.gradient, s), dot(gradient, s)
-    accepted = satisfies_armijo(old, f)
-    if is_exact:  # Where rounding hides a decrease, trust the slopes (Hager and Zhang, 2005).
-        has_flattened = (after > _CURVATURE_RTOL * before) & (after < -0.5 * before)
-        accepted |= has_flattened & (f <= old.f + 4 * eps * jnp.abs(f) + noise)
-    accepted = once(accepted & told & jnp.isfinite(f + after))
-    is_convex = once(accepted & (after - before > -(eps**0.5) * before) & (before < 0))
-    new = lanes.stepped(old, f, gradient, told, accepted)
+    def tell(
+        self, old: Iterates, measured: Evaluation, told: Array, box: Box, context: Context
+    ) -> Iterates:
+        f, gradient, first = measured.value, measured.gradient, old.is_first & told
+        eps, noise, is_exact = epsilon(f), context.best.noise, context.task.has_gradient
+        if not is_exact:
+            gradient = jnp.where(jnp.isnan(gradient), 0, gradient)
+        gradient = iterates.projected(old, gradient, box)
+        s = in_units(old.trial - old.x, old.scale)
+        before, after = dot(old.gradient, s), dot(gradient, s)
+        accepted = self.accepts(old, measured, context)
+        if is_exact:  # Where rounding hides a decrease, trust the gradient (Hager and Zhang, 2005).
+            has_flattened = (after > _CURVATURE_RTOL * before) & (after < -0.5 * before)
+            accepted |= has_flattened & (f <= old.f + 4 * eps * jnp.abs(f) + noise)
+        accepted = once(accepted & told & jnp.isfinite(f + after))
+        is_convex = once(accepted & (after - before > -(eps**0.5) * before) & (before < 0))
+        new = iterates.stepped(old, f, gradient, told, accepted)
 
-    # The first step is `length` long, whatever the units of f.
-    unit = jnp.max(jnp.abs(gradient), 0) / old.length
-    least = 0 if is_exact else _BOLDNESS
-    model = old.model.updated(s, gradient - old.gradient, is_convex, first, unit, least)
-    direction = jnp.where(lanes.is_pinned(new, box), 0, -model.times(new.gradient))
-    # After a rejected point, to the minimum of the parabola along the step.
-    vertex = -before / (2 * (f - old.f - before))
-    shorter = jnp.where(vertex > 0.1, jnp.minimum(vertex, 0.5), 0.1)
-    length = jnp.where(is_convex | first, 1, old.length * jnp.where(accepted, _EXPANSION, shorter))
-    reach = jnp.where(box.closed, jnp.maximum(1, jnp.abs(in_units(new.x, new.scale))), jnp.inf)
-    length = jnp.minimum(length, 1 / jnp.max(jnp.abs(direction) / reach, 0))
-    rounding = eps * jnp.abs(new.f) + (0 if is_exact else noise)
-    trial, goes_on = lanes.aimed(new, length * direction, rounding, box)
+        # The first step is `length` long, whatever the units of f.
+        unit = jnp.max(jnp.abs(gradient), 0) / old.length
+        step = curvature.Step(s, gradient - old.gradient, new.gradient, is_convex, first, unit)
+        model = old.model.updated(step, least=0 if is_exact else _BOLDNESS)
+        direction = jnp.where(iterates.is_pinned(new, box), 0, model.newton_step(new.gradient))
+        shorter = iterates.shortened(-before / (2 * (f - old.f - before)))
+        length = old.length * jnp.where(accepted, _EXPANSION, shorter)
+        length = jnp.where(is_convex | first, 1, length)
+        reach = jnp.where(box.closed, jnp.maximum(1, jnp.abs(in_units(new.x, new.scale))), jnp.inf)
+        length = jnp.minimum(length, 1 / jnp.max(jnp.abs(direction) / reach, 0))
+        rounding = eps * jnp.abs(new.f) + (0 if is_exact else noise)
+        trial, goes_on = iterates.aimed(new, length * direction, rounding, box)
 
-    # A model that has seen a cliff or a kink takes steps far too short, so it gets another start.
-    restarts = ~goes_on & (new.frestart - new.f > 100 * rounding) & ~first
-    aim = old.replace(
-        trial=choose(goes_on, trial, new.x),
-        length=jnp.where(restarts, eps**0.5, length),
-        frestart=jnp.where(restarts, new.f, new.frestart),
-        is_first=restarts,
-        is_running=goes_on | restarts,
-    )
-    aim = choose(told, aim, old)
-    return new.replace(
-        model=model,
-        trial=aim.trial,
-        length=aim.length,
-        frestart=aim.frestart,
-        is_first=aim.is_first,
-        is_running=aim.is_running,
-    )
+        # A model that has seen a cliff or a kink takes steps far too short, so it starts anew.
+        restarts = ~goes_on & (new.frestart - new.f > 100 * rounding) & ~first
+        aimed = new.replace(
+            trial=choose(goes_on, trial, new.x),
+            length=jnp.where(restarts, eps**0.5, length),
+            frestart=jnp.where(restarts, new.f, new.frestart),
+            is_first=restarts,
+            is_running=goes_on | restarts,
+        )
+        return choose(told, aimed, new).replace(model=model)

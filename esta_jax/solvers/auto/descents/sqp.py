@@ -5,7 +5,7 @@ lower f plus the violations, weighed by their multipliers. A rejected point show
 constraints bend, and the next follows that arc (a second-order correction). Where the linearized
 constraints cannot be met, or f has no value, the step only lowers the violation (a restoration).
 
-The functions that take one `lane` are mapped over the last axis.
+The private functions take one descent, and are mapped over the last axis.
 """
 
 import functools
@@ -14,19 +14,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
+from esta_jax.core.evaluation import Evaluation
 from esta_jax.core.limits import Limits
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import epsilon, in_units, resolution
-from esta_jax.solvers.auto.descents.lanes import MEMORY, Descents
+from esta_jax.solvers.auto.descents.iterates import MEMORY, Iterates, StepRule, shortened
 from esta_jax.solvers.auto.descents.projection import project
 from esta_jax.solvers.auto.feasibility import Feasibility
-
-# A step holds n^2 numbers for each of about n pivots. Beyond this, that outweighs most objectives.
-MOST_COORDINATES = 100
+from esta_jax.solvers.auto.search import Context
 
 # Of Armijo's condition, and Powell's least curvature as a share of the model's.
 _DECREASE_RTOL, _DAMPING = 1e-4, 0.2
@@ -45,11 +43,11 @@ _MOST_STEPS_OUTSIDE = 20
 
 
 class Subproblem(Record):
-    """A lane's quadratic program at its point, in units of its scale.
+    """A descent's quadratic program at its point, in units of its scale.
 
     Attributes:
         value: That of f.
-        grain: The rounding of each level.
+        grain: The rounding of each constraint.
         root: The model's inverse Hessian is `root @ root.T`.
         step: The step to the trial point is `root @ step`.
         weights: Of the violations in the merit.
@@ -57,13 +55,13 @@ class Subproblem(Record):
         rounding: That of the merit.
         outlook: What f should come to once the point is feasible, as far as is known.
         clearance: The distance to keep from walls.
-        has_slopes: Whether all have been measured at some point, and so the multipliers.
+        has_multipliers: Whether all derivatives have been measured at some point.
         is_blank: Whether the model has yet to learn its scale.
         is_bent: Whether the step is a second try from this point.
     """
 
     value: Array
-    levels: Array
+    constraints: Array
     grain: Array
     jacobian: Array
     root: Array
@@ -74,13 +72,15 @@ class Subproblem(Record):
     rounding: Array
     outlook: Array
     clearance: Array
-    has_slopes: Array
+    has_multipliers: Array
     is_restoring: Array
     is_blank: Array
     is_bent: Array
 
-    def merit(self, f: Array, levels: Array, limits: Limits) -> Array:
-        return jnp.where(self.is_restoring, 0, f) + jnp.sum(self.weights * limits.excess(levels))
+    def merit(self, f: Array, constraints: Array, limits: Limits) -> Array:
+        return jnp.where(self.is_restoring, 0, f) + jnp.sum(
+            self.weights * limits.excess(constraints)
+        )
 
 
 class _Sides(NamedTuple):
@@ -103,87 +103,82 @@ class _Solution(NamedTuple):
     relaxation: Array
 
 
-def init(n: int, m: int, lanes: int, dtype: DTypeLike) -> Subproblem:
-    shapes: Any = [(), (m,), (m,), (m, n), (n, n), (n,), (m,), (m,), (), (), (), ()]
-    numbers = [jnp.zeros((*shape, lanes), dtype) for shape in shapes]
-    return Subproblem(*numbers, *[jnp.zeros(lanes, bool)] * 4)
+class SQP(StepRule):
+    trial_steps = 12
+
+    def init(self, count: int, context: Context) -> Subproblem:
+        assert context.feasibility is not None
+        n, m = context.box.size, context.feasibility.units.size
+        shapes: Any = [(), (m,), (m,), (m, n), (n, n), (n,), (m,), (m,), (), (), (), ()]
+        numbers = [jnp.zeros((*shape, count), context.box.dtype) for shape in shapes]
+        return Subproblem(*numbers, *[jnp.zeros(count, bool)] * 4)
+
+    def accepts(self, old: Iterates, measured: Evaluation, context: Context) -> Array:
+        assert context.feasibility is not None
+        accepts = functools.partial(_accepts, limits=context.feasibility.limits)
+        return jax.vmap(accepts, -1)(old, measured)
+
+    def tell(
+        self, old: Iterates, measured: Evaluation, told: Array, box: Box, context: Context
+    ) -> Iterates:
+        sides = [jnp.broadcast_to(side, old.x.shape) for side in (box.lower, box.upper, box.closed)]
+        step = functools.partial(_tell, context=context)
+        return choose(told, jax.vmap(step, -1, -1)(old, measured, _Sides(*sides)), old)
+
+    def outlook(self, now: Iterates) -> Array:
+        return now.model.outlook
 
 
-def accepts(lanes: Descents, measured: Array, limits: Limits) -> Array:
-    """Whether each trial point is taken. `measured` has f, and below it the levels."""
-    return jax.vmap(functools.partial(_accepts, limits=limits), -1)(lanes, measured)
-
-
-def tell(
-    lanes: Descents,
-    measured: Array,
-    slopes: Array,
-    told: Array,
-    noise: Array,
-    box: Box,
-    known: Feasibility,
-    limits: Limits,
-    is_exact: bool,
-) -> Descents:
-    """`slopes` has the gradient of each row of `measured`. It is only read where it `accepts`."""
-    step = functools.partial(_tell, noise=noise, known=known, limits=limits, is_exact=is_exact)
-    sides = [jnp.broadcast_to(side, lanes.x.shape) for side in (box.lower, box.upper, box.closed)]
-    return choose(told, jax.vmap(step, -1, -1)(lanes, measured, slopes, _Sides(*sides)), lanes)
-
-
-def _accepts(lane: Descents, measured: Array, limits: Limits) -> Array:
-    model, f, levels = lane.model, measured[0], measured[1:]
-    bar = model.merit(model.value, model.levels, limits) - _DECREASE_RTOL * lane.length * model.gain
+def _accepts(now: Iterates, measured: Evaluation, limits: Limits) -> Array:
+    model, f, constraints = now.model, measured.value, measured.constraints
+    bar = (
+        model.merit(model.value, model.constraints, limits)
+        - _DECREASE_RTOL * now.length * model.gain
+    )
     had_value, has_value = jnp.isfinite(model.value), jnp.isfinite(f)
-    is_lower = model.merit(f, levels, limits) <= bar + model.rounding
-    is_taken = lane.is_first | jnp.where(had_value == has_value, is_lower, has_value)
-    return is_taken & jnp.all(jnp.isfinite(limits.excess(levels)))
+    is_lower = model.merit(f, constraints, limits) <= bar + model.rounding
+    is_taken = now.is_first | jnp.where(had_value == has_value, is_lower, has_value)
+    return is_taken & jnp.all(jnp.isfinite(limits.excess(constraints)))
 
 
-def _tell(
-    old: Descents,
-    measured: Array,
-    slopes: Array,
-    sides: _Sides,
-    noise: Array,
-    known: Feasibility,
-    limits: Limits,
-    is_exact: bool,
-) -> Descents:
-    """One round of one lane. It solves one program, whether its point is taken or not."""
-    accepted, eps = _accepts(old, measured, limits), epsilon(measured)
-    before = old.model.merit(old.model.value, old.model.levels, limits)
-    fall = before - old.model.merit(measured[0], measured[1:], limits)
-    lane = choose(accepted, _moved(old, measured, slopes, known.unit), old)
+def _tell(old: Iterates, measured: Evaluation, sides: _Sides, context: Context) -> Iterates:
+    """One round of one descent. It solves one program, whether its point is taken or not."""
+    known, noise, is_exact = context.feasibility, context.best.noise, context.task.has_gradient
+    assert known is not None
+    limits = known.limits
+    accepted, eps = _accepts(old, measured, limits), epsilon(old.x)
+    before = old.model.merit(old.model.value, old.model.constraints, limits)
+    fall = before - old.model.merit(measured.value, measured.constraints, limits)
+    now = choose(accepted, _moved(old, measured, known.unit), old)
     length, bend = _backtracked(old, measured, before, fall, known.walls, limits)
     length, bend = jnp.where(accepted, 1, length), jnp.where(accepted, 0, bend)
 
-    aims = _off_the_walls(lane.model, limits, known.walls, bend)
-    solution = _solved(lane, bend, aims, sides, 100 * eps if is_exact else 10 * eps**0.5)
-    direction = jnp.sum(lane.model.root * solution.step, 1)
-    weighed = _weighed(lane.model, solution, jnp.sum(lane.gradient * direction), noise, limits)
-    model = choose(accepted, weighed, lane.model)
+    aims = _off_the_walls(now.model, limits, known.walls, bend)
+    solution = _solved(now, bend, aims, sides, 100 * eps if is_exact else 10 * eps**0.5)
+    direction = jnp.sum(now.model.root * solution.step, 1)
+    weighed = _weighed(now.model, solution, jnp.sum(now.gradient * direction), noise, limits)
+    model = choose(accepted, weighed, now.model)
     longest = _GROWTH * jnp.max(jnp.abs(_last_step(old))) / jnp.max(jnp.abs(direction))
     was_shortened = accepted & ~_is_first(old) & (old.length < 1)
     length = jnp.where(was_shortened, jnp.minimum(longest, 1), length)
-    move = lane.scale * length * direction
-    trial = jnp.clip(lane.x + move, sides.lower, sides.upper)
+    move = now.scale * length * direction
+    trial = jnp.clip(now.x + move, sides.lower, sides.upper)
     trial = jnp.where((length == 1) & ~jnp.isnan(solution.bounds), solution.bounds, trial)
 
     # A restoration that crawls is near a minimum of the violation.
     least_fall = jnp.where(old.model.is_restoring, _LEAST_RESTORED * before, old.model.rounding)
     failures = jnp.where(accepted & ((fall > least_fall) | _is_first(old)), 0, old.failures + 1)
-    is_feasible, standing, outlook = _standing(model, lane.gradient, known, limits)
+    is_feasible, merit, outlook = _judged(model, now.gradient, known, limits)
     can_gain = length * model.gain > model.rounding * (1 if is_exact else 10)
-    can_move = jnp.any(jnp.abs(move) > resolution(lane.x, lane.scale))
+    can_move = jnp.any(jnp.abs(move) > resolution(now.x, now.scale))
     goes_on = jnp.where(is_feasible, can_gain, old.steps < _MOST_STEPS_OUTSIDE * (len(move) + 10))
     goes_on &= can_move & jnp.all(jnp.isfinite(move)) & (failures < _MOST_FAILURES)
     goes_on &= accepted | ~old.is_first
     pace = jnp.where(_is_first(old) | old.model.is_restoring, 0, MEMORY * old.pace + jnp.abs(fall))
     pace = jnp.where(model.is_restoring, jnp.inf, pace + model.gain)
-    return lane.replace(
-        f=jnp.where(accepted, standing, old.f),
-        trial=jnp.where(goes_on, trial, lane.x),
+    return now.replace(
+        f=jnp.where(accepted, merit, old.f),
+        trial=jnp.where(goes_on, trial, now.x),
         length=length,
         model=model.replace(step=length * solution.step, is_bent=~accepted, outlook=outlook),
         pace=jnp.where(accepted, pace, old.pace),
@@ -194,83 +189,91 @@ def _tell(
     )
 
 
-def _is_first(lane: Descents) -> Array:
+def _is_first(now: Iterates) -> Array:
     """Whether the model starts anew at the trial point."""
-    return lane.is_first | ~jnp.isfinite(lane.model.value)
+    return now.is_first | ~jnp.isfinite(now.model.value)
 
 
-def _last_step(lane: Descents) -> Array:
-    return in_units(lane.trial - lane.x, lane.scale)
+def _last_step(now: Iterates) -> Array:
+    return in_units(now.trial - now.x, now.scale)
 
 
-def _moved(lane: Descents, measured: Array, slopes: Array, unit: Array) -> Descents:
+def _moved(now: Iterates, measured: Evaluation, unit: Array) -> Iterates:
     """At its trial point. `unit` is that of f, for a start without a slope."""
-    old, s, is_first, levels = lane.model, _last_step(lane), _is_first(lane), measured[1:]
-    slopes = jnp.where(lane.scale > 0, slopes * lane.scale, 0)
-    # A slope that is not known, as across a wall, stays as it was.
-    is_known, earlier = jnp.isfinite(slopes), jnp.vstack([lane.gradient, old.jacobian])
-    slopes = jnp.where(is_known, slopes, jnp.where(is_first, 0, earlier))
-    is_complete = jnp.all(is_known)
-    y = jnp.sum(jnp.append(1, old.multipliers)[:, None] * (slopes - earlier), 0)
+    old, s, is_first = now.model, _last_step(now), _is_first(now)
+
+    def updated(new: Array, earlier: Array) -> tuple[Array, Array]:
+        """A derivative that is not known, as across a wall, stays as it was."""
+        new = jnp.where(now.scale > 0, new * now.scale, 0)
+        is_known = jnp.isfinite(new)
+        return jnp.where(is_known, new, jnp.where(is_first, 0, earlier)), jnp.all(is_known)
+
+    gradient, has_gradient = updated(measured.gradient, now.gradient)
+    jacobian, has_jacobian = updated(measured.jacobian, old.jacobian)
+    is_complete, constraints = has_gradient & has_jacobian, measured.constraints
+    y = gradient - now.gradient + jnp.sum(old.multipliers[:, None] * (jacobian - old.jacobian), 0)
     learns = is_complete & ~old.is_restoring & jnp.any(s != 0)
 
     # The first step is `length` long, whatever the units of f.
-    length, steepest = jnp.where(lane.is_first, lane.length, 0.1), jnp.max(jnp.abs(slopes[0]))
+    length, steepest = jnp.where(now.is_first, now.length, 0.1), jnp.max(jnp.abs(gradient))
     curvature = jnp.where(steepest > 0, steepest, unit) / length
     blank = jnp.eye(len(s), dtype=s.dtype) * lax.rsqrt(curvature)
-    # Without its slopes it is as near to its walls as differences allow, and closes in on them.
+    # Without derivatives it is as near to its walls as differences allow, and closes in on them.
     stride = jnp.where(is_complete, jnp.max(jnp.abs(s)), old.clearance)
-    # Rounding moves each coordinate, and so each level.
-    size = jnp.sum(jnp.abs(slopes[1:] * in_units(lane.trial, lane.scale)), 1)
+    # Rounding moves each coordinate, and so each constraint.
+    size = jnp.sum(jnp.abs(jacobian * in_units(now.trial, now.scale)), 1)
     model = old.replace(
-        value=measured[0],
-        levels=levels,
-        grain=4 * epsilon(s) * (size + jnp.where(jnp.isfinite(levels), jnp.abs(levels), 0)),
-        jacobian=slopes[1:],
+        value=measured.value,
+        constraints=constraints,
+        grain=4
+        * epsilon(s)
+        * (size + jnp.where(jnp.isfinite(constraints), jnp.abs(constraints), 0)),
+        jacobian=jacobian,
         root=choose(is_first, blank, choose(learns, _updated(old, y), old.root)),
         multipliers=jnp.where(is_first, 0, old.multipliers),
         weights=jnp.where(is_first | old.is_restoring, 0, old.weights),
-        clearance=_CLEARANCE * jnp.where(lane.is_first, length, stride),
-        has_slopes=is_complete | (old.has_slopes & ~is_first),
+        clearance=_CLEARANCE * jnp.where(now.is_first, length, stride),
+        has_multipliers=is_complete | (old.has_multipliers & ~is_first),
         is_blank=is_first | (old.is_blank & ~learns),
     )
-    return lane.replace(x=lane.trial, gradient=slopes[0], model=model)
+    return now.replace(x=now.trial, gradient=gradient, model=model)
 
 
 def _backtracked(
-    lane: Descents, measured: Array, before: Array, fall: Array, walls: Array, limits: Limits
+    now: Iterates, measured: Evaluation, before: Array, fall: Array, walls: Array, limits: Limits
 ) -> tuple[Array, Array]:
-    """After a rejected point: the next length, and what to add to the levels to follow their bend.
+    """After a rejected point: the next length, and the constraints' bend along it.
 
     The length stays, once, if the bend was to blame.
     """
-    model, f, levels = lane.model, measured[0], measured[1:]
-    straight = model.levels + jnp.sum(model.jacobian * _last_step(lane), 1)
-    promised = lane.length * model.gain
+    model, f, constraints = now.model, measured.value, measured.constraints
+    straight = model.constraints + jnp.sum(model.jacobian * _last_step(now), 1)
+    promised = now.length * model.gain
     is_to_blame = model.merit(f, straight, limits) < before - _DECREASE_RTOL * promised
-    is_to_blame |= jnp.any(walls & (limits.excess(levels) > 0))
-    vertex = promised / (2 * (promised - fall))  # Of the parabola along the step.
-    shorter = jnp.where(vertex > 0.1, jnp.minimum(vertex, 0.5), 0.1)
-    length = lane.length * jnp.where(is_to_blame & ~model.is_bent & ~model.is_restoring, 1, shorter)
-    bend = (levels - straight) * length / lane.length**2
+    is_to_blame |= jnp.any(walls & (limits.excess(constraints) > 0))
+    shorter = shortened(promised / (2 * (promised - fall)))
+    length = now.length * jnp.where(is_to_blame & ~model.is_bent & ~model.is_restoring, 1, shorter)
+    bend = (constraints - straight) * length / now.length**2
     return length, jnp.where(model.is_restoring | ~jnp.isfinite(bend), 0, bend)
 
 
-def _standing(
+def _judged(
     model: Subproblem, gradient: Array, known: Feasibility, limits: Limits
 ) -> tuple[Array, Array, Array]:
-    """Whether the lane's point is feasible, its standing, and its outlook."""
-    f, levels, excess = model.value, model.levels, limits.excess(model.levels)
-    is_feasible = (limits.violation(levels, known.units, model.grain) == 0) & jnp.isfinite(f)
+    """Whether the point is feasible, its merit in the review, and its outlook."""
+    f, constraints, excess = model.value, model.constraints, limits.excess(model.constraints)
+    is_feasible = (limits.violation(constraints, known.units, model.grain) == 0) & jnp.isfinite(f)
     outlook = f + jnp.sum(jnp.abs(model.multipliers) * excess)
     # A point gains nothing by using up the tolerance, even where a multiplier is too small.
     mended = f + jnp.max(jnp.abs(gradient)) * jnp.sum(_distances(model) * excess)
-    standing = jnp.where(is_feasible, jnp.maximum(outlook, mended), known.rank(f, levels, limits))
-    return is_feasible, standing, jnp.where(model.is_restoring, standing, outlook)
+    merit = jnp.where(
+        is_feasible, jnp.maximum(outlook, mended), known.merit_outside(f, constraints)
+    )
+    return is_feasible, merit, jnp.where(model.is_restoring, merit, outlook)
 
 
 def _distances(model: Subproblem) -> Array:
-    """How far to go for one unit of each level."""
+    """How far to go for one unit of each constraint."""
     steepest = jnp.max(jnp.abs(model.jacobian), 1)
     return jnp.where(steepest > 0, 1 / steepest, 0)
 
@@ -293,7 +296,7 @@ def _updated(model: Subproblem, y: Array) -> Array:
 
 def _off_the_walls(model: Subproblem, limits: Limits, walls: Array, bend: Array) -> Limits:
     """The limits to aim at: a little inside those beyond which f has no value."""
-    room = jnp.minimum(model.levels - limits.lower, limits.upper - model.levels)
+    room = jnp.minimum(model.constraints - limits.lower, limits.upper - model.constraints)
     margin = model.clearance * jnp.max(jnp.abs(model.jacobian), 1)
     margin = jnp.where(room >= 0, jnp.minimum(margin, 0.9 * room), margin) + jnp.abs(bend) / 2
     margin = jnp.minimum(margin + 2 * model.grain, (limits.upper - limits.lower) / 4)
@@ -302,32 +305,34 @@ def _off_the_walls(model: Subproblem, limits: Limits, walls: Array, bend: Array)
 
 
 def _solved(
-    lane: Descents, bend: Array, limits: Limits, sides: _Sides, precision: float
+    now: Iterates, bend: Array, limits: Limits, sides: _Sides, precision: float
 ) -> _Solution:
     """In the coordinates of `root` the step is a projection.
 
-    One more coordinate, which is dear, relaxes all violated constraints by the same share. So the
+    One more coordinate, which is costly, relaxes all violated constraints by the same share. So the
     program always has a solution.
     """
-    model, gradient, x, scale = lane.model, lane.gradient, lane.x, lane.scale
-    levels, m, zeros = model.levels + bend, len(bend), jnp.zeros_like(x)
+    model, gradient, x, scale = now.model, now.gradient, now.x, now.scale
+    constraints, m, zeros = model.constraints + bend, len(bend), jnp.zeros_like(x)
     reach = jnp.where(sides.closed, jnp.inf, _GROWTH * jnp.maximum(1, jnp.abs(in_units(x, scale))))
     least = jnp.maximum(in_units(sides.lower - x, scale), -reach)
     most = jnp.minimum(in_units(sides.upper - x, scale), reach)
     start = -jnp.sum(model.root * gradient[:, None], 0)
     normals = jnp.vstack([jnp.sum(model.jacobian[..., None] * model.root, 1), model.root])
-    is_finite = jnp.isfinite(levels)  # An infinite level that is accepted lies on an open side.
-    lower = jnp.append(jnp.where(is_finite, limits.lower - levels, -jnp.inf), least)
-    upper = jnp.append(jnp.where(is_finite, limits.upper - levels, jnp.inf), most)
+    is_finite = jnp.isfinite(
+        constraints
+    )  # An infinite value that is accepted lies on an open side.
+    lower = jnp.append(jnp.where(is_finite, limits.lower - constraints, -jnp.inf), least)
+    upper = jnp.append(jnp.where(is_finite, limits.upper - constraints, jnp.inf), most)
     # What rounding leaves of a violation is let be: mending it could contradict another limit.
     slack, needed = jnp.append(model.grain, zeros), jnp.clip(0, lower, upper)
     left = jnp.where(jnp.abs(needed) <= slack, needed, 0)
     lower, upper, needed = lower - left, upper - left, needed - left
     sizes = jnp.max(jnp.abs(normals), 1)
     distance = jnp.max(jnp.where(sizes > 0, jnp.abs(needed) / sizes, 0))
-    price = (jnp.max(jnp.abs(start)) + distance) * epsilon(start) ** -0.25
-    price = jnp.where(price > 0, price, 1)
-    normals = jnp.column_stack([normals, needed / price])
+    cost = (jnp.max(jnp.abs(start)) + distance) * epsilon(start) ** -0.25
+    cost = jnp.where(cost > 0, cost, 1)
+    normals = jnp.column_stack([normals, needed / cost])
     sizes = jnp.max(jnp.abs(normals), 1)
     sizes = jnp.where(sizes > 0, sizes, 1)
     rows = normals / sizes[:, None], lower / sizes, upper / sizes, slack / sizes
@@ -336,7 +341,7 @@ def _solved(
     bounds = jnp.where((multipliers[m:] < 0) & (least > -reach), sides.lower, jnp.nan)
     bounds = jnp.where((multipliers[m:] > 0) & (most < reach), sides.upper, bounds)
     bounds = jnp.where(scale > 0, bounds, jnp.nan)
-    return _Solution(point[:-1], multipliers[:m], bounds, point[-1] / price)
+    return _Solution(point[:-1], multipliers[:m], bounds, point[-1] / cost)
 
 
 def _weighed(
@@ -348,7 +353,7 @@ def _weighed(
     exact = _EXACT * jnp.abs(multipliers)
     weights = jnp.maximum(exact, (model.weights + exact) / 2)
     weights = jnp.where(is_restoring, _distances(model), weights)
-    mended = (1 - solution.relaxation) * jnp.sum(weights * limits.excess(model.levels))
+    mended = (1 - solution.relaxation) * jnp.sum(weights * limits.excess(model.constraints))
     own = 4 * epsilon(slope) * jnp.abs(model.value) + noise
     return model.replace(
         multipliers=multipliers,

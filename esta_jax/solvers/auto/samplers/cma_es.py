@@ -21,6 +21,9 @@ from esta_jax.core.pytree import Record
 from esta_jax.core.units import reflect, resolution
 from esta_jax.xla.fusion import once
 
+# The step size of a run over the whole box, as a share of half of each side.
+FIRST_SIGMA = 0.4
+# The most coordinates with a full covariance.
 _FULL_UP_TO = 128
 
 
@@ -122,18 +125,25 @@ def tell(run: Strategy, values: Array, memo: tuple[Array, Array]) -> Strategy:
     )
 
 
-def reviewed(run: Strategy, rows: int, margin: Array, box: Box) -> tuple[Strategy, Array]:
-    """The run with its size in `sigma` alone, and whether it has converged or stagnated."""
-    n = run.mean.size
-    widths = jnp.max(jnp.abs(run.root), 1) if run.root.ndim == 2 else run.root
-    size = jnp.max(widths)
-    moves = jnp.any(run.scale * (run.sigma * widths) > resolution(run.mean, run.scale))
+def has_ended(run: Strategy, rows: int, margin: Array) -> Array:
+    """Whether it has converged or stagnated. Values within `margin` are the same."""
+    n, steps = run.mean.size, run.scale * (run.sigma * _widths(run))
+    moves = jnp.any(steps > resolution(run.mean, run.scale))
     is_flat = (run.spread <= margin) & (run.lowest < jnp.inf)
-    stagnates = run.stalled > 50 * run.batches + (40 * n + 10 * n**1.5) / rows
+    return ~moves | is_flat | (run.stalled > 50 * run.batches + (40 * n + 10 * n**1.5) / rows)
+
+
+def normalized(run: Strategy, box: Box) -> Strategy:
+    """With its size in `sigma` alone."""
+    widths = _widths(run)
     # Samples that the bounds fold over and over are uniform, and tell nothing.
     room = jnp.where(run.scale > 0, (box.upper / 4 - box.lower / 4) / (run.scale * widths), jnp.inf)
-    sigma = jnp.minimum(run.sigma, jnp.min(room)) * size
-    return run.replace(sigma=sigma, root=run.root / size), ~moves | is_flat | stagnates
+    size = jnp.max(widths)
+    return run.replace(sigma=jnp.minimum(run.sigma, jnp.min(room)) * size, root=run.root / size)
+
+
+def _widths(run: Strategy) -> Array:
+    return jnp.max(jnp.abs(run.root), 1) if run.root.ndim == 2 else run.root
 
 
 def _weights(rows: int) -> tuple[np.ndarray, float]:

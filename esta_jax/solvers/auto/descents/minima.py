@@ -17,7 +17,7 @@ from esta_jax.core.pytree import Record
 from esta_jax.core.units import box_scale, epsilon, reflect
 from esta_jax.solvers.auto.incumbent import Incumbent
 
-# An entry's standing is the count of checks that came back to it, or else that it is a valley.
+# An entry's `returns` count the checks that came back to it, or else mark it as a valley.
 _ISOLATED, _IN_A_VALLEY = 2, 3
 # Entries beyond those asked for, since a check may still remove or merge some.
 _SPARE = 4
@@ -43,7 +43,7 @@ class Catalogue(Record):
     x: Array
     f: Array
     hits: Array
-    standing: Array
+    returns: Array
     widening: Array
     scale: Array
     checked: Array
@@ -57,7 +57,7 @@ class Catalogue(Record):
 
     @property
     def unchecked(self) -> Array:
-        return (self.f < jnp.inf) & (self.standing < _ISOLATED)
+        return (self.f < jnp.inf) & (self.returns < _ISOLATED)
 
     @property
     def radii(self) -> Array:
@@ -81,7 +81,7 @@ def with_known(blank: Catalogue, known: Minima) -> Catalogue:
         x=blank.x.at[:count].set(jnp.nan_to_num(known.x)),
         f=blank.f.at[:count].set(f),
         hits=blank.hits.at[:count].set(known.hits),
-        standing=blank.standing.at[:count].set(_ISOLATED),
+        returns=blank.returns.at[:count].set(_ISOLATED),
     )
 
 
@@ -94,7 +94,7 @@ def wants_more(known: Catalogue, patience: float) -> Array:
 def entered(
     known: Catalogue, x: Array, f: Array, ended: Array, is_stuck: Array, best: Incumbent
 ) -> Catalogue:
-    """With the descents that have `ended` at the columns of `x`. The last lane may be a check."""
+    """With the descents that have `ended` at the columns of `x`. The last may be a check."""
     is_check = ended[-1] & jnp.any(known.checked)
     known = choose(is_check, _judged(known, x[:, -1], f[-1], best), known)
     offered = jnp.where(ended & is_stuck, f, jnp.inf)
@@ -115,7 +115,7 @@ def checking(
     # The same for an entry's two checks, but for the sign.
     u = known.direction
     fresh = random.symmetric(key, u.shape, u.dtype)
-    direction = jnp.where(known.standing[place] == 1, -u, (fresh + jnp.sign(fresh)) / 2)
+    direction = jnp.where(known.returns[place] == 1, -u, (fresh + jnp.sign(fresh)) / 2)
     reach = _NUDGE * known.radii[place]
     begun = known.replace(checked=jnp.arange(len(known.f)) == place, direction=direction)
     return choose(begins, begun, known), reflect(known.x[place] + reach * direction, box), reach
@@ -123,7 +123,7 @@ def checking(
 
 def lowest(known: Catalogue, best: Incumbent, count: int) -> Minima:
     """Those that have passed their checks; and the incumbent, which may lie on a kink."""
-    known = known.replace(f=jnp.where(known.standing >= _ISOLATED, known.f, jnp.inf))
+    known = known.replace(f=jnp.where(known.returns >= _ISOLATED, known.f, jnp.inf))
     with_best = _added(known, best.best, best.fbest, best)
     with_best = with_best.replace(hits=jnp.where(known.f < jnp.inf, known.hits, with_best.hits))
     known = choose(best.is_local_minimum, with_best, known)
@@ -148,7 +148,7 @@ def _is_level(known: Catalogue, f: Array, best: Incumbent) -> Array:
 
 def _added(known: Catalogue, x: Array, f: Array, best: Incumbent) -> Catalogue:
     is_level = _is_level(known, f, best)
-    same = (_is_same(known, x) | ((known.standing == _IN_A_VALLEY) & is_level)) & (f < jnp.inf)
+    same = (_is_same(known, x) | ((known.returns == _IN_A_VALLEY) & is_level)) & (f < jnp.inf)
     # An entry that is being checked keeps its place.
     worst = jnp.argmax(jnp.where(known.checked, -jnp.inf, known.f))
     is_new = ~jnp.any(same) & (f < known.f[worst]) & ~is_level[worst]
@@ -159,7 +159,7 @@ def _added(known: Catalogue, x: Array, f: Array, best: Incumbent) -> Catalogue:
         x=jnp.where(moves[:, None], x, known.x),
         f=jnp.where(moves, f, known.f),
         hits=jnp.where(is_entry, 1, known.hits + is_hit),
-        standing=jnp.where(is_entry, 0, known.standing),
+        returns=jnp.where(is_entry, 0, known.returns),
         widening=jnp.where(is_entry, 1, known.widening),
     )
 
@@ -170,17 +170,15 @@ def _judged(known: Catalogue, x: Array, f: Array, best: Incumbent) -> Catalogue:
     has_returned = own & _is_same(known, x)
     widens = own & ~has_returned & is_level
     is_valley = widens & jnp.any(known.radii > _WIDEST * known.scale, 1)
-    standing = jnp.where(
-        is_valley, _IN_A_VALLEY, jnp.where(widens, 0, known.standing + has_returned)
-    )
-    is_news = own & (standing >= _ISOLATED)
+    returns = jnp.where(is_valley, _IN_A_VALLEY, jnp.where(widens, 0, known.returns + has_returned))
+    is_news = own & (returns >= _ISOLATED)
     # The other entries within a wide minimum, or in the same valley, are the same.
     is_within = jnp.all(jnp.abs(known.x - x) <= jnp.sum(own[:, None] * known.radii, 0), 1)
     merged = ~own & jnp.any(is_news) & is_level & (jnp.any(is_valley) | is_within)
     return known.replace(
         f=jnp.where(merged | (own & ~has_returned & ~is_level), jnp.inf, known.f),
         hits=known.hits + own * jnp.sum(known.hits * merged, dtype=jnp.int32),
-        standing=standing,
+        returns=returns,
         widening=known.widening * jnp.where(widens & ~is_valley, _GROWTH, 1),
         checked=jnp.zeros_like(own),
         ends=known.ends * ~jnp.any(is_news),

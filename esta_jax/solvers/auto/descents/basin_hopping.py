@@ -1,7 +1,7 @@
 """Monotonic basin hopping (Leary, 2000): a walk downhill from minimum to minimum.
 
 At the bottom of its funnel it starts anew, which finds other funnels sooner than climbing does.
-Points are the columns of a table, as the descents' lanes are.
+Points are the columns of a table.
 """
 
 import jax
@@ -15,10 +15,16 @@ from esta_jax.core.box import Box
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import box_scale, reflect
 from esta_jax.solvers.auto.incumbent import Incumbent
+from esta_jax.solvers.auto.search import Context, Outcome
 from esta_jax.xla.fusion import once
 
 # A hop's descent is often given up a little short of its minimum, so values this near are equal.
 _SAME_BASIN = 1e-7
+# The first stride, as a share of the scale. Its logarithm grows so after a hop that comes back to
+# its basin, and shrinks so after one that leaves.
+_FIRST_STRIDE, _LENGTHENING, _SHORTENING = 0.1, 0.18, 0.04
+# The shares of hops that translate, and that take from a donor: as a rule, and on a plateau.
+_TRANSLATED, _DONATED, _DONATED_ON_PLATEAU = 0.1, 1 / 3, 0.7
 
 
 class Walk(Record):
@@ -30,7 +36,7 @@ class Walk(Record):
         stride: The size of a hop. It settles where about four hops in five leave the basin.
         failures: The hops since it last moved.
         is_independent: Whether it has started anew since it stood at the best point.
-        has_strode: For each lane, whether its last hop was one of that size.
+        has_strode: For each descent, whether its last hop was one of that size.
     """
 
     x: Array
@@ -41,45 +47,74 @@ class Walk(Record):
     has_strode: Array
 
 
-def hops(key: Array, walk: Walk, best: Incumbent, donors: Array, box: Box) -> tuple[Array, Array]:
-    """A hop for each column of `donors`, which are fresh starts; and which take the stride.
+def init(best: Incumbent, count: int) -> Walk:
+    zero, no = jnp.zeros_like(best.fbest), jnp.asarray(False)
+    return Walk(best.best, best.fbest, zero + _FIRST_STRIDE, zero, no, jnp.zeros(count, bool))
 
-    It is the paper's expansion or predictive translation, or takes a few neighbouring coordinates
-    from its donor, such as one atom's. On a plateau it takes all those that have no effect.
+
+def hops(
+    key: Array, walk: Walk, chance: Array, best: Incumbent, donors: Array, box: Box
+) -> tuple[Array, Array, Array]:
+    """Which of the fresh starts `donors` give way to a hop, the hops, and which take the stride.
+
+    A hop is the paper's expansion or predictive translation, or takes a few neighbouring
+    coordinates from its donor, such as one atom's. On a plateau it takes all that are inert.
     """
     drawing, expanding, translating, stepping = random.split(key, 4)
     n, count = donors.shape
-    kind, size, first, span = once(random.uniform(drawing, (4, count), box.dtype))
+    draw, kind, size, first, span = once(random.uniform(drawing, (5, count), box.dtype))
     scale = jnp.where(box.closed, best.scale, box_scale(box, best.best))
     gamma = (walk.stride * (0.65 + 0.85 * size))[:, None] * scale
     state = best.replace(best=walk.x, gamma=gamma)
     expanded = operators.expansion(expanding, state, count, additive=True)
     translated = operators.predictive_translation(translating, state, count, order=2)
-    moved = reflect(once(jnp.where(kind[:, None] < 0.1, translated, expanded)), box).T
+    moved = reflect(once(jnp.where(kind[:, None] < _TRANSLATED, translated, expanded)), box).T
 
     place = lax.iota(box.dtype, n)[:, None] - jnp.floor(n * first)
     few = jnp.where(place < 0, place + n, place) <= span * min(4, (n + 1) // 2)
     is_flat = jnp.any(best.inert)
     redrawn = jnp.where(is_flat, best.inert[:, None], few)
     base = choose(is_flat, best.best, walk.x)[:, None]
-    is_redrawn = kind > jnp.where(is_flat, 0.3, 2 / 3)
+    is_redrawn = 1 - kind < jnp.where(is_flat, _DONATED_ON_PLATEAU, _DONATED)
     moved = jnp.where(is_redrawn, jnp.where(redrawn, donors, base), moved)
     if box.integer is not None:
         keys = jax.vmap(random.fold, (None, 0))(stepping, jnp.arange(count))
         stepped = lattice.step(stepping, jnp.tile(walk.x, (count, 1)), box)
         exchanged = jax.vmap(lattice.exchange, (0, None, None))(keys, walk.x, box)
         moved = jnp.where(size < 0.2, moved, jnp.where(size < 0.6, stepped.T, exchanged.T))
-    return jnp.where(walk.f < jnp.inf, moved, donors), (kind >= 0.1) & ~is_redrawn
+    landings = jnp.where(walk.f < jnp.inf, moved, donors)
+    return draw < chance, landings, (kind >= _TRANSLATED) & ~is_redrawn
 
 
-def walked(walk: Walk, x: Array, f: Array, hopped: Array, best: Incumbent) -> Walk:
-    """After the lanes that `hopped` have ended at the columns of `x`."""
+def may_arrive(walk: Walk, f: Array, is_hop: Array, context: Context) -> Array:
+    """The hop that would take the walk to the best value by its own way. It counts only once."""
+    is_above = walk.f > context.best.fbest + context.best.margin(context.tol)
+    f = jnp.where(is_hop, f, jnp.inf)
+    return is_hop & (f == jnp.min(f)) & (walk.is_independent & is_above)
+
+
+def walked(
+    old: Walk, outcome: Outcome, hopped: Array, side_by_side: int, context: Context
+) -> tuple[Walk, Array]:
+    """After the descents that `hopped` have ended; and whether that walk is over."""
+    best, n = context.best, context.box.size
+    walk = _moved(old, outcome.runs.x, outcome.runs.f, hopped, best)
+    # A lattice point has n^2 neighbours that differ in two coordinates.
+    most = max(30, 2.5 * n, 5 * side_by_side) if context.box.integer is None else max(60, n**2)
+    is_over = jnp.any(hopped & outcome.confirm) | (walk.failures > most)
+    anew = walk.replace(f=walk.f + jnp.inf, failures=0 * walk.failures, is_independent=True)
+    at_best = anew.replace(x=best.best, f=best.fbest, is_independent=False)
+    return choose(outcome.gains, at_best, choose(is_over, anew, walk)), is_over
+
+
+def _moved(walk: Walk, x: Array, f: Array, hopped: Array, best: Incumbent) -> Walk:
     f = jnp.where(hopped, f, jnp.inf)
     is_level = jnp.abs(f - walk.f) <= _SAME_BASIN * jnp.abs(walk.f) + best.margin(0)
     returned = hopped & (walk.f < jnp.inf) & (is_level | best.is_near(x, walk.x))
     count, returns = jnp.sum(jnp.stack([hopped, returned]) & walk.has_strode, 1, dtype=f.dtype)
     # Hops of one epoch are all of the old stride, so many of them say little more than a few.
-    growth = jnp.exp((0.18 * returns - 0.04 * (count - returns)) / jnp.maximum(count / 4, 1))
+    change = _LENGTHENING * returns - _SHORTENING * (count - returns)
+    growth = jnp.exp(change / jnp.maximum(count / 4, 1))
     lowest = jnp.min(f)
     has_moved = jnp.any((f < walk.f) & ~returned)
     return walk.replace(
@@ -88,9 +123,3 @@ def walked(walk: Walk, x: Array, f: Array, hopped: Array, best: Incumbent) -> Wa
         stride=jnp.minimum(walk.stride * growth, 1),
         failures=jnp.where(has_moved, 0, walk.failures + jnp.sum(hopped, dtype=f.dtype)),
     )
-
-
-def is_at_the_bottom(walk: Walk, lanes: int, box: Box) -> Array:
-    # A lattice point has n^2 neighbours that differ in two coordinates.
-    n = box.size
-    return walk.failures > (max(30, 2.5 * n, 5 * lanes) if box.integer is None else max(60, n**2))

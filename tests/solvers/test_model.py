@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import esta_jax as ej
+from esta_jax.core.evaluation import Evaluation
+from esta_jax.solvers.auto.model import gaussian_process
 from esta_jax.solvers.auto.samplers import cma_es
-from esta_jax.solvers.auto.surrogate import gaussian_process
 from esta_jax.xla.settings import library_settings
 
 RNG = np.random.default_rng(0)
@@ -20,13 +21,13 @@ OUTSIDE = {"jit": False, "history": False}
 def model_of(values):
     """Its predictions at the fresh points, and its derivatives: as it has them, and by JAX."""
     run = cma_es.init(jnp.zeros(3), jnp.ones(3), jnp.float64(1), jnp.float64(1), 8)
-    model = gaussian_process.fitted(jnp.asarray(POINTS), values, run)
+    model = gaussian_process.fitted(jnp.asarray(POINTS), Evaluation(values), run)
 
     def predicted(x):
-        return model.predict(x[None])[0]
+        return model.predict(x[None]).value[0]
 
     derived = jax.grad(predicted)(run.mean), jax.hessian(predicted)(run.mean)
-    return model.predict(FRESH), (model.slope, model.curvature), derived
+    return model.predict(FRESH).value, (model.gradient, model.curvature), derived
 
 
 def quadratic(x):
@@ -48,6 +49,19 @@ def test_its_derivatives_are_those_of_its_predictions():
     _, own, derived = model_of(np.sin(2 * POINTS).sum(1))
     for one, other in zip(own, derived, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-8)
+
+
+@library_settings()
+def test_it_predicts_constraints_in_their_own_units():
+    def constraints(x):
+        return jnp.stack([1e6 + x @ np.array([1.0, 2, 3]), 1e-6 * jnp.sum((x - 1) ** 2, -1)], -1)
+
+    run = cma_es.init(jnp.zeros(3), jnp.ones(3), jnp.float64(1), jnp.float64(1), 8)
+    known = Evaluation(jnp.asarray(quadratic(POINTS)), constraints=constraints(POINTS))
+    model = gaussian_process.fitted(jnp.asarray(POINTS), known, run)
+    errors = model.predict(FRESH).constraints - constraints(FRESH)
+    assert np.all(np.abs(errors) < 1e-2 * np.std(constraints(FRESH), 0))
+    np.testing.assert_allclose(model.jacobian, jax.jacobian(constraints)(run.mean), rtol=1e-2)
 
 
 def test_ripples_on_a_bowl_do_not_trap_a_short_search():

@@ -2,6 +2,7 @@
 
 Its kernel is a quadratic one plus a Matern 5/2 kernel for what that leaves over. So a few points
 give the quadratic of least curvature through them, and enough give lq-CMA-ES's full quadratic.
+Each constraint has a process of its own, with the same kernel.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from esta_jax.core.evaluation import Evaluation
 from esta_jax.core.units import epsilon, in_units
 from esta_jax.solvers.auto.samplers.cma_es import Strategy
 
@@ -23,16 +25,18 @@ _QUADRATIC, _LENGTH, _NUGGET = 100.0, 3.0, 1e-7
 _KNEES = (1e6, 10, 1, 0.1)
 
 
-class Model(NamedTuple):
-    """Its values rise with f. `slope` and `curvature` are its derivatives at the mean."""
+class Process(NamedTuple):
+    """It predicts values that rise with f, and any constraints. Its derivatives are at the mean."""
 
-    predict: Callable[[Array], Array]
-    slope: Array
+    predict: Callable[[Array], Evaluation]
+    gradient: Array
     curvature: Array
+    jacobian: Array | None
 
 
-def fitted(x: Array, f: Array, run: Strategy) -> Model:
-    """To the rows whose `f` is not NaN."""
+def fitted(x: Array, known: Evaluation, run: Strategy) -> Process:
+    """To the rows whose value is not NaN."""
+    f, constraints = known.value, known.constraints
     is_filled, inverse = ~jnp.isnan(f), jnp.linalg.inv(run.root)
     count = jnp.sum(is_filled, dtype=f.dtype)
 
@@ -53,19 +57,27 @@ def fitted(x: Array, f: Array, run: Strategy) -> Model:
     gram = jnp.where(is_filled & is_filled[:, None], kernel(z), 0)
     nugget = max(1e-12, len(z) * epsilon(f)) * jnp.diag(gram) + _NUGGET
     gram += jnp.diag(jnp.where(is_filled, nugget, 1))
-    weights = _weights(lax.linalg.cholesky(gram, symmetrize_input=False), f, count)
+    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+    weights = _weights(factor, f, count)
+    if constraints is not None:
+        is_usable = is_filled[:, None] & jnp.isfinite(constraints)
+        mean = jnp.nan_to_num(jnp.mean(constraints, 0, where=is_usable))
+        their_weights = cho_solve((factor, True), jnp.where(is_usable, constraints - mean, 0))
+
+    def predict(x: Array) -> Evaluation:
+        similarity = kernel(whitened(x) / radius)
+        predicted = None if constraints is None else mean + similarity @ their_weights
+        return Evaluation(similarity @ weights, constraints=predicted)
 
     # The kernel's first two derivatives at the mean are multiples of z, z z' and the identity.
     rate = 5 / _LENGTH**2
     d = jnp.sqrt(rate * jnp.sum(z * z, 1))
-    decay = weights * rate / 3 * jnp.exp(-d)
-    quadratic = 2 * _QUADRATIC * weights
-    slope = (quadratic + decay * (1 + d)) @ z
-    curvature = z.T @ ((quadratic + decay * rate)[:, None] * z)
-    curvature -= jnp.sum(decay * (1 + d)) * jnp.eye(len(slope), dtype=f.dtype)
-    return Model(
-        lambda x: kernel(whitened(x) / radius) @ weights, slope / radius, curvature / radius**2
-    )
+    decay = rate / 3 * jnp.exp(-d)
+    first = (2 * _QUADRATIC + decay * (1 + d))[:, None] * z / radius
+    curvature = z.T @ ((weights * (2 * _QUADRATIC + decay * rate))[:, None] * z)
+    curvature -= jnp.sum(weights * decay * (1 + d)) * jnp.eye(x.shape[1], dtype=f.dtype)
+    jacobian = None if constraints is None else their_weights.T @ first
+    return Process(predict, weights @ first, curvature / radius**2, jacobian)
 
 
 def _weights(factor: Array, f: Array, count: Array) -> Array:

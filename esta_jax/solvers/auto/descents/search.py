@@ -1,0 +1,364 @@
+"""The descents as a search: where each begins, and when it is given up."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esta_jax.core import random
+from esta_jax.core.batching import choose
+from esta_jax.core.protocol import Ask, Known, Minima, Task
+from esta_jax.core.pytree import Record
+from esta_jax.core.units import box_scale, in_units
+from esta_jax.solvers.auto import starts
+from esta_jax.solvers.auto.descents import basin_hopping, decades, differences, iterates, minima
+from esta_jax.solvers.auto.descents.iterates import Iterates, StepRule
+from esta_jax.solvers.auto.descents.marquardt import LevenbergMarquardt
+from esta_jax.solvers.auto.descents.quasi_newton import QuasiNewton
+from esta_jax.solvers.auto.descents.sqp import SQP
+from esta_jax.solvers.auto.feasibility import Repairs
+from esta_jax.solvers.auto.filling import filled
+from esta_jax.solvers.auto.incumbent import FINISHES, Incumbent
+from esta_jax.solvers.auto.search import (
+    BLOCK,
+    HOPELESS,
+    MOST_AXES,
+    ROUND_NUMBERS,
+    Answers,
+    Context,
+    Needs,
+    Outcome,
+    Plan,
+    Policy,
+    Runs,
+    Search,
+    Stage,
+    Summary,
+    shares,
+)
+from esta_jax.solvers.auto.stopping import Patience, is_fit
+from esta_jax.xla.fusion import once
+
+# Where a descent began: there is none; at a fresh point; at one of very uneven scales; a hop away
+# from the walk; a hop of an earlier walk; at the best point; beside a minimum to be listed; at a
+# low sample that is not feasible.
+IDLE, FRESH, REMOTE, HOP, STRAY, FINISH, CHECK, LEAD = range(8)
+
+# A step of all descents holds no more numbers than this, unless there are only two.
+_MOST_NUMBERS = 2048
+# The first step, as a share of the scale: from a fresh start, the best point and a lead.
+_FRESH_LENGTH, _FINISH_LENGTH, _LEAD_LENGTH = 0.1, 1e-3, 1e-2
+# The share of descents that follow a hop, if all fresh starts agree and if none do.
+_FEWEST_HOPS, _MOST_HOPS = 0.15, 0.65
+# A costly search adds a descent after so many epochs: by differences, and with gradients.
+_EPOCHS_FOR_EACH = (24, 8)
+# The steps within which no descent is hopeless; and the most that one takes, with more for an axis.
+_FEWEST_STEPS, _MOST_STEPS, _MOST_STEPS_FOR_EACH = 5, 2000, 100
+# Exact gradients of few coordinates are cheap, and fits crawl along valleys before they drop.
+# So such descents have longer, until so many runs agree on the best point.
+_HOPELESS_IN_FEW, _FEW, _AGREED = 1e6, 16, 3
+# A descent may be crawling after about this many evaluations, which end most in few coordinates:
+# if its last steps made less than this share of its decrease, and exceed this share of the scale.
+_CRAWL_AFTER, _SLOWED, _SHORT_STEP = 60, 0.3, 1e-3
+
+
+class DescentsState(Record):
+    """The descents, and where to begin the next.
+
+    Attributes:
+        origins: Where each began.
+        begun: How many began with this epoch.
+        fstart: The value at which the very first began.
+    """
+
+    iterates: Iterates
+    decades: decades.Decades
+    differences: differences.Differences | None
+    origins: Array
+    begun: Array
+    fstart: Array
+    walk: basin_hopping.Walk
+    catalogue: minima.Catalogue | None
+
+
+class _Beginning(NamedTuple):
+    x: Any
+    scale: Any
+    length: Any
+    origin: Any
+
+
+class Descents(Search):
+    """A try is one descent.
+
+    The first place is also that of the descents from the best point, and the last that of the
+    checks of minima and of the leads.
+    """
+
+    def __init__(self, task: Task, width: int) -> None:
+        n, features = task.box.size, task._features
+        self._rule: StepRule = LevenbergMarquardt() if is_fit(features) else QuasiNewton()
+        if features.has_constraints:
+            self._rule = SQP()
+        usual = filled(min(4 * n, max(ROUND_NUMBERS // n, 1)), 8)
+        if task.is_costly:
+            usual = min(n, 4 if task.has_gradient else 3)
+        self._usual = usual = max(2, min(usual, _MOST_NUMBERS // n))
+        # By differences, a descent asks for one value and for n in turn.
+        self._count = (
+            filled(usual, width) if task.has_gradient else max(usual, 2 * width // (n + 1))
+        )
+        self._listed, self._is_frugal = features.minima, task.is_costly and width == 1
+        self.policy = Policy(
+            stage=Stage("descending", BLOCK * (1 if task.is_costly else 2), task.has_gradient),
+            **shares(task, exact=(1, 1), by_values=(2, 0.3), on_lattice=3),
+            points=self._count * (1 if task.has_gradient else min(n + 1, MOST_AXES) / 2),
+            patience=Patience(
+                # Constraints cut the box into many parts.
+                least=24 if task.limits is not None and task.has_gradient else 9,
+                if_starts_disagree=min(25 * usual, 15 * n) if task.is_costly else 25 * usual,
+                # In few coordinates even a costly descent costs little.
+                if_unconfirmed=n**2 / 5 + task.is_costly * 400 / max(n, 2),
+                per_neighbour=10,
+                on_plateau=200,
+                forgiven=0,
+            ),
+            least_promise=0.1,
+            needs_smoothness=True,
+            starts=self._count,
+            opens=True,
+            finishes=True,
+            repairs=features.has_constraints,
+        )
+
+    def init(self, context: Context) -> DescentsState:
+        """With one descent, from the starting point."""
+        best, box, count = context.best, context.box, self._count
+        ones, is_first = jnp.ones(count, box.dtype), np.arange(count) == 0
+        x, scale = best.best[:, None] * ones, (best.scale * box.continuous)[:, None] * ones
+        first = iterates.init(x, scale, _FRESH_LENGTH * ones, self._rule.init(count, context))
+        return DescentsState(
+            iterates=first.replace(is_running=jnp.asarray(is_first)),
+            decades=decades.init(box, count),
+            differences=None if context.task.has_gradient else differences.init(count, context),
+            origins=jnp.asarray(FRESH * is_first, jnp.int32),
+            begun=jnp.zeros_like(best.fbest),
+            fstart=best.fbest,
+            walk=basin_hopping.init(best, count),
+            catalogue=minima.init(best.best, self._listed, box) if self._listed else None,
+        )
+
+    def ask(self, key: Array, state: DescentsState, context: Context) -> Ask:
+        now, box = state.iterates, context.box
+        if state.differences is None:
+            return Ask(state.decades.outward(now.trial, box).T, now.is_running)
+        points, wanted = differences.ask(state.differences, now, _stencil(state, context))
+        points = state.decades.outward(points, box).transpose(2, 0, 1)
+        return Ask(points.reshape(-1, box.size), wanted.T.ravel())
+
+    def tell(self, state: DescentsState, answers: Answers, context: Context) -> DescentsState:
+        old, table, rule = state.iterates, state.differences, self._rule
+        if table is None:
+            stretch = jnp.where(state.decades.marks.T, answers.points, 1)
+            rows, told = answers.evaluation.chained(stretch), old.is_running
+            measured = jax.tree.map(lambda field: jnp.moveaxis(field, 0, -1), rows)
+        else:
+            table, measured, is_complete = differences.tell(
+                table, old, answers.evaluation, _stencil(state, context)
+            )
+            told = old.is_running & (is_complete | ~rule.accepts(old, measured, context))
+            table = table.cleared(told | ~old.is_running)
+        new = rule.tell(old, measured, told, state.decades.box(context.box), context)
+        return state.replace(iterates=new, differences=table)
+
+    def has_points(self, state: DescentsState) -> Array:
+        return jnp.any(state.iterates.is_running)
+
+    def summary(self, state: DescentsState, context: Context) -> Summary:
+        now, origins, best = (
+            state.decades.seen(state.iterates, context.box),
+            state.origins,
+            context.best,
+        )
+        outlook = self._rule.outlook(now)
+        # Under constraints a descent comes from outside, and is feasible only at its end.
+        may_lead = context.feasibility is not None and outlook < best.fbest
+        if state.differences is not None:  # Its differences, or its next point, may be the best.
+            is_near = best.is_near(now.x, best.best) | best.is_near(now.trial, best.best)
+            may_lead |= is_near & (now.f - best.fbest < jnp.inf)
+        is_fresh = (origins == FRESH) | (origins == REMOTE)
+        arrives = basin_hopping.may_arrive(state.walk, now.f, origins == HOP, context)
+        runs = Runs(
+            x=now.x,
+            f=now.f,
+            has_ended=~now.is_running | self._is_given_up(state, outlook, context),
+            is_under_way=origins != IDLE,
+            is_independent=is_fresh | arrives,
+            is_fresh=origins == FRESH,
+            is_from_best=origins == FINISH,
+            may_lead=may_lead,
+            ends_at_tie=state.catalogue is None and origins != FINISH,
+            ends_near_minimum=False,
+            takes_leads=np.arange(self._count) == self._count - 1,
+            is_crawling=_is_crawling(state),
+            slope=jnp.where(now.is_first, jnp.inf, jnp.max(jnp.abs(now.gradient), 0)),
+        )
+        lowest = jnp.argmin(now.f)
+        scale = jnp.where(origins <= REMOTE, now.scale, 0)[:, lowest]
+        return Summary(runs, state.begun, scale, has_effect=jnp.any(now.gradient != 0, 1))
+
+    def _is_given_up(self, state: DescentsState, outlook: Array, context: Context) -> Array:
+        """Whether each is too slow to catch its rival, or has had its steps."""
+        now, origins, task, fbest = state.iterates, state.origins, context.task, context.best.fbest
+        rival = jnp.where(origins == HOP, state.walk.f, fbest)
+        if state.catalogue is not None:
+            rival = jnp.where(origins == CHECK, jnp.inf, state.catalogue.rival)
+        factor: Any = HOPELESS
+        if task.has_gradient and task.box.size <= _FEW and not task.limits:
+            factor = jnp.where(context.evidence.weight < _AGREED, _HOPELESS_IN_FEW, HOPELESS)
+        is_hopeless = (now.steps > _FEWEST_STEPS) & (factor * now.pace < outlook - rival)
+        # A start of very uneven scales either suits the problem at once or not at all.
+        is_remote = (origins == REMOTE) & (now.f > fbest)
+        most_steps = _MOST_STEPS + _MOST_STEPS_FOR_EACH * task.box.size
+        return is_hopeless | (now.steps >= jnp.where(is_remote, self._rule.trial_steps, most_steps))
+
+    def conclude(
+        self, state: DescentsState, outcome: Outcome, context: Context
+    ) -> tuple[DescentsState, Needs]:
+        now, origins, catalogue, ended = (
+            state.iterates,
+            state.origins,
+            state.catalogue,
+            outcome.ended,
+        )
+        walk, is_over = basin_hopping.walked(
+            state.walk, outcome, ended & (origins == HOP), self._usual, context
+        )
+        following = jnp.where(ended, IDLE, jnp.where((origins == HOP) & is_over, STRAY, origins))
+        # The last few are not waited for, unless they lead.
+        needs = Needs(epoch=4 * jnp.sum(following != IDLE) > self._count)
+        if catalogue is not None:
+            is_stuck = ~now.is_running & (origins != REMOTE)
+            catalogue = minima.entered(
+                catalogue, outcome.runs.x, now.f, ended, is_stuck, context.best
+            )
+            wants_more = minima.wants_more(catalogue, context.patience)
+            needs = Needs(wants_more, needs.epoch | jnp.any(catalogue.unchecked))
+        if context.feasibility is not None:
+            has_lead = context.feasibility.has_lead(context.best) | jnp.any(following == LEAD)
+            needs = needs._replace(epoch=needs.epoch | has_lead)
+        now = now.replace(is_running=now.is_running & ~ended)
+        return state.replace(iterates=now, origins=following, walk=walk, catalogue=catalogue), needs
+
+    def restart(
+        self, key: Array, state: DescentsState, plan: Plan, context: Context
+    ) -> DescentsState:
+        hopping, checking = random.split(key)
+        best, box, place = context.best, context.box, np.arange(self._count)
+        new, strides = _fresh_or_hop(hopping, state.walk, plan, context)
+        begins = plan.begins & (state.origins == IDLE)
+        if self._is_frugal:  # Descents that share a small budget all end nowhere.
+            epochs = place * _EPOCHS_FOR_EACH[context.task.has_gradient]
+            begins &= epochs.astype(box.dtype) <= context.epochs
+
+        finishes, is_last = plan.must_finish & (place == 0), place == place[-1]
+        new, begun = choose(finishes, _finish(context), new), begins | finishes
+        if (catalogue := state.catalogue) is not None:
+            checks = (state.origins[-1] == IDLE) & jnp.any(catalogue.unchecked)
+            catalogue, beside, reach = minima.checking(checking, catalogue, checks, box)
+            check = _Beginning(beside[:, None], reach[:, None], 1, CHECK)
+            new, begun = choose(checks & is_last, check, new), begun | (checks & is_last)
+        if context.feasibility is not None:
+            follows, x = plan.follows_lead & is_last, context.feasibility.lead
+            lead = _Beginning(x[:, None], best.scale[:, None], _LEAD_LENGTH, LEAD)
+            new, begun = choose(follows, lead, new), begun | follows
+        return _begun(state, new, begun, context).replace(
+            begun=jnp.sum(begins & ~finishes, dtype=box.dtype),
+            walk=state.walk.replace(has_strode=jnp.where(begun, strides, state.walk.has_strode)),
+            catalogue=catalogue,
+        )
+
+    def informed(
+        self, state: DescentsState, known: Known, is_warm_start: bool, context: Context
+    ) -> DescentsState:
+        if state.catalogue and known.findings and known.findings.minima:
+            return state.replace(
+                catalogue=minima.with_known(state.catalogue, known.findings.minima)
+            )
+        return state
+
+    def repairs(self, state: DescentsState, context: Context) -> Repairs:
+        now, model = state.iterates, state.iterates.model
+        x = state.decades.outward(now.x, context.box)
+        return Repairs(x, now.f, model.multipliers, model.has_multipliers, model.grain)
+
+    def minima(self, state: DescentsState, best: Incumbent) -> Minima | None:
+        return (
+            None if state.catalogue is None else minima.lowest(state.catalogue, best, self._listed)
+        )
+
+
+def _stencil(state: DescentsState, context: Context) -> differences.Stencil:
+    has_walls = context.feasibility is not None and jnp.any(context.feasibility.walls)
+    box = state.decades.box(context.box)
+    return differences.stencil(state.iterates, context.best.relative_noise, has_walls, box)
+
+
+def _is_crawling(state: DescentsState) -> Array:
+    now = state.iterates
+    is_far = jnp.any(jnp.abs(in_units(now.trial - now.x, now.scale)) > _SHORT_STEP, 0)
+    is_late = now.steps * (len(now.x) + 1) >= _CRAWL_AFTER
+    return is_far & is_late & (now.pace < _SLOWED * (state.fstart - now.f))
+
+
+def _fresh_or_hop(
+    key: Array, walk: basin_hopping.Walk, plan: Plan, context: Context
+) -> tuple[_Beginning, Array]:
+    """One for each place, and which are hops of the walk's stride."""
+    assert plan.starts is not None
+    best, box, evidence, (x, scale, is_remote) = (
+        context.best,
+        context.box,
+        context.evidence,
+        plan.starts,
+    )
+    unseen = evidence.unseen_share * jnp.minimum(evidence.starts / 2, 1)
+    chance = _FEWEST_HOPS + (_MOST_HOPS - _FEWEST_HOPS) * unseen**2
+    hops, landings, strides = basin_hopping.hops(key, walk, chance, best, x, box)
+    own_scale = jnp.where(box.closed, best.scale, box_scale(box, best.best))
+    hop = _Beginning(landings, own_scale[:, None], walk.stride / 2, HOP)
+    fresh = _Beginning(x, scale, _FRESH_LENGTH, jnp.where(is_remote, REMOTE, FRESH))
+    return choose(hops, hop, fresh), strides
+
+
+def _finish(context: Context) -> _Beginning:
+    """From the best point: first at each coordinate's own magnitude, and then at the box's."""
+    best, of_box = context.best, box_scale(context.box, context.best.best)
+    own = jnp.where(best.best == 0, best.scale, jnp.minimum(jnp.abs(best.best), of_box))
+    if context.feasibility is not None:  # A bound or a limit may hold a coordinate at almost 0.
+        own = best.size
+    scale = choose(best.finishes_due == FINISHES, own, of_box)
+    return _Beginning(best.best[:, None], scale[:, None], _FINISH_LENGTH, FINISH)
+
+
+def _begun(state: DescentsState, new: _Beginning, begun: Array, context: Context) -> DescentsState:
+    """With the `new` descents in the places that have `begun`, in logarithms where those suit."""
+    best, column, is_remote = context.best, starts.as_column(context.box), new.origin == REMOTE
+    x = once(column.clip(new.x))
+    marks = starts.is_small(x, column) & starts.decades_matter(best.best, context.box)
+    if context.feasibility is not None:  # Logarithms would bend the constraints that are linear.
+        marks &= is_remote
+    marks |= starts.spans_decades(column) & (x > 0) & is_remote
+    is_linear = (new.origin == CHECK) | ((new.origin == FINISH) & (best.finishes_due < FINISHES))
+    marks = jnp.where(begun, marks & ~is_linear, state.decades.marks)
+    logarithms = state.decades.replace(marks=once(marks))
+    x, scale = logarithms.inward(x, new.scale * column.continuous, context.box)
+    first = iterates.init(x, scale, new.length, state.iterates.model)
+    return state.replace(
+        iterates=choose(begun, first, state.iterates),
+        decades=logarithms,
+        differences=state.differences and state.differences.cleared(begun),
+        origins=jnp.where(begun, new.origin.astype(jnp.int32), state.origins),
+    )
