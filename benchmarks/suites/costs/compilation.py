@@ -7,13 +7,12 @@ checkout of another commit, which is measured in turn with this one.
 """
 
 import argparse
-import os
-import subprocess
-import sys
 from pathlib import Path
 
-import esta_jax as ej
+import numpy as np
+
 from benchmarks.harness.arguments import add_subset
+from benchmarks.harness.processes import THIS_CHECKOUT, printed_in
 from benchmarks.harness.tables import Table
 
 _SETUP = """
@@ -26,10 +25,12 @@ search = lambda key, **options: ej.minimize(valley, -box, box, key=key, **option
 decay = lambda t, p: p[0] * jnp.exp(-p[1] * t) + p[2]
 fit = lambda y: ej.curve_fit(decay, t, y, 0, np.full(3, 10.0))
 key, limit = jax.random.key(0), ej.Constraint(jnp.mean, upper=0.5)
-began = time.perf_counter()
+descents = lambda key: search(key, trials=30, solver=ej.Auto(searches=["descents"]))
+began = time.perf_counter(), time.process_time()
 """
 CALLS = {
     "jit": "jax.jit(lambda key: search(key, trials=30)).lower(key).compile()",
+    "jit-descents": "jax.jit(descents).lower(key).compile()",
     "jit-fits": "jax.jit(jax.vmap(fit)).lower(curves).compile()",
     "jit-1": "jax.jit(search).lower(key).compile()",
     "jit-constraints": "jax.jit(lambda key: search(key, constraints=limit)).lower(key).compile()",
@@ -41,12 +42,10 @@ CALLS = {
 }
 
 
-def seconds(call: str, checkout: Path) -> float:
-    program = f"{_SETUP}{CALLS[call]}\nprint(time.perf_counter() - began)"
-    settings = os.environ | {"ESTA_JAX_CACHE": "off", "PYTHONPATH": str(checkout)}
-    settings.pop("JAX_COMPILATION_CACHE_DIR", None)
-    command = [sys.executable, "-c", program]
-    return float(subprocess.check_output(command, cwd=checkout, env=settings))
+def seconds(call: str, checkout: Path) -> list[float]:
+    """By the clock, and of all cores together."""
+    elapsed = "print(time.perf_counter() - began[0], time.process_time() - began[1])"
+    return printed_in(checkout, f"{_SETUP}{CALLS[call]}\n{elapsed}")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,8 +54,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    table = Table({"call": "<15", "seconds": ".1f", "the other's": ".1f", "ratio": ".2f"})
+    ratios = {"ratio": ".2f", "CPU ratio": ".2f"}
+    table = Table({"call": "<15", "seconds": ".1f", "CPU seconds": ".1f"} | ratios)
     for call in options.calls:
-        own = seconds(call, Path(ej.__file__).parents[1])
-        other = options.against and seconds(call, options.against.resolve())
-        table.row(call, own, other, other and own / other)
+        own = seconds(call, THIS_CHECKOUT)
+        # The other need not know `searches`, so descents alone are held against its default.
+        other = options.against and seconds(call.removesuffix("-descents"), options.against)
+        table.row(call, *own, *(np.divide(own, other) if other else (None, None)))
