@@ -112,7 +112,7 @@ def fitted(draw, key, dtype, route):
     model, loglike = FUNCTIONS[route != "python"]
     upper = np.minimum(draw.upper, [np.inf, np.inf, draw.cap if draw.obstacle == "bound" else 9])
     box = draw.lower.astype(dtype), upper.astype(dtype)
-    options = {"key": key, "jit": route != "python", "history": False, "intervals": 0.95}
+    options = {"key": key, "jit": route != "python", "intervals": 0.95}
     if draw.obstacle == "equality":
         options |= {"intervals": None, "constraints": ej.Constraint(on_plane, *[draw.level] * 2)}
 

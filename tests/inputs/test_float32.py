@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import esta_jax as ej
+from tests.api.test_minimize import RandomSearch
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -42,7 +43,8 @@ def test_unix_times_in_args_or_in_the_bounds():
     )
     assert abs(result.x[1] - 150) < 0.5
     for jit in (True, False):
-        result = ej.minimize(lambda t: (t - (START + 42)) ** 2, START, START + 100, jit=jit)
+        box, solver = (START, START + 100), "auto" if jit else "esta"
+        result = ej.minimize(lambda t: (t - (START + 42)) ** 2, *box, solver=solver, jit=jit)
         assert abs(result.x - START - 42) < 1e-3
 
 
@@ -94,7 +96,7 @@ def inside_jit(monkeypatch):
     def call(fun, *args):
         jax.jit(lambda key: ej.minimize(fun, 0, 9, args=args, key=key))(0)
 
-    monkeypatch.setattr("esta_jax.runners.routes.run", stop)
+    monkeypatch.setattr("esta_jax.runners.routes._run_in_trace", stop)
     return call
 
 
@@ -196,7 +198,8 @@ def test_a_line_is_found_in_any_unit(height, jit):
 
 def test_ordinary_data_stay_in_float32():
     x = np.random.default_rng(0).uniform(0, 10, 100_000)
-    result = ej.curve_fit(lambda x, p: p[0] * x + p[1], x, 300 + x / 9, 0, [1, 500], max_evals=99)
+    brief = {"solver": RandomSearch(), "max_evals": 99}
+    result = ej.curve_fit(lambda x, p: p[0] * x + p[1], x, 300 + x / 9, 0, [1, 500], **brief)
     assert isinstance(result.x, jax.Array) and result.x.dtype == np.float32
 
 

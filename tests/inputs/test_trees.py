@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import esta_jax as ej
+from tests.api.test_minimize import RandomSearch
 
 
 class Pair(NamedTuple):
@@ -21,7 +22,8 @@ def cheapest(lower, upper, **options):
     def fun(x):
         return sum(np.sum((leaf - 2.4) ** 2) for leaf in jax.tree.leaves(x))
 
-    x = ej.minimize(fun, lower, upper, jit=False, max_evals=300, **options).x
+    # The default would compile for seconds for each kind of space.
+    x = ej.minimize(fun, lower, upper, solver=ej.ESTA(boundary="clip"), jit=False, **options).x
     return jax.tree.structure(x), np.hstack(jax.tree.leaves(x))
 
 
@@ -64,7 +66,7 @@ def test_a_dict_of_marks_names_only_the_true_keys(marks, expected):
 
 def test_log_names_only_the_true_keys():
     lower = {"a": -1, "k": {"b": 0, "c": 1e-9}}
-    ej.AskTell(lower, 5, log={"k": {"c": True}})
+    ej.AskTell(lower, 5, log={"k": {"c": True}}, solver=RandomSearch())
     with pytest.raises(ValueError, match=r"log marks x\['k'\]\['b'\]"):
         ej.AskTell(lower, 5, log={"k": {"b": True}})
     with pytest.raises(ValueError, match=r"log\['k'\] names 'C'.*b, c"):
