@@ -148,8 +148,8 @@ def test_the_archive_has_the_size_that_is_asked_for(kind):
 def test_a_users_solver_is_swept_and_compiles_once(compilations):
     lengths = np.array([0.125, 0.25])
     np.testing.assert_array_equal(jax.vmap(lambda a: walk(Stride(a)).nit)(lengths), [8, 4])
-    first, second = (Stride(*jnp.asarray(pair)) for pair in ([0.125, 1.0], [0.25, 0.5]))
-    assert walk(first).nit == 8
+    first, second = (Stride(*jnp.asarray(pair)) for pair in ([0.125, 0.75], [0.25, 0.5]))
+    assert walk(first).nit == 6
     compilations.clear()
     assert walk(second).nit == 2 and not compilations
 
