@@ -85,11 +85,20 @@ def as_kernel(fun: Function) -> Function:
     XLA's CPU runtime dispatches each small operation on its own, which takes as long as a cheap
     objective and several times as long as a step of a descent. It compiles its own tiny loops into
     one function instead, and the same mark asks that for ours. An array that the kernel changes is
-    copied on its way in and out.
+    copied on its way in and out. The caller must use all its results.
     """
-    kernel = jax.jit(library_settings()(lambda *args: (fun(*args), _say(args))))
+
+    @jax.jit
+    @library_settings()
+    def kernel(*args: Any) -> Any:
+        # XLA aborts on a kernel with an unused argument, so one result seems to depend on them all.
+        results, structure = jax.tree.flatten(fun(*args))
+        place = int(np.argmin([result.size or np.inf for result in results]))
+        results[place] = jnp.where(_always(args), results[place], jnp.zeros_like(results[place]))
+        return jax.tree.unflatten(structure, results)
+
     mark = {"xla_cpu_small_call": "true", "inlineable": "false"}
-    return lambda *args: set_xla_metadata(kernel(*args), **mark)[0]
+    return lambda *args: set_xla_metadata(kernel(*args), **mark)
 
 
 def kept_apart(fun: Function) -> Function:
@@ -99,7 +108,7 @@ def kept_apart(fun: Function) -> Function:
         inner = jax.jit(fun)
         shapes = jax.eval_shape(inner, *args)
         return lax.cond(
-            _say(args) >= 0, inner, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *args
+            _always(args), inner, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *args
         )
 
     return apart
@@ -125,9 +134,9 @@ def compile_either(
     return compiled
 
 
-def _say(args: Any) -> Any:
-    """XLA aborts on a kernel with an unused argument, so each has a say in one more number."""
-    return sum(leaf.ravel()[0] != 0 for leaf in jax.tree.leaves(args))
+def _always(args: Any) -> Any:
+    """True, in a way that makes XLA read every argument."""
+    return sum(leaf.ravel()[0] != 0 for leaf in jax.tree.leaves(args)) >= 0
 
 
 def compile_one(

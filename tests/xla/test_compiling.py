@@ -43,6 +43,17 @@ def test_plain_operations_and_an_unused_argument_make_one_kernel():
     assert repeated(everything)
 
 
+@needs_one_kernel
+def test_an_argument_that_only_xla_finds_unused_does_not_abort():
+    def first_half(x, y):
+        return jnp.sin(jnp.concatenate([x, y])[: len(x)])
+
+    programs = jax.jit(compiling.as_kernel(first_half)), jax.jit(first_half)
+    compiled = compiling.compile_either(*programs, (X, X), "cpu")()
+    assert "inlineable" in compiled.as_text()
+    np.testing.assert_allclose(compiled(X, 2 * X), np.sin(X))
+
+
 @pytest.mark.parametrize(
     "step",
     [
