@@ -78,32 +78,32 @@ class Loop:
     def _run_together(
         self, packed: Packed, problem: Problem, allowance: Allowance, others_wait: bool
     ) -> tuple[Packed, Allowance]:
-        first_rank = _rank(self.packer.unpack(packed))
+        first = self.packer.unpack(packed)
+        first_rank = _rank(first)
 
-        def elect(packed: Packed, allowance: Allowance) -> _Carry:
+        def elect(trials: Trial, packed: Packed, allowance: Allowance) -> _Carry:
             """The phase that all rows step through next."""
-            trial = self.packer.unpack(packed)
-            wanted = trial.phase
+            wanted = trials.phase
             if others_wait:
-                wanted = jnp.where(_rank(trial) == first_rank, wanted, _PAUSE)
+                wanted = jnp.where(_rank(trials) == first_rank, wanted, _PAUSE)
             phase = jnp.where(_allows(allowance), batching.lowest(wanted.min()), _PAUSE)
             return _Carry(packed, phase, allowance)
 
         def loop_of(kind: Kind) -> Callable[[_Carry], _Carry]:
             rounds = self.block if kind.rows and kind.phases != (0,) else 1
 
-            def one_round(phase: Array, _number: Any, packed: Packed) -> Packed:
+            def one_round(phase: Array, packed: Packed) -> tuple[Trial, Packed]:
                 before = self.packer.unpack(packed)
                 after = self._each(lambda trial: self._step(kind, phase, trial, problem), before)
-                return self.packer.repack(after, before, packed)
+                return after, self.packer.repack(after, before, packed)
 
             def step(carry: _Carry) -> _Carry:
-                body, left = functools.partial(one_round, carry.phase), carry.allowance
-                packed = carry.trial
-                packed = lax.fori_loop(0, rounds, body, packed) if rounds > 1 else body(0, packed)
-                return elect(
-                    packed, None if left is None else left - rounds * (kind.cost + _STEP_WORK)
-                )
+                packed, phase, left = carry
+                left = None if left is None else left - rounds * (kind.cost + _STEP_WORK)
+                if rounds == 1:
+                    return elect(*one_round(phase, packed), left)
+                packed = lax.fori_loop(0, rounds, lambda _, now: one_round(phase, now)[1], packed)
+                return elect(self.packer.unpack(packed), packed, left)
 
             return lambda carry: lax.while_loop(lambda c: kind.includes(c.phase), step, carry)
 
@@ -116,7 +116,7 @@ class Loop:
         def going_on(carry: _Carry) -> Array:
             return (carry.phase != _PAUSE) & (carry.phase != ENDED)
 
-        end = lax.while_loop(going_on, through_kinds, elect(packed, allowance))
+        end = lax.while_loop(going_on, through_kinds, elect(first, packed, allowance))
         return end.trial, end.allowance
 
     def _each(self, step: Callable[[Trial], Trial], trials: Trial) -> Trial:
@@ -130,7 +130,8 @@ class Loop:
         if self.width > 1:
             changed = jax.vmap(changes)(leaves)
         else:  # A lone trial indexes with slices where `vmap` would gather.
-            changed = jax.tree.map(lambda leaf: leaf[None], changes([leaf[0] for leaf in leaves]))
+            changed = changes([lax.squeeze(leaf, (0,)) for leaf in leaves])
+            changed = jax.tree.map(lambda leaf: lax.expand_dims(leaf, (0,)), changed)
         pairs = zip(changed, leaves, strict=True)
         return jax.tree.unflatten(treedef, [old if new is None else new for new, old in pairs])
 
