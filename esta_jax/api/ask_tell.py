@@ -11,13 +11,13 @@ from esta_jax.core.protocol import Solver
 from esta_jax.inputs.controls import read_controls
 from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.python_objective import PythonObjective, real_values
-from esta_jax.inputs.reading import python_call, read_search
+from esta_jax.inputs.reading import python_call, read_setup
 from esta_jax.inputs.space import is_staging
 from esta_jax.inputs.trees import check_nesting
-from esta_jax.results.result import Axes, Result
+from esta_jax.results.result import Result
 from esta_jax.runners.external.batches import Batches
 from esta_jax.runners.external.open_trial import OpenTrial, snapshot
-from esta_jax.runners.gathering import on_device
+from esta_jax.runners.gathering import presented, stacked
 from esta_jax.solvers import registry
 from esta_jax.storage.checkpoint import Checkpoint
 from esta_jax.storage.owed import Owed
@@ -58,17 +58,17 @@ class AskTell:
         minima: int | None = None,
         checkpoint: Any = None,
     ) -> None:
-        search = read_search(
+        setup = read_setup(
             lower, upper, x0=x0, integrality=integrality, constraints=constraints, solver=solver,
             key=key, max_evals=max_evals, target=target, history=history, minima=minima, log=log,
         )  # fmt: skip
-        controls, self._layout = read_controls(checkpoint=checkpoint), search.static.layout
-        if is_traced(search.inputs) or is_staging():
+        controls, self._layout = read_controls(checkpoint=checkpoint), setup.static.layout
+        if is_traced(setup.inputs) or is_staging():
             raise ValueError("AskTell is driven from Python, so it cannot be inside jit or vmap.")
-        if not search.static.x64 and (reason := float32.rounds_box(lower, upper, x0)):
+        if not setup.static.x64 and (reason := float32.rounds_box(lower, upper, x0)):
             raise float32.refusal(reason)
-        constraints = PythonObjective(None, None, search.constraints, (), False, self._layout)
-        call = self._call = with_evaluated(python_call(constraints, search, controls), evaluated)
+        constraints = PythonObjective(None, None, setup.constraints, (), False, self._layout)
+        call = self._call = with_evaluated(python_call(constraints, setup, controls), evaluated)
         path = controls.checkpoint
         self._checkpoint = None if path is None else Checkpoint(path, call, "ask and tell")
         self._programs = Batches(call, has_gradient=False)
@@ -130,7 +130,7 @@ class AskTell:
 
     def result(self) -> Result:
         """The result so far. Until `done`, its status is `INTERRUPTED`."""
-        return on_device(self._trial.result().replace(_axes=Axes(False)), self._call)
+        return presented(stacked([self._trial.result()]), self._call)
 
     def _save(self, trial: OpenTrial, owed: Owed) -> None:
         if self._checkpoint:

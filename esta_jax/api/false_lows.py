@@ -23,7 +23,7 @@ from esta_jax.inputs.objective import Objective
 from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.inputs.space import Space
 from esta_jax.results.result import Result
-from esta_jax.runners.routes import drive, is_inside
+from esta_jax.runners.routes import is_inside, run_trials
 from esta_jax.xla.compiling import compile_one, guarded
 from esta_jax.xla.placement import Placement, on_mesh_of
 from esta_jax.xla.settings import library_settings
@@ -46,9 +46,8 @@ _FLAT = 1e-2
 _kept: Recent[Any] = Recent(32)
 
 
-def drive_past_false_lows(call: Call[Any]) -> Result:
-    """`drive`, where a false low is either searched past or has the status `ROUNDING`."""
-    result = drive(call)
+def past_false_lows(result: Result, call: Call[Any]) -> Result:
+    """The trials' result, where a false low is searched past or has the status `ROUNDING`."""
     if call.static.features.is_stochastic:  # A mean was not chosen for its low value.
         return result
     if not isinstance(call.objective, Objective):
@@ -185,7 +184,7 @@ def _searched_again(first: Result, call: Call[Objective]) -> Result:
         return first
     objective, layout = call.objective, call.static.layout
     bound = _kept.get((objective, UpperBound), lambda: UpperBound(objective, layout, inputs.data))
-    second = drive(
+    second = run_trials(
         dataclasses.replace(
             call,
             objective=bound,

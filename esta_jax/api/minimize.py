@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from esta_jax.api.false_lows import drive_past_false_lows
+from esta_jax.api.false_lows import past_false_lows
 from esta_jax.api.float32 import in_enough_precision
 from esta_jax.api.warm_start import with_evaluated
 from esta_jax.core.protocol import Solver
@@ -15,10 +15,11 @@ from esta_jax.inputs.call import Call
 from esta_jax.inputs.controls import read_controls
 from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.python_objective import PythonObjective
-from esta_jax.inputs.reading import read_call, read_search
+from esta_jax.inputs.reading import read_call, read_setup
 from esta_jax.results.result import Result
 from esta_jax.runners.gathering import presented, stacked
 from esta_jax.runners.interrupts import as_interrupted
+from esta_jax.runners.routes import run_trials
 from esta_jax.solvers import registry
 from esta_jax.solvers.sweeping import naming_traced_settings
 from esta_jax.xla.settings import library_settings
@@ -112,17 +113,20 @@ def minimize(
     """
 
     def read(lower: Any, upper: Any, x0: Any) -> Call[Any]:
-        search = read_search(
+        setup = read_setup(
             lower, upper, x0=x0, integrality=integrality, constraints=constraints, solver=solver,
             key=key, max_evals=max_evals, target=target, trials=trials, history=history,
             minima=minima, stochastic=stochastic, log=log,
         )  # fmt: skip
         controls = read_controls(progress, callback, max_time, checkpoint, devices, workers)
-        call = read_call(fun, args, search, controls, jit, vectorized, jac, has_aux)
+        call = read_call(fun, args, setup, controls, jit, vectorized, jac, has_aux)
         return with_evaluated(call, evaluated)
 
+    def solve(call: Call[Any]) -> Result:
+        return past_false_lows(run_trials(call), call)
+
     data = {"args": args, "fun": fun}
-    return carry_out(read, drive_past_false_lows, (lower, upper, x0), data, has_aux)
+    return carry_out(read, solve, (lower, upper, x0), data, has_aux)
 
 
 def carry_out(

@@ -43,7 +43,7 @@ class GL25(Comparator):
         stall: Stop after this many stalled iterations in a row.
     """
 
-    # Holding a lane still would copy its whole population for each child.
+    # Holding a row of a `vmap` still would copy its whole population for each child.
     def _traits(self, features: Features) -> Traits:
         return super()._traits(features)._replace(in_lockstep=False)
 

@@ -73,7 +73,7 @@ class LSHADE(Comparator):
         stall: Stop after this many stalled generations in a row.
     """
 
-    # Holding a lane still would copy its whole pool for each batch.
+    # Holding a row of a `vmap` still would copy its whole pool for each batch.
     def _traits(self, features: Features) -> Traits:
         return super()._traits(features)._replace(in_lockstep=False)
 

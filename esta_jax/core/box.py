@@ -19,7 +19,7 @@ class Box(Record):
         upper: The upper bounds, likewise.
         low: Where sampling starts: `lower`, or a point near `x0` on an open side.
         high: Where sampling ends, likewise.
-        integer: Which coordinates are whole numbers, if any are. Their bounds are whole too.
+        integer: Which coordinates are integers, if any are. Their bounds are integers too.
     """
 
     lower: Array
@@ -77,7 +77,7 @@ class Box(Record):
     def clip(self, points: Array) -> Array:
         """Move each outside coordinate to the nearest bound, and NaN to the lower one.
 
-        Whole coordinates are rounded.
+        Integer coordinates are rounded.
         """
         if self.integer is not None:
             points = jnp.where(self.integer, jnp.round(points) + 0.0, points)  # Never -0.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from esta_jax.core.evaluation import Evaluation
-from esta_jax.engine.stepped import Request
+from esta_jax.engine.group import Request
 from esta_jax.inputs.objective import Objective
 from esta_jax.xla.jaxprs import equations
 from esta_jax.xla.packing import row_of, written

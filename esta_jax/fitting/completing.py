@@ -18,7 +18,7 @@ from esta_jax.fitting.inference.errors import Errors, errors, held_at
 from esta_jax.fitting.inference.profiles import POINTS, End
 from esta_jax.fitting.models import HostModel, OutOfBudgetError, TracedModel
 from esta_jax.fitting.polishing import MOST_STEPS, polished
-from esta_jax.fitting.problem import Model, Problem
+from esta_jax.fitting.problem import FitProblem, Model
 from esta_jax.fitting.python_residuals import PythonResiduals
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.layout import is_traced
@@ -70,7 +70,7 @@ def prepare(call: Call[Any]) -> list[Future[Any]]:
     ]
 
 
-def completed(result: Result, call: Call[Any], problem: Problem) -> Result:
+def completed(result: Result, call: Call[Any], problem: FitProblem) -> Result:
     """All trials."""
     if is_traced((result, problem, call.inputs.data)):
         with on_mesh_of(call.inputs):
@@ -86,7 +86,7 @@ def completed(result: Result, call: Call[Any], problem: Problem) -> Result:
 
 
 def _stages(
-    model: Model, problem: Problem, x: Any, fun: Any, steps: Any, has_converged: Any
+    model: Model, problem: FitProblem, x: Any, fun: Any, steps: Any, has_converged: Any
 ) -> Iterator[dict[str, Any]]:
     """The polish, the errors and the intervals of one trial, each as fields of `_Inferred`."""
     xp, fit = model.xp, None
@@ -107,7 +107,7 @@ def _stages(
         yield {"errors": found._replace(reasons=found.reasons | reasons), "ends": ends}
 
 
-def _on_host(trial: Result, call: Call[Any], problem: Problem) -> tuple[Result, str | None]:
+def _on_host(trial: Result, call: Call[Any], problem: FitProblem) -> tuple[Result, str | None]:
     """The trial, and any warning. The stages that ended before the calls ran out stand."""
     x = call.static.layout.flatten(trial.x).astype(float)
     model = HostModel(call, problem, call.inputs.max_evals - trial.nfev - trial.ngev)
@@ -127,7 +127,7 @@ def _on_host(trial: Result, call: Call[Any], problem: Problem) -> tuple[Result, 
     return _with_inference(np, call, problem, trial, inferred), model.warning
 
 
-def _unknown(x: np.ndarray, call: Call[Any], problem: Problem) -> _Inferred:
+def _unknown(x: np.ndarray, call: Call[Any], problem: FitProblem) -> _Inferred:
     """What can be said with no further call. Every free parameter counts as determined."""
     n, held = x.size, held_at(np, x, problem.space)
     rows = call.objective.rows if isinstance(call.objective, PythonResiduals) else 0
@@ -138,7 +138,7 @@ def _unknown(x: np.ndarray, call: Call[Any], problem: Problem) -> _Inferred:
     return _Inferred(None, found, ends if problem.wanted.level else None)
 
 
-def _in_trace(result: Result, call: Call[Any], problem: Problem) -> Result:
+def _in_trace(result: Result, call: Call[Any], problem: FitProblem) -> Result:
     """The polish leaves the answer's derivatives as they are, and the errors have none."""
     objective, layout, wanted = call.objective, call.static.layout, problem.wanted
     if (wanted.level or wanted.unit) and not objective.has_forward_mode:
@@ -161,7 +161,7 @@ def _in_trace(result: Result, call: Call[Any], problem: Problem) -> Result:
         return result.replace(status=status, success=result.success & ~vanishes)
 
 
-def _of_trials(objective: Objective, rows: Any, data: list[Any], problem: Problem) -> _Inferred:
+def _of_trials(objective: Objective, rows: Any, data: list[Any], problem: FitProblem) -> _Inferred:
     """The trials take turns, which spares memory."""
     model = TracedModel(objective, data)
 
@@ -207,7 +207,7 @@ def _after_polish(xp: Any, trial: Result, moved: _Moved, call: Call[Any]) -> Res
 
 
 def _with_inference(
-    xp: Any, call: Call[Any], problem: Problem, trial: Result, inferred: _Inferred
+    xp: Any, call: Call[Any], problem: FitProblem, trial: Result, inferred: _Inferred
 ) -> Result:
     layout, (moved, found, ends) = call.static.layout, inferred
     trial = trial if moved is None else _after_polish(xp, trial, moved, call)
@@ -247,11 +247,11 @@ def _covariance(xp: Any, factor: Any, stderr: Any, dtype: np.dtype) -> Any:
     return xp.where(xp.diag(xp.isinf(stderr)), xp.inf, xp.where(fits, sizes * correlations, xp.nan))
 
 
-def _vanishes(largest: Any, problem: Problem) -> Any:
+def _vanishes(largest: Any, problem: FitProblem) -> Any:
     return (largest > 0) & (largest < _LEAST_RESIDUAL) & (problem.dtype == np.float32)
 
 
-def _warning(residuals: np.ndarray, problem: Problem) -> str | None:
+def _warning(residuals: np.ndarray, problem: FitProblem) -> str | None:
     """Of what only the size of a fit's residuals shows."""
     sizes = np.abs(residuals[residuals != 0])
     if sizes.size and problem.loss.is_robust and np.median(sizes) > 1.5 * problem.loss.scale:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from esta_jax.fitting.differences import Differentiator, HessianDifferences, Jacobian
-from esta_jax.fitting.problem import Curved, Linear, Problem
+from esta_jax.fitting.problem import Curved, FitProblem, Linear
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
 from esta_jax.inputs.python_objective import PythonObjective
@@ -31,7 +31,7 @@ class HostModel:
 
     xp: Any = np
 
-    def __init__(self, call: Call[Any], problem: Problem, budget: float) -> None:
+    def __init__(self, call: Call[Any], problem: FitProblem, budget: float) -> None:
         self._objective, self._data, self._problem = call.objective, call.inputs.data, problem
         self._is_python = isinstance(call.objective, PythonObjective)
         self._is_exact = not self._is_python and call.objective.has_forward_mode

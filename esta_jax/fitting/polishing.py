@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from esta_jax.core.loops import chosen, repeated
-from esta_jax.fitting.problem import Linear, Model, Problem
+from esta_jax.fitting.problem import FitProblem, Linear, Model
 from esta_jax.fitting.quadratics import Quadratic, decomposed, of_residuals
 from esta_jax.inputs.space import Space
 
@@ -27,7 +27,7 @@ class Polished(NamedTuple):
     local: Quadratic
 
 
-def polished(model: Model, x: Any, steps: Any, problem: Problem) -> tuple[Polished, Any]:
+def polished(model: Model, x: Any, steps: Any, problem: FitProblem) -> tuple[Polished, Any]:
     """After at most `steps`; and how many it took."""
     xp, space, eps = model.xp, problem.space, problem.eps
 

@@ -34,7 +34,7 @@ def read_level(intervals: Any, options: dict[str, Any]) -> float | None:
     return float(intervals)
 
 
-class Problem(Record):
+class FitProblem(Record):
     """All but the function itself.
 
     Attributes:

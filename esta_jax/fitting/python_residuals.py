@@ -11,7 +11,7 @@ from esta_jax.fitting.losses import Loss, as_residuals
 from esta_jax.inputs import differences
 from esta_jax.inputs.plain_calls import Map, call_each
 from esta_jax.inputs.python_objective import PythonObjective
-from esta_jax.inputs.reading import Search
+from esta_jax.inputs.reading import Setup
 
 
 class PythonResiduals(PythonObjective):
@@ -24,13 +24,13 @@ class PythonResiduals(PythonObjective):
         loss: Loss,
         args: tuple,
         vectorized: bool,
-        search: Search,
+        setup: Setup,
         has_aux: bool,
     ) -> None:
         super().__init__(
-            fun, None, search.constraints, args, vectorized, search.static.layout, has_aux
+            fun, None, setup.constraints, args, vectorized, setup.static.layout, has_aux
         )
-        self._fun, self._jac, self._loss, self._space = {"fun": fun}, jac, loss, search.inputs.space
+        self._fun, self._jac, self._loss, self._space = {"fun": fun}, jac, loss, setup.inputs.space
         self.has_jac, self.rows = jac is not None, 0
         self._points: Sequence[np.ndarray] = ()
         self._latest: list[np.ndarray] = []

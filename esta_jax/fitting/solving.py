@@ -8,22 +8,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from esta_jax.api.false_lows import drive_past_false_lows
+from esta_jax.api.false_lows import past_false_lows
 from esta_jax.api.minimize import carry_out, minimize
 from esta_jax.api.warm_start import with_evaluated
 from esta_jax.core.pytree import Record, static
 from esta_jax.fitting.completing import completed, prepare
 from esta_jax.fitting.losses import Loss, SummedLoss
 from esta_jax.fitting.measurements import Measurements
-from esta_jax.fitting.problem import Problem, Wanted, read_level
+from esta_jax.fitting.problem import FitProblem, Wanted, read_level
 from esta_jax.fitting.python_residuals import PythonResiduals
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.controls import read_controls
 from esta_jax.inputs.functions import split_aux
-from esta_jax.inputs.reading import check_call, python_call, read_call, read_search
+from esta_jax.inputs.reading import check_call, python_call, read_call, read_setup
 from esta_jax.inputs.space import is_number
 from esta_jax.results.result import Result
-from esta_jax.runners.routes import drive
+from esta_jax.runners.routes import run_trials
 
 _SEARCH = "x0 integrality constraints solver key max_evals target trials history minima log"
 _CONTROLS = "progress callback max_time checkpoint devices workers"
@@ -137,9 +137,10 @@ def solve(
     def fitted(call: Call[Any]) -> Result:
         inputs, omitted = call.inputs, measured.omitted if measured else 0
         dtype = call.static.layout.dtype
-        problem = Problem(inputs.space, inputs.limits, loss, omitted, wanted, dtype)
+        problem = FitProblem(inputs.space, inputs.limits, loss, omitted, wanted, dtype)
         prepared = prepare(call) if loss else []
-        result = drive(call) if loss else drive_past_false_lows(call)
+        result = run_trials(call)
+        result = result if loss else past_false_lows(result, call)
         concurrent.futures.wait(prepared)
         return completed(result, call, problem)
 
@@ -157,16 +158,16 @@ def _read(fun: Any, lower: Any, upper: Any, loss: Loss | None, options: Any) -> 
     if given["stochastic"]:
         raise ValueError("A fit needs the same values each time. For stochastic, use minimize.")
     has_aux = bool(given["has_aux"])
-    search = read_search(lower, upper, **{name: given[name] for name in _SEARCH.split()})
+    setup = read_setup(lower, upper, **{name: given[name] for name in _SEARCH.split()})
     controls = read_controls(**{name: given[name] for name in _CONTROLS.split()})
     jit, vectorized, jac = route = given["jit"], given["vectorized"], given["jac"]
-    args = check_call(fun, given["args"], search, controls, *route)
+    args = check_call(fun, given["args"], setup, controls, *route)
     if jit:
-        return read_call(SummedLoss(fun, loss, has_aux), args, search, controls, *route)
+        return read_call(SummedLoss(fun, loss, has_aux), args, setup, controls, *route)
     if loss is None:
-        return read_call(fun, args, search, controls, *route, has_aux)
-    objective = PythonResiduals(fun, jac, loss, args, bool(vectorized), search, has_aux)
-    return python_call(objective, search, controls)
+        return read_call(fun, args, setup, controls, *route, has_aux)
+    objective = PythonResiduals(fun, jac, loss, args, bool(vectorized), setup, has_aux)
+    return python_call(objective, setup, controls)
 
 
 def _with_residuals(call: Call[Any]) -> Call[Any]:

@@ -38,7 +38,7 @@ MAX_TRIALS = 1_000_000
 _MAX_ANSWER_SIZE = 1_000_000_000
 
 
-class Search(NamedTuple):
+class Setup(NamedTuple):
     """What is to be searched and how, before the objective is known."""
 
     inputs: Inputs
@@ -48,7 +48,7 @@ class Search(NamedTuple):
 
 
 @library_settings()
-def read_search(
+def read_setup(
     lower: Any,
     upper: Any,
     *,
@@ -64,7 +64,7 @@ def read_search(
     minima: Any = None,
     stochastic: Any = False,
     log: Any = None,
-) -> Search:
+) -> Setup:
     """The arguments of `minimize` of these names."""
     check_not_forked()
     constraints, given = read_constraints(constraints), registry.resolve(solver)
@@ -102,13 +102,13 @@ def read_search(
     )
     static = StaticSettings(solver, features, layout, count, bool(history), precision.has_x64())
     static = dataclasses.replace(static, given=None if is_traced(tuning) else given)
-    return Search(inputs, static, constraints, trials is not None)
+    return Setup(inputs, static, constraints, trials is not None)
 
 
 def read_call(
     fun: Any,
     args: Any,
-    search: Search,
+    setup: Setup,
     controls: Controls,
     jit: Any,
     vectorized: Any,
@@ -116,18 +116,18 @@ def read_call(
     has_aux: Any = False,
 ) -> Call[Any]:
     """The call of a JAX function or of a Python function, as `jit` says."""
-    args = check_call(fun, args, search, controls, jit, vectorized, jac)
+    args = check_call(fun, args, setup, controls, jit, vectorized, jac)
     if jit:
-        return _jax_call(WithAux(fun) if has_aux else fun, args, search, controls)
-    layout = search.static.layout
+        return _jax_call(WithAux(fun) if has_aux else fun, args, setup, controls)
+    layout = setup.static.layout
     objective = PythonObjective(
-        fun, jac, search.constraints, args, bool(vectorized), layout, bool(has_aux)
+        fun, jac, setup.constraints, args, bool(vectorized), layout, bool(has_aux)
     )
-    return python_call(objective, search, controls)
+    return python_call(objective, setup, controls)
 
 
 def check_call(
-    fun: Any, args: Any, search: Search, controls: Controls, jit: Any, vectorized: Any, jac: Any
+    fun: Any, args: Any, setup: Setup, controls: Controls, jit: Any, vectorized: Any, jac: Any
 ) -> tuple:
     """Refuse what does not go together, and return `args` as a tuple."""
     if not callable(fun):
@@ -135,32 +135,32 @@ def check_call(
     check_nesting("fun", fun)
     check_nesting("args", args)
     _check_route(jit, vectorized, jac, controls)
-    if jac is not None and search.static.features.is_stochastic:
+    if jac is not None and setup.static.features.is_stochastic:
         raise ValueError("stochastic takes no jac. Leave it out, or write fun with jax.numpy.")
-    if not jit and (is_traced((search.inputs, args, fun)) or is_staging()):
+    if not jit and (is_traced((setup.inputs, args, fun)) or is_staging()):
         raise ValueError(
             "jit=False calls fun from Python, so it cannot run inside jit, vmap or grad. "
             "Call minimize outside them, or write fun with jax.numpy."
         )
     args = args if isinstance(args, tuple) else (args,)
-    if search.static.features.is_stochastic and not takes(fun, 2 + len(args), follow_wrapped=False):
+    if setup.static.features.is_stochastic and not takes(fun, 2 + len(args), follow_wrapped=False):
         raise TypeError("With stochastic=True, fun must take (x, key, *args), with a JAX key.")
     return args
 
 
 def python_call(
-    objective: PythonObjective, search: Search, controls: Controls
+    objective: PythonObjective, setup: Setup, controls: Controls
 ) -> Call[PythonObjective]:
-    inputs, static = jax.device_get(search.inputs), search.static.with_features(is_external=True)
-    if search.constraints:
+    inputs, static = jax.device_get(setup.inputs), setup.static.with_features(is_external=True)
+    if setup.constraints:
         with precision.mode(static.x64), beside_python():
             x = _fixed_point(inputs.space)
         inputs = inputs._replace(limits=objective.read_limits(x))
-    return Call(objective, objective.args, inputs, static, controls, search.has_trials)
+    return Call(objective, objective.args, inputs, static, controls, setup.has_trials)
 
 
-def _jax_call(fun: Any, args: tuple, search: Search, controls: Controls) -> Call[Objective]:
-    inputs, static, constraints, has_trials = search
+def _jax_call(fun: Any, args: tuple, setup: Setup, controls: Controls) -> Call[Objective]:
+    inputs, static, constraints, has_trials = setup
     objective, data = trace(((fun, [one.fun for one in constraints]), args), static.layout)
     limits = read_limits(constraints, objective.constraint_shapes, static.layout.dtype)
     inputs = inputs._replace(data=data, limits=limits)

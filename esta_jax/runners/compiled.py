@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esta_jax.engine.compiled import Program
+from esta_jax.engine.loop import Program
 from esta_jax.engine.trial import Problem, Trial
 from esta_jax.inputs.call import Call, Inputs
 from esta_jax.inputs.objective import Objective
@@ -34,12 +34,12 @@ _REPLAY_SECONDS = 5.0
 
 
 @dataclasses.dataclass
-class _Block:
+class _Chunk:
     trials: Packed
     problem: Problem
 
 
-class Compiled:
+class CompiledRunner:
     """A `Runner` with one group on each device.
 
     Every device has a loop and a stopping test of its own, so nothing passes between them.
@@ -60,23 +60,23 @@ class Compiled:
         self.size, self.memory = own.program.plan.size * placement.shares, own.memory
         self.stepper = own.program.stepper
 
-    def begin(self, first: int, stop: int, reserve: int, trials: Any = None) -> _Block:
+    def begin(self, first: int, stop: int, reserve: int, trials: Any = None) -> _Chunk:
         span, own = np.array([first, stop, reserve], np.int32), self._programs
         # Without the user's arrays, which would only be copied.
         packed, problem = own.begin(self._inputs._replace(data=[]), span)
         if trials is not None:
             packed = self._placement.put(own.program.packer.pack(trials), STACKS)
-        return _Block(packed, problem.replace(data=self._inputs.data))
+        return _Chunk(packed, problem.replace(data=self._inputs.data))
 
-    def advance(self, block: _Block) -> bool:
+    def advance(self, chunk: _Chunk) -> bool:
         own, allowance, began = self._programs, self._programs.allowance, time.perf_counter()
         try:
             with callbacks.explaining():
-                has_ended = self._slice(block, allowance)
+                has_ended = self._slice(chunk, allowance)
         except callbacks.ObjectiveError:
             deadline = time.perf_counter() + _REPLAY_SECONDS
             with contextlib.suppress(*callbacks.RUNTIME_ERRORS):
-                while not self._slice(block, 1) and time.perf_counter() < deadline:
+                while not self._slice(chunk, 1) and time.perf_counter() < deadline:
                     pass
             raise
         if not has_ended:
@@ -86,23 +86,23 @@ class Compiled:
             own.allowance = int(np.clip(allowance * min(8, wanted / seconds), 4, 2**30))
         return has_ended
 
-    def finish(self, block: _Block) -> Result:
+    def finish(self, chunk: _Chunk) -> Result:
         """If the gradient fails at the best point, its norm is NaN."""
         finish, *without_gradient = self._programs.finishes
         try:
-            return jax.device_get(finish(block.trials, block.problem))
+            return jax.device_get(finish(chunk.trials, chunk.problem))
         except callbacks.RUNTIME_ERRORS as error:
             if callbacks.as_failure(error) is None or not without_gradient:
                 raise
-        return jax.device_get(without_gradient[0](block.trials, block.problem))
+        return jax.device_get(without_gradient[0](chunk.trials, chunk.problem))
 
-    def fetch(self, block: _Block) -> Trial:
-        return self._programs.program.packer.unpack([np.array(stack) for stack in block.trials])
+    def fetch(self, chunk: _Chunk) -> Trial:
+        return self._programs.program.packer.unpack([np.array(stack) for stack in chunk.trials])
 
-    def _slice(self, block: _Block, allowance: int) -> bool:
-        trials, left = self._programs.advance(block.trials, block.problem, np.int32(allowance))
+    def _slice(self, chunk: _Chunk, allowance: int) -> bool:
+        trials, left = self._programs.advance(chunk.trials, chunk.problem, np.int32(allowance))
         has_ended = bool(np.asarray(left).min() > 0)  # This raises any error of the slice.
-        block.trials = trials
+        chunk.trials = trials
         return has_ended
 
 
@@ -122,9 +122,9 @@ class _Programs:
                 span = span.at[0].add(program.plan.size * lax.axis_index(AXIS))
             return program.begin(inputs, span)
 
-        def advance(width: int) -> Callable[..., Any]:
+        def advance(vmapped: int) -> Callable[..., Any]:
             def one_slice(trials: Packed, problem: Problem, allowance: Array) -> Any:
-                trials, left = program.loop(width).run(trials, problem, allowance)
+                trials, left = program.loop(vmapped).run(trials, problem, allowance)
                 return trials, jnp.atleast_1d(jnp.asarray(left))
 
             return guarded(one_slice)
@@ -149,8 +149,8 @@ class _Programs:
         )
         # `vmap` serves to share the dispatch of operations, and one kernel has none.
         is_cheap = suits_one_kernel(objective.jaxpr, objective.footprint, placement)
-        with_kernel = spread_loop(as_kernel(advance(width=1))) if is_cheap else None
-        usual, example = spread_loop(advance(program.plan.width)), (trials, problem, np.int32(1))
+        with_kernel = spread_loop(as_kernel(advance(vmapped=1))) if is_cheap else None
+        usual, example = spread_loop(advance(program.plan.vmapped)), (trials, problem, np.int32(1))
         self.advance = compile_either(with_kernel, usual, example, placement.platform)()
         self.begin, *self.finishes = (one.result() for one in others)
         self.memory = max(map(working_memory, (self.advance, self.finishes[0])))

@@ -13,7 +13,7 @@ from jax import Array
 
 from esta_jax.core.evaluation import Derivatives, Evaluation
 from esta_jax.engine.evaluating import AtPoint, evaluate
-from esta_jax.engine.stepped import Request
+from esta_jax.engine.group import Request
 from esta_jax.engine.trial import Shapes
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective

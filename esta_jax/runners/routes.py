@@ -1,7 +1,7 @@
 """Which way a call runs.
 
 Inside the user's `jit`, `vmap`, `grad` or `shard_map` it is one pure `while_loop`. A plain call has
-blocks of trials on threads, and a Python function has one trial after another.
+chunks of trials on threads, and a Python function has one trial after another.
 """
 
 import dataclasses
@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from esta_jax.engine.compiled import Program
+from esta_jax.engine.loop import Program
 from esta_jax.inputs.call import Call, Inputs
 from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.objective import Objective
@@ -18,7 +18,7 @@ from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.inputs.space import is_staging
 from esta_jax.results.derivatives import differentiable
 from esta_jax.results.result import Result
-from esta_jax.runners import blocks
+from esta_jax.runners import chunks
 from esta_jax.runners.external import loop
 from esta_jax.xla.compiling import guarded
 from esta_jax.xla.fusion import tracing_for
@@ -27,11 +27,11 @@ from esta_jax.xla.plan import check_memory, in_turn
 from esta_jax.xla.stores.cache import programs, signature
 
 
-def drive(call: Call[Any]) -> Result:
+def run_trials(call: Call[Any]) -> Result:
     """All trials, on a leading axis."""
     if isinstance(call.objective, PythonObjective):
         return loop.run(call)
-    return _run_in_trace(call) if is_inside(call) else blocks.run(call)
+    return _run_in_trace(call) if is_inside(call) else chunks.run(call)
 
 
 def is_inside(call: Call[Objective]) -> bool:
@@ -52,7 +52,7 @@ def _run_in_trace(call: Call[Objective]) -> Result:
     def solve(inputs: Inputs) -> Result:
         now = dataclasses.replace(call, inputs=inputs)
         if not is_inside(now):  # Under `grad` alone, the values themselves are concrete.
-            return jax.device_put(blocks.run(now))
+            return jax.device_put(chunks.run(now))
         with tracing_for(placement.platform):
             run_all = programs.get(
                 (

@@ -19,7 +19,7 @@ from jax import Array
 
 from esta_jax.core import precision
 from esta_jax.core.evaluation import Evaluation
-from esta_jax.engine.stepped import PHASE, Group, Paused, Reply, Request, read_results
+from esta_jax.engine.group import PHASE, Group, Paused, Reply, Request, read_results
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Kind, Problem, Shapes, Trial
 from esta_jax.inputs.call import Inputs, StaticSettings

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from esta_jax.engine.finish import laid_out
-from esta_jax.engine.stepped import ASKED, Paused
+from esta_jax.engine.group import ASKED, Paused
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Trial
 from esta_jax.inputs.call import Call
@@ -29,24 +29,24 @@ class _Group:
     """Trials that share their programs' calls.
 
     Attributes:
-        place: That of the kind to step next, unless all have ended.
+        kind: The number of the kind to step next, unless all have ended.
         replies: To each kind's last step.
         unanswered: A kind that lacks its reply.
-        unseen: The steps since the header was read.
+        unread_steps: Those since the header was read.
     """
 
     now: Paused
-    place: int | None = 0
+    kind: int | None = 0
     replies: dict[int, list[Array]] = dataclasses.field(default_factory=dict)
     unanswered: int | None = None
-    unseen: int = 0
+    unread_steps: int = 0
 
 
-class Stepped:
+class SteppedRunner:
     """A `Runner` on one device."""
 
     def __init__(self, call: Call[Objective], placement: Placement, most: int) -> None:
-        """A block has at `most` so many trials."""
+        """A chunk has at `most` so many trials."""
         static, inputs, on_cpu = call.static, call.inputs, placement.platform == "cpu"
         capacity = None if on_cpu and static.trials > 1 else static.trials
         solver = solver_programs(static, inputs, capacity, placement)
@@ -78,10 +78,10 @@ class Stepped:
         return groups
 
     def advance(self, groups: list[_Group]) -> bool:
-        running = [group for group in groups if group.place is not None]
+        running = [group for group in groups if group.kind is not None]
         for group in running:
             self._turn(group, time.perf_counter() + SLICE_SECONDS / len(running))
-        return all(group.place is None for group in running)
+        return all(group.kind is None for group in running)
 
     def finish(self, groups: list[_Group]) -> Result:
         flat = joined([self._finished(group.now) for group in groups], self.size)
@@ -92,20 +92,20 @@ class Stepped:
 
     def _turn(self, group: _Group, deadline: float) -> None:
         solver, data, kinds = self._solver, self._call.inputs.data, self._solver.shapes.kinds
-        while group.place is not None and time.perf_counter() < deadline:
+        while group.kind is not None and time.perf_counter() < deadline:
             if (asked := group.unanswered) is not None:
                 found = self._objective.evaluate(kinds[asked].gradient, group.now.request, data)
                 group.replies[asked], group.unanswered = jax.tree.leaves(found), None
-            place = group.place
-            group.now = solver.step(place, group.now, group.replies.get(place))
-            group.unseen += 1
-            if group.unseen < self._rounds and place and kinds[place].rows:
-                group.unanswered = place
+            kind = group.kind
+            group.now = solver.step(kind, group.now, group.replies.get(kind))
+            group.unread_steps += 1
+            if group.unread_steps < self._rounds and kind and kinds[kind].rows:
+                group.unanswered = kind
                 continue
             header = np.asarray(group.now.header)
-            group.place = solver.due(header)
-            group.unseen = -(group.place != place)  # The first step of a phase only asks.
-            group.unanswered = place if header[:, ASKED].any() else None
+            group.kind = solver.due(header)
+            group.unread_steps = -(group.kind != kind)  # The first step of a phase only asks.
+            group.unanswered = kind if header[:, ASKED].any() else None
 
     def _finished(self, now: Paused) -> Result:
         result, weights = self._solver.finish(now)

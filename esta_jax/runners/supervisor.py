@@ -11,7 +11,7 @@ from esta_jax.inputs.call import Call
 from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.results.result import Result
 from esta_jax.runners import interrupts
-from esta_jax.runners.gathering import as_asked, presented
+from esta_jax.runners.gathering import presented
 from esta_jax.runners.progress import ProgressBar
 from esta_jax.runners.team import Team
 from esta_jax.storage.checkpoint import Checkpoint, Saved
@@ -149,7 +149,8 @@ class Supervisor:
             self._bar.draw(result)
         if self._controls.callback is not None and not self.says_stop:
             try:
-                self._has_refused = bool(self._controls.callback(as_asked(result, self._call)))
+                so_far = presented(result, self._call, on_host=True)
+                self._has_refused = bool(self._controls.callback(so_far))
             except StopIteration:
                 self._has_refused = True
 

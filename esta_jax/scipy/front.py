@@ -10,10 +10,10 @@ from scipy.optimize import OptimizeResult
 from esta_jax.core import checks, precision
 from esta_jax.core.protocol import Solver
 from esta_jax.inputs.controls import read_controls
-from esta_jax.inputs.reading import python_call, read_search
+from esta_jax.inputs.reading import python_call, read_setup
 from esta_jax.inputs.space import is_staging
 from esta_jax.runners.interrupts import as_interrupted
-from esta_jax.runners.routes import drive
+from esta_jax.runners.routes import run_trials
 from esta_jax.scipy import arguments
 from esta_jax.scipy.functions import ScipyFunction
 from esta_jax.scipy.reports import Monitor, with_jac
@@ -104,7 +104,7 @@ def state_transition(
     arguments.warn_of_unused(_unused(tuning, has_jac=jac is not None))
 
     with precision.mode(True):  # For the search alone: the user's code keeps its own settings.
-        search = read_search(
+        setup = read_setup(
             lower,
             upper,
             x0=arguments.read_start(x0, lower, upper),
@@ -115,14 +115,14 @@ def state_transition(
             max_evals=arguments.read_maxfun(maxfun),
         )
     fun = ScipyFunction(func, args, vectorized, box)
-    objective = SparingObjective(fun, jac, vectorized, search, max(5, int(members)))
+    objective = SparingObjective(fun, jac, vectorized, setup, max(5, int(members)))
     cap = None if maxiter is None else checks.integer("maxiter", maxiter, minimum=0)
     monitor = Monitor(callback, cap, tol, objective)
     watches = callback is not None or cap is not None
     controls = read_controls(disp, monitor if watches else None, workers=workers)
     with as_interrupted():
-        call: Any = python_call(objective, search, controls)
-        result = drive(call).best()
+        call: Any = python_call(objective, setup, controls)
+        result = run_trials(call).best()
         found = monitor.converted(result)
         return with_jac(found, call, int(result.nfev + result.ngev))
 

@@ -10,7 +10,7 @@ import numpy as np
 from esta_jax.core.limits import Limits
 from esta_jax.inputs.plain_calls import Map
 from esta_jax.inputs.python_objective import PythonObjective
-from esta_jax.inputs.reading import Search
+from esta_jax.inputs.reading import Setup
 
 # Limits closer than this share of their size, or of 1, are an equality with a tolerance.
 _NARROWEST_BAND = 1e-5
@@ -25,10 +25,10 @@ class SparingObjective(PythonObjective):
     """
 
     def __init__(
-        self, fun: Callable[..., Any], jac: Any, vectorized: bool, search: Search, members: int
+        self, fun: Callable[..., Any], jac: Any, vectorized: bool, setup: Setup, members: int
     ) -> None:
         """It remembers the latest points, for a population of so many `members`."""
-        layout, self._bounded = search.static.layout, search.constraints
+        layout, self._bounded = setup.static.layout, setup.constraints
         super().__init__(fun, jac, (), (), vectorized, layout)
         self._constraints_alone = PythonObjective(None, None, self._bounded, (), vectorized, layout)
         self._walls: tuple[Any, Any] | None = None

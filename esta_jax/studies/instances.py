@@ -14,17 +14,17 @@ from jax import Array
 from esta_jax.core.protocol import Solver
 from esta_jax.core.pytree import Record
 from esta_jax.engine import trial
-from esta_jax.engine.compiled import Program
+from esta_jax.engine.loop import Program
 from esta_jax.inputs import scalars
 from esta_jax.inputs.call import Call, Inputs
 from esta_jax.inputs.controls import read_controls
 from esta_jax.inputs.objective import Objective
-from esta_jax.inputs.reading import read_call, read_search
+from esta_jax.inputs.reading import read_call, read_setup
 from esta_jax.problems import Problem
 from esta_jax.problems.coco.landscape import Landscape
 from esta_jax.results.result import Result
 from esta_jax.runners.gathering import joined, stacked
-from esta_jax.runners.routes import drive
+from esta_jax.runners.routes import run_trials
 from esta_jax.xla.compiling import guarded
 from esta_jax.xla.placement import Placement
 from esta_jax.xla.plan import count_threads
@@ -89,11 +89,11 @@ def solve(
     targets = np.array([scalars.read_target(target, dtype) for target in wanted])
     first = members[0]
     unused = {"x0": None, "integrality": None, "constraints": (), "key": 0}
-    search = read_search(
+    setup = read_setup(
         first.lower, first.upper, solver=solver, max_evals=max_evals, history=True, **unused
     )
     # It is traced once for all trials, since that takes longer than a short trial does.
-    call = read_call(funs[0], (), search, read_controls(devices=devices), True, False, None)
+    call = read_call(funs[0], (), setup, read_controls(devices=devices), True, False, None)
     trials = [
         call.inputs._replace(data=jax.tree.leaves(fun), key=key, target=np.asarray(target))
         for fun, key, target in zip(funs, keys, targets, strict=True)
@@ -105,14 +105,16 @@ def _singly(call: Call[Objective], trials: list[Inputs]) -> Result:
     """As a call of `minimize` for each."""
     # Processes must make their calls in one order.
     if call.controls.devices is not None or len(trials) == 1:
-        return joined([drive(dataclasses.replace(call, inputs=one)) for one in trials], len(trials))
+        return joined(
+            [run_trials(dataclasses.replace(call, inputs=one)) for one in trials], len(trials)
+        )
     stop = threading.Event()
     controls = read_controls(callback=lambda _: stop.is_set())
 
     @inherited()
     def run(inputs: Inputs) -> Any:
         own = dataclasses.replace(call, inputs=inputs, controls=controls)
-        return None if stop.is_set() else drive(own)
+        return None if stop.is_set() else run_trials(own)
 
     try:
         running = on_threads(count_threads(Placement.of(None, [])), run, trials)
@@ -148,7 +150,7 @@ def _in_slices(program: Program) -> tuple[Callable[..., Any], ...]:
         return program.begin(inputs, jnp.array([0, 1, 0], jnp.int32))[0]
 
     def advance(inputs: Inputs, state: Any, allowance: Array) -> Any:
-        return program.loop(width=1).run(state, trial.Problem.of(inputs), allowance)
+        return program.loop(vmapped=1).run(state, trial.Problem.of(inputs), allowance)
 
     def finish(inputs: Inputs, state: Any) -> Result:
         return program.finish(state, trial.Problem.of(inputs))

@@ -46,11 +46,11 @@ class Load(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """`groups` runs of one program, each on `size` trials, `width` of them under one `vmap`."""
+    """`groups` runs of one program, each on `size` trials, `vmapped` of them under one `vmap`."""
 
     groups: int
     size: int
-    width: int
+    vmapped: int
 
 
 def check_memory(needed: int, placement: Placement) -> None:
@@ -90,10 +90,10 @@ def make_plan(
     largest = max(1, min(room // load.peak, most))
     rounds = math.ceil(trials / (largest * workers))
     size = math.ceil(trials / (rounds * workers))
-    width = size
+    vmapped = size
     if on_cpu:
-        width = min(size, max(1, _CPU_BATCH // load.batch)) if in_lockstep else 1
-    return Plan(math.ceil(trials / size), size, width)
+        vmapped = min(size, max(1, _CPU_BATCH // load.batch)) if in_lockstep else 1
+    return Plan(math.ceil(trials / size), size, vmapped)
 
 
 def in_turn(fun: Callable[[Any], Any]) -> Callable[[Any], Any]:

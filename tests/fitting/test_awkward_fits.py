@@ -167,8 +167,8 @@ def search_ends_at(monkeypatch):
         found = ej.Result(
             np.array([x]), np.array([fun]), np.zeros(1), count, count == 0, *[count] * 3
         )
-        for name in ("drive", "drive_past_false_lows"):
-            monkeypatch.setattr(solving, name, lambda _call: found)
+        monkeypatch.setattr(solving, "run_trials", lambda _call: found)
+        monkeypatch.setattr(solving, "past_false_lows", lambda result, _call: result)
 
     return patch
 
@@ -324,7 +324,7 @@ def test_a_fit_starts_from_what_was_evaluated():
 
 def test_our_own_products_keep_full_precision(monkeypatch):
     searched = jax.device_put(fit(trials=1).replace(history=None))
-    monkeypatch.setattr(solving, "drive", lambda _call: searched)
+    monkeypatch.setattr(solving, "run_trials", lambda _call: searched)
 
     def solve(y):
         options = {"sigma": np.eye(40), "intervals": 0.95}

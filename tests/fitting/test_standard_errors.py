@@ -19,12 +19,12 @@ X = np.linspace(0.5, 5, 30)
 @pytest.fixture
 def fit_from(monkeypatch):
     def fit(start, curve, x, y, bounds, xp):
-        def drive(_call):
+        def run_trials(_call):
             count = np.zeros(1, int)
             search = np.array([start], float), np.full(1, 1e99), np.zeros(1)
             return ej.Result(*search, count, count == 0, count, count, count)
 
-        monkeypatch.setattr(solving, "drive", drive)
+        monkeypatch.setattr(solving, "run_trials", run_trials)
 
         def within_bounds(x, p):
             if xp is np:

@@ -9,7 +9,7 @@ from jax import lax
 import esta_jax as ej
 from esta_jax.inputs.objective import Objective
 from esta_jax.runners.objective_programs import ObjectivePrograms
-from esta_jax.runners.stepped import Stepped
+from esta_jax.runners.stepped import SteppedRunner
 from esta_jax.xla import plan
 from esta_jax.xla.placement import Placement
 from tests.landscapes import bowl
@@ -34,11 +34,11 @@ def test_a_device_that_does_not_tell_its_memory_refuses_nothing(statistics, monk
 
 @pytest.fixture
 def sizes(monkeypatch):
-    """Of the blocks that begin, under a GPU's plan."""
-    begun, begin = [], Stepped.begin
+    """Of the chunks that begin, under a GPU's plan."""
+    begun, begin = [], SteppedRunner.begin
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(
-        Stepped, "begin", lambda self, *a: begun.append(self.size) or begin(self, *a)
+        SteppedRunner, "begin", lambda self, *a: begun.append(self.size) or begin(self, *a)
     )
     return begun
 
@@ -70,14 +70,14 @@ def test_groups_follow_the_compilers_figure(sizes, monkeypatch):
 
 @pytest.mark.thorough
 def test_groups_are_halved_when_the_device_runs_out(sizes, monkeypatch, tmp_path):
-    advance = Stepped.advance
+    advance = SteppedRunner.advance
 
     def crowded(self, block):
         if self.size > 5:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory.")
         return advance(self, block)
 
-    monkeypatch.setattr(Stepped, "advance", crowded)
+    monkeypatch.setattr(SteppedRunner, "advance", crowded)
     result = ej.minimize(bowl, *BOX, trials=10, checkpoint=tmp_path / "run.npz")
     assert (sizes[0], sizes[-1]) == (10, 5) and result.success.all()
     np.testing.assert_allclose(result.x, 0, atol=1e-6)

@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import esta_jax as ej
-from esta_jax.runners import blocks, solver_programs
+from esta_jax.runners import chunks, solver_programs
 from esta_jax.xla import compiling
 
 DATA = np.linspace(0, 2, 8)
@@ -124,8 +124,10 @@ def test_products_keep_full_precision_unless_the_user_has_chosen(float32):
 @pytest.mark.parametrize("way", ["devices", "default_device", "args"])
 def test_a_cpu_on_a_gpu_machine_gets_the_cpus_plan(way, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    cpu, built, build = jax.devices()[1], [], blocks.Compiled
-    monkeypatch.setattr(blocks, "Compiled", lambda *args: built.append(build(*args)) or built[0])
+    cpu, built, build = jax.devices()[1], [], chunks.CompiledRunner
+    monkeypatch.setattr(
+        chunks, "CompiledRunner", lambda *args: built.append(build(*args)) or built[0]
+    )
     with jax.default_device(cpu if way == "default_device" else None):
         data = jax.device_put(DATA, cpu) if way == "args" else DATA
         devices = [cpu] if way == "devices" else None

@@ -7,7 +7,7 @@ import numpy as np
 from esta_jax.fitting import quadratics
 from esta_jax.fitting.inference.probes import Probes, are_smooth, probed
 from esta_jax.fitting.polishing import Polished, is_blocked
-from esta_jax.fitting.problem import Model, Problem
+from esta_jax.fitting.problem import FitProblem, Model
 from esta_jax.fitting.quadratics import Quadratic, decomposed
 from esta_jax.inputs.space import Space
 from esta_jax.results.fits import AT_A_WALL, FIXED, FREE, INTEGER, ON_A_BOUND, Reason
@@ -50,7 +50,7 @@ class Surroundings(NamedTuple):
 
 
 def errors(
-    model: Model, problem: Problem, x: Any, fun: Any, fit: Polished | None, has_converged: Any
+    model: Model, problem: FitProblem, x: Any, fun: Any, fit: Polished | None, has_converged: Any
 ) -> tuple[Errors, Surroundings]:
     """A likelihood has no `fit`. A Poisson fit has one, and takes its errors from the Hessian."""
     xp, space, wanted = model.xp, problem.space, problem.wanted
@@ -94,7 +94,7 @@ def errors(
 
 
 def _surroundings(
-    model: Model, problem: Problem, x: Any, fun: Any, fit: Polished | None
+    model: Model, problem: FitProblem, x: Any, fun: Any, fit: Polished | None
 ) -> tuple[Surroundings, Probes, Any]:
     """They, the probes, and the axes with a kink. Only a Hessian is misled by one."""
     xp, wanted = model.xp, problem.wanted
@@ -127,7 +127,7 @@ def held_at(xp: Any, x: Any, space: Space) -> Any:
     return xp.where(space.lower == space.upper, FIXED, held).astype(np.int32)
 
 
-def _first_unit(xp: Any, problem: Problem, fit: Polished | None) -> Any:
+def _first_unit(xp: Any, problem: FitProblem, fit: Polished | None) -> Any:
     """About the value's rise at one standard error, before the degrees of freedom are known."""
     if not (fit and problem.wanted.is_estimated):
         return xp.asarray(problem.wanted.unit or 1, problem.space.lower.dtype)
@@ -135,7 +135,7 @@ def _first_unit(xp: Any, problem: Problem, fit: Polished | None) -> Any:
     return fit.local.fun / xp.maximum(dof, 1).astype(fit.local.fun.dtype)
 
 
-def _rounding(xp: Any, problem: Problem, x: Any, fun: Any, unit: Any, local: Any) -> Any:
+def _rounding(xp: Any, problem: FitProblem, x: Any, fun: Any, unit: Any, local: Any) -> Any:
     """Of the sum itself, and of the model's terms where the value has risen by a unit."""
     if local is None:
         return problem.eps * xp.abs(fun)
@@ -143,7 +143,7 @@ def _rounding(xp: Any, problem: Problem, x: Any, fun: Any, unit: Any, local: Any
     return problem.eps * xp.abs(fun) + terms * (terms + xp.sqrt(unit))
 
 
-def _active_normals(model: Model, problem: Problem, x: Any, probes: Probes) -> Any:
+def _active_normals(model: Model, problem: FitProblem, x: Any, probes: Probes) -> Any:
     """The gradient of each constraint that holds with equality, and 0 for the others."""
     xp, limits = model.xp, problem.limits
     assert limits is not None
@@ -169,7 +169,7 @@ def _lagrangian(
 
 
 def _is_pushed(
-    xp: Any, problem: Problem, x: Any, local: Quadratic, scales: Any, held: Any, normals: Any
+    xp: Any, problem: FitProblem, x: Any, local: Quadratic, scales: Any, held: Any, normals: Any
 ) -> Any:
     """Which free parameters the search left just short of the bound that their minimum is on."""
     space, free = problem.space, held == FREE
@@ -180,7 +180,7 @@ def _is_pushed(
 
 
 def _inverse(
-    xp: Any, problem: Problem, local: Quadratic, free: Any, normals: Any, unit: Any
+    xp: Any, problem: FitProblem, local: Quadratic, free: Any, normals: Any, unit: Any
 ) -> tuple[Any, Any]:
     """A factor of the inverse curvature, and the parameters that are not determined."""
     parts = decomposed(xp, local, free, normals)
@@ -191,7 +191,7 @@ def _inverse(
     return parts.factor(), free & is_loose
 
 
-def _noise(xp: Any, problem: Problem, residuals: Any, dof: Any) -> tuple[Any, Any]:
+def _noise(xp: Any, problem: FitProblem, residuals: Any, dof: Any) -> tuple[Any, Any]:
     """The factor of `inv(J^T J)` in the covariance, and the loss's mean curvature.
 
     Under a robust loss they are Huber's (1981), which the linear one fits too.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from esta_jax.core.loops import each, each_side, repeated
-from esta_jax.fitting.problem import Model, Problem
+from esta_jax.fitting.problem import FitProblem, Model
 from esta_jax.fitting.quadratics import Quadratic
 
 # A distance grows or shrinks by this factor, so many times at most.
@@ -41,7 +41,7 @@ class _Bracket(NamedTuple):
     tries: Any
 
 
-def probed(model: Model, problem: Problem, x: Any, fun: Any, unit: Any, wanted: Any) -> Probes:
+def probed(model: Model, problem: FitProblem, x: Any, fun: Any, unit: Any, wanted: Any) -> Probes:
     """Unless they are `wanted`, they call nothing and find nothing."""
     xp, space = model.xp, problem.space
     starts = xp.maximum(1e-3 * xp.abs(x), 1e-9 * xp.minimum(space.upper - space.lower, 1))
@@ -82,7 +82,7 @@ def probed(model: Model, problem: Problem, x: Any, fun: Any, unit: Any, wanted: 
 
 
 def are_smooth(
-    model: Model, problem: Problem, x: Any, local: Quadratic, scales: Any, slack: Any
+    model: Model, problem: FitProblem, x: Any, local: Quadratic, scales: Any, slack: Any
 ) -> Any:
     """Along which axes the Hessian describes the values. `slack` is a misfit of no account."""
     xp, space = model.xp, problem.space
@@ -100,6 +100,6 @@ def are_smooth(
     return xp.any(misfits < 0, 0) | (misfits[0] <= slack)
 
 
-def _moved(xp: Any, x: Any, axis: Any, step: Any, problem: Problem) -> Any:
+def _moved(xp: Any, x: Any, axis: Any, step: Any, problem: FitProblem) -> Any:
     moved = xp.where(xp.arange(x.size) == axis, x + step, x)
     return xp.clip(moved, problem.space.lower, problem.space.upper)

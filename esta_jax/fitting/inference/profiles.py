@@ -15,7 +15,7 @@ from esta_jax.fitting import quadratics
 from esta_jax.fitting.inference.errors import Errors, Surroundings
 from esta_jax.fitting.inference.simplex import NelderMead
 from esta_jax.fitting.polishing import is_blocked
-from esta_jax.fitting.problem import Model, Problem
+from esta_jax.fitting.problem import FitProblem, Model
 from esta_jax.fitting.quadratics import Decomposed, Quadratic
 from esta_jax.results.fits import Reason
 from esta_jax.results.propagation import row_norms
@@ -64,7 +64,7 @@ class _Walk(NamedTuple):
 
 
 def intervals(
-    model: Model, problem: Problem, near: Surroundings, errors: Errors
+    model: Model, problem: FitProblem, near: Surroundings, errors: Errors
 ) -> tuple[End, Any]:
     """The two ends for each parameter, and the reasons for those that are NaN."""
     xp, wanted, can_move = model.xp, problem.wanted, problem.space.can_move
@@ -92,7 +92,7 @@ def intervals(
 
 class _Profiler(NamedTuple):
     model: Model
-    problem: Problem
+    problem: FitProblem
     near: Surroundings
     threshold: Any
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from esta_jax.core.evaluation import Evaluation
 from esta_jax.engine.finish import laid_out
-from esta_jax.engine.stepped import Paused
+from esta_jax.engine.group import Paused
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Trial
 from esta_jax.inputs.call import Call, Inputs

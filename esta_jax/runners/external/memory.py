@@ -31,7 +31,7 @@ class Mark(NamedTuple):
     idle: int = 0
 
 
-class Plan(NamedTuple):
+class Lookup(NamedTuple):
     """How a batch gets its answers. All but `rows` have an entry for each of its points.
 
     Attributes:
@@ -70,7 +70,7 @@ class Memory:
         order = np.argsort(answers[:, 0])[::-1]
         self._earlier = dict(zip(_keys(points[order]), answers[order], strict=True))
 
-    def plan(self, request: Request, mark: Mark, room: int, width: int, recalls: bool) -> Plan:
+    def lookup(self, request: Request, mark: Mark, room: int, width: int, recalls: bool) -> Lookup:
         """Within `room` of the budget, and filled to a multiple of `width` with spare points.
 
         Unless it `recalls`, only the points within the batch are compared.
@@ -83,7 +83,7 @@ class Memory:
         compares = self._is_kept and mark.noise != NOISY
         if not (compares or self._earlier or request.spares):
             own = np.arange(count)
-            return Plan(own[: room // (1 + gradient_cost)], own, answers, np.array(costs), keys)
+            return Lookup(own[: room // (1 + gradient_cost)], own, answers, np.array(costs), keys)
         seen: dict[bytes, int] = {}
         for row, key in enumerate(_keys(points)):
             is_spare = row >= count - request.spares
@@ -107,16 +107,18 @@ class Memory:
             room -= costs[row]
             if costs[row] and room >= 0:
                 rows.append(row)
-        return Plan(np.array(rows, int), np.array(sources), answers, np.array(costs), keys, tested)
+        return Lookup(
+            np.array(rows, int), np.array(sources), answers, np.array(costs), keys, tested
+        )
 
-    def remember(self, mark: Mark, plan: Plan, table: np.ndarray, base: Mark) -> Mark:
-        """`table` answers the batch of `plan`. What came after `mark` is dropped.
+    def remember(self, mark: Mark, lookup: Lookup, table: np.ndarray, base: Mark) -> Mark:
+        """`table` answers the batch of `lookup`. What came after `mark` is dropped.
 
         It never has to go back further than `base`.
         """
         noise, size = mark.noise, self._entry
-        if plan.tested is not None and plan.tested in plan.rows:
-            values = table[plan.tested, 0], plan.answers[plan.tested, 0]
+        if lookup.tested is not None and lookup.tested in lookup.rows:
+            values = table[lookup.tested, 0], lookup.answers[lookup.tested, 0]
             noise = EXACT if is_same_value(*values) else NOISY
         if len(self._log) > (mark.size - self._first) * size:
             del self._log[(mark.size - self._first) * size :]
@@ -126,8 +128,8 @@ class Memory:
             self._first, self._places = self._first + forgotten, None
         places, count = self._index(), mark.size
         answers, step = table[:, : self._columns].astype(np.float64).tobytes(), size - _KEY_BYTES
-        for row in plan.rows.tolist():
-            if key := plan.keys.get(row):
+        for row in lookup.rows.tolist():
+            if key := lookup.keys.get(row):
                 self._log += key + answers[row * step : (row + 1) * step]
                 places[key], count = count, count + 1
         return Mark(count, noise, mark.idle)

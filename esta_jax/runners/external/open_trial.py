@@ -7,14 +7,14 @@ import jax
 import numpy as np
 
 from esta_jax.core.status import RUNNING, Status
+from esta_jax.engine.group import Paused
 from esta_jax.engine.recalling import entered
-from esta_jax.engine.stepped import Paused
 from esta_jax.engine.trial import Trial
 from esta_jax.inputs.call import Call
 from esta_jax.results.result import Result
 from esta_jax.runners.external.batches import Batches, Request
 from esta_jax.runners.external.claims import Checks, Claims
-from esta_jax.runners.external.memory import Mark, Memory, Plan, is_same_value
+from esta_jax.runners.external.memory import Lookup, Mark, Memory, is_same_value
 from esta_jax.runners.gathering import stacked
 from esta_jax.storage.checkpoint import Saved
 
@@ -42,7 +42,7 @@ class _Now(NamedTuple):
     """All of an open trial that changes. It is replaced whole, so Ctrl-C never finds it torn.
 
     Attributes:
-        request: The points of the solver's batch that `plan` leaves to the user.
+        request: The points of the solver's batch that `lookup` leaves to the user.
         answers: A row for each of those. Only the `told` ones are complete.
         repeats: The values of the best point, asked again once it has converged or is suspect.
         base: The last state that a larger budget would have reached as well.
@@ -50,7 +50,7 @@ class _Now(NamedTuple):
     """
 
     at: _Moment
-    plan: Plan | None
+    lookup: Lookup | None
     request: Request
     answers: np.ndarray
     told: np.ndarray
@@ -114,8 +114,8 @@ class OpenTrial:
     def recalled(self) -> tuple[np.ndarray, np.ndarray]:
         """The waiting rows that lack only their derivatives, and their values."""
         now, rows = self._now, self.waiting
-        if now.plan is not None:
-            rows = rows[now.plan.costs[now.plan.rows[rows]] == now.request.gradient_cost]
+        if now.lookup is not None:
+            rows = rows[now.lookup.costs[now.lookup.rows[rows]] == now.request.gradient_cost]
         return rows, now.answers[rows, : self._programs.columns]
 
     def find(self, points: np.ndarray) -> list[int | None]:
@@ -177,7 +177,7 @@ class OpenTrial:
         if claims and checks:
             checks = claims.paid(checks, points, now.answers)
             suspect = claims.suspect(checks, points, now.answers[:, 0])
-        if now.plan is None:
+        if now.lookup is None:
             repeats, at = (*now.repeats, float(now.answers[0, 0])), now.at._replace(checks=checks)
             if claims and checks and len(repeats) == _REPEATS:
                 checks, is_disproved = claims.checked(checks, points[0], repeats)
@@ -185,9 +185,9 @@ class OpenTrial:
                     return self._after_check(at, checks, is_disproved)
             return self._opening(at, now.request, now.spent, repeats, now.base, journal)
         table, costs = _answered(now)
-        spent = now.spent + int(costs[now.plan.rows].sum())
+        spent = now.spent + int(costs[now.lookup.rows].sum())
         paused, request = self._programs.advance(now.at.paused, table, costs)
-        mark = self._memory.remember(now.at.mark, now.plan, table, now.base.mark)
+        mark = self._memory.remember(now.at.mark, now.lookup, table, now.base.mark)
         if request.status != RUNNING or spent + _REPEATS > self._budget:
             suspect = None
         at = _Moment(paused, mark, checks, suspect)
@@ -219,33 +219,33 @@ class OpenTrial:
         journal: tuple[np.ndarray, ...],
     ) -> _Now:
         """At the first batch from `request` on that has a point for the user."""
-        programs, (paused, mark, _, suspect), plan = self._programs, at, None
+        programs, (paused, mark, _, suspect), lookup = self._programs, at, None
         if suspect is not None:
             request = request._replace(points=suspect[None], gradient_cost=0)
         while request.status == RUNNING and suspect is None:
             recalls = self._recalls_with_gradients or not request.gradient_cost
-            plan = self._memory.plan(
+            lookup = self._memory.lookup(
                 request, mark, self._budget - spent, programs.static.width, recalls
             )
-            if len(plan.rows):
+            if len(lookup.rows):
                 break
             if mark.idle >= _IDLE_BATCHES + _IDLE_FOR_EACH * spent:
                 request = request._replace(status=int(Status.STALLED))
                 break
-            paused, request = programs.advance(paused, plan.answers[plan.sources], plan.costs)
-            mark, plan = mark._replace(idle=mark.idle + 1), None
-        points = request.points if plan is None else request.points[plan.rows]
+            paused, request = programs.advance(paused, lookup.answers[lookup.sources], lookup.costs)
+            mark, lookup = mark._replace(idle=mark.idle + 1), None
+        points = request.points if lookup is None else request.points[lookup.rows]
         if request.status == Status.CONVERGED:
             count = int(spent + _REPEATS <= self._budget and len(repeats) < _REPEATS)
             points = programs.result(paused, None)[1][None][:count]
         answers = np.full((len(points), programs.width), np.nan, points.dtype)
         if request.status != RUNNING:
             self._memory.rest()
-        elif request.gradient_cost and plan is not None:
-            answers[:, : programs.columns] = plan.answers[plan.rows]
+        elif request.gradient_cost and lookup is not None:
+            answers[:, : programs.columns] = lookup.answers[lookup.rows]
         request, told = request._replace(points=points), np.zeros(len(points), bool)
         at = at._replace(paused=paused, mark=mark)
-        return _Now(at, plan, request, answers, told, spent, repeats, base, journal)
+        return _Now(at, lookup, request, answers, told, spent, repeats, base, journal)
 
     def _begun(self, trial: Trial | None, mark: Mark, checks: Checks | None) -> _Now:
         """From the start or from `trial`."""
@@ -277,12 +277,12 @@ class OpenTrial:
 
 def _answered(now: _Now) -> tuple[np.ndarray, np.ndarray]:
     """The answers and the costs of the solver's whole batch. A point that still waits has none."""
-    plan = now.plan
-    assert plan is not None
-    table, costs = np.full((len(plan.costs), now.answers.shape[1]), np.nan), plan.costs.copy()
-    table[:, : plan.answers.shape[1]] = plan.answers
-    table[plan.rows], costs[plan.rows] = now.answers, costs[plan.rows] * now.told
-    return table[plan.sources], costs
+    lookup = now.lookup
+    assert lookup is not None
+    table, costs = np.full((len(lookup.costs), now.answers.shape[1]), np.nan), lookup.costs.copy()
+    table[:, : lookup.answers.shape[1]] = lookup.answers
+    table[lookup.rows], costs[lookup.rows] = now.answers, costs[lookup.rows] * now.told
+    return table[lookup.sources], costs
 
 
 def snapshot(trials: Sequence[OpenTrial], notes: dict[str, np.ndarray]) -> Saved:

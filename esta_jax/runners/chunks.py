@@ -1,6 +1,6 @@
-"""A plain call of a JAX function: blocks of trials on threads, in short slices.
+"""A plain call of a JAX function: chunks of trials on threads, in short slices.
 
-The threads only compute, and leave a copy of their block now and then. The caller's thread reads
+The threads only compute, and leave a copy of their chunk now and then. The caller's thread reads
 those copies, so watching and saving never hold the search up.
 """
 
@@ -21,9 +21,9 @@ from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
 from esta_jax.results.result import Result
 from esta_jax.runners import interrupts
-from esta_jax.runners.compiled import Compiled
+from esta_jax.runners.compiled import CompiledRunner
 from esta_jax.runners.gathering import joined
-from esta_jax.runners.stepped import Stepped
+from esta_jax.runners.stepped import SteppedRunner
 from esta_jax.runners.supervisor import LOOK_SECONDS, SAVE_SECONDS, Pace, Supervisor
 from esta_jax.storage.checkpoint import Saved
 from esta_jax.storage.probes import is_same_problem, probe
@@ -36,7 +36,7 @@ _TICK_SECONDS = 0.05
 
 
 class Runner(Protocol):
-    """It runs blocks of `size` trials of one call. A block takes `memory` bytes."""
+    """It runs chunks of `size` trials of one call. A chunk takes `memory` bytes."""
 
     size: int
     memory: int
@@ -45,18 +45,18 @@ class Runner(Protocol):
     def stepper(self) -> Stepper: ...
 
     def begin(self, first: int, stop: int, reserve: int, trials: Any = None) -> Any:
-        """The block of the trials from `first` on, or of these `trials`.
+        """The chunk of the trials from `first` on, or of these `trials`.
 
         Those from `stop` on have ended. The others pause with less than `reserve` to spend.
         """
 
-    def advance(self, block: Any) -> bool:
-        """One slice, and whether no trial is running after it. A failure leaves the block whole."""
+    def advance(self, chunk: Any) -> bool:
+        """One slice, and whether no trial is running after it. A failure leaves the chunk whole."""
 
-    def finish(self, block: Any) -> Result:
+    def finish(self, chunk: Any) -> Result:
         """The results so far."""
 
-    def fetch(self, block: Any) -> Trial:
+    def fetch(self, chunk: Any) -> Trial:
         """A copy on the host, with a row for each trial."""
 
 
@@ -89,14 +89,14 @@ def _in_place(call: Call[Objective], placement: Placement) -> Call[Objective]:
 def _runner_that_fits(
     call: Call[Objective], trials: int, placement: Placement, most: int
 ) -> Runner:
-    """In memory, by the compiler's figure. A block has at `most` so many trials on each device."""
+    """In memory, by the compiler's figure. A chunk has at `most` so many trials on each device."""
     # An array that cannot fit even for one point is not worth compiling for.
     check_memory(call.objective.footprint * call.static.layout.dtype.itemsize, placement)
     runner: Runner
     if placement.is_one_device and call.static.traits.is_stepped:
-        runner = Stepped(call, placement, most)
+        runner = SteppedRunner(call, placement, most)
     else:
-        runner = Compiled(call, trials, placement, most)
+        runner = CompiledRunner(call, trials, placement, most)
     size, room = runner.size // placement.shares, memory_for_trials(placement)
     if size > 1 and runner.memory > room:
         return _runner_that_fits(call, trials, placement, max(1, size * room // runner.memory))
@@ -104,17 +104,17 @@ def _runner_that_fits(
     return runner
 
 
-def _search(call: Call[Objective], blocks: "_Run", supervisor: Supervisor) -> Result:
+def _search(call: Call[Objective], chunks: "_Run", supervisor: Supervisor) -> Result:
     if supervisor.checkpoint is not None:
-        probes, saved = probe(call), supervisor.load(lambda: blocks.runner.stepper)
+        probes, saved = probe(call), supervisor.load(lambda: chunks.runner.stepper)
         if saved is not None and not is_same_problem(call, saved, probes):
             raise supervisor.checkpoint.refuse_problem()
-        blocks.go_on_from(saved, {"probes": probes})
-    return supervisor.complete(blocks)
+        chunks.go_on_from(saved, {"probes": probes})
+    return supervisor.complete(chunks)
 
 
 @dataclasses.dataclass
-class _Block:
+class _Chunk:
     """The trials from `first` on, as last seen."""
 
     first: int
@@ -139,7 +139,7 @@ class _Run:
         self._count, self._share = call.static.trials, share
         first = self._team.rank * self._share
         self._last = min(first + self._share, self._count)
-        self._blocks = [_Block(first + i) for i in range(0, self._share, runner.size)]
+        self._chunks = [_Chunk(first + i) for i in range(0, self._share, runner.size)]
         self._stop, self._keeps = threading.Event(), supervisor.checkpoint is not None
         self._looks, self._reserve = False, runner.stepper.shapes.reserve if self._keeps else 0
         self._notes: dict[str, np.ndarray] = {}
@@ -147,25 +147,25 @@ class _Run:
     def go_on_from(self, saved: Saved | None, notes: dict[str, Any]) -> None:
         """Take up the saved trials, if any. Every snapshot is to hold `notes`."""
         self._notes = notes
-        for block in self._blocks:
-            block.trials = self.runner.fetch(self._resume(block))
+        for chunk in self._chunks:
+            chunk.trials = self.runner.fetch(self._resume(chunk))
             if saved is not None:
-                rows = slice(block.first, min(block.first + self.runner.size, self._last))
+                rows = slice(chunk.first, min(chunk.first + self.runner.size, self._last))
 
                 def fill(fresh: np.ndarray, stored: np.ndarray, rows: slice = rows) -> np.ndarray:
                     return np.concatenate([stored[rows], fresh[len(stored[rows]) :]])
 
-                stored = jax.tree.map(fill, block.trials, saved.trials)
-                block.trials = _revived(stored, self._budget, self._reserve)
+                stored = jax.tree.map(fill, chunk.trials, saved.trials)
+                chunk.trials = _revived(stored, self._budget, self._reserve)
 
     def snapshot(self) -> Saved:
-        return Saved(self._gather([block.trials for block in self._blocks]), self._notes)
+        return Saved(self._gather([chunk.trials for chunk in self._chunks]), self._notes)
 
     def result(self, is_final: bool = False) -> Result:
-        for block in self._blocks:
-            if block.result is None:
-                block.result = self.runner.finish(self._resume(block))
-        return self._gather([block.result for block in self._blocks])
+        for chunk in self._chunks:
+            if chunk.result is None:
+                chunk.result = self.runner.finish(self._resume(chunk))
+        return self._gather([chunk.result for chunk in self._chunks])
 
     def search(self) -> None:
         (self._looks,) = self._team.anyone(self._supervisor.wants_results)
@@ -174,7 +174,7 @@ class _Run:
         jobs: list[concurrent.futures.Future[None]] = []
         with interrupts.deferred(self._supervisor.interrupt):
             try:
-                jobs = on_threads(self._threads, self._drive, self._blocks)
+                jobs = on_threads(self._threads, self._complete, self._chunks)
                 self._watch(jobs)
             finally:
                 self._stop.set()
@@ -216,14 +216,14 @@ class _Run:
             if save:
                 supervisor.save(self)
 
-    def _drive(self, block: _Block) -> None:
+    def _complete(self, chunk: _Chunk) -> None:
         with precision.mode(self._x64):
-            self._advance(block, self._resume(block), self._keeps)
-            if self._keeps and np.any(block.trials.status == PAUSED):
-                revived = _revived(block.trials, self._budget, reserve=0)
-                self._advance(block, self.runner.begin(block.first, self._last, 0, revived), False)
+            self._advance(chunk, self._resume(chunk), self._keeps)
+            if self._keeps and np.any(chunk.trials.status == PAUSED):
+                revived = _revived(chunk.trials, self._budget, reserve=0)
+                self._advance(chunk, self.runner.begin(chunk.first, self._last, 0, revived), False)
 
-    def _advance(self, block: _Block, live: Any, keeps: bool) -> None:
+    def _advance(self, chunk: _Chunk, live: Any, keeps: bool) -> None:
         runner, looking, keeping = self.runner, Pace(LOOK_SECONDS), Pace(SAVE_SECONDS / 2)
         failure, ended = None, False
         while not (ended or self._stop.is_set()):
@@ -234,18 +234,18 @@ class _Run:
                 self._stop.set()
             if self._looks and looking.due and not ended:
                 with looking.doing():
-                    block.result = runner.finish(live)
+                    chunk.result = runner.finish(live)
             if keeps and keeping.due and not ended:
                 with keeping.doing():
-                    block.trials = runner.fetch(live)
+                    chunk.trials = runner.fetch(live)
         if keeps:
-            block.trials = runner.fetch(live)
-        block.result = runner.finish(live)
+            chunk.trials = runner.fetch(live)
+        chunk.result = runner.finish(live)
         if failure:
             raise failure
 
-    def _resume(self, block: _Block) -> Any:
-        return self.runner.begin(block.first, self._last, self._reserve, block.trials)
+    def _resume(self, chunk: _Chunk) -> Any:
+        return self.runner.begin(chunk.first, self._last, self._reserve, chunk.trials)
 
     def _gather(self, parts: list[Any]) -> Any:
         own = joined(parts, self._share)

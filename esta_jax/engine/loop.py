@@ -40,12 +40,12 @@ class _Carry(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Loop:
-    """Runs a group of packed trials, `width` of them at a time, and `block` rounds to a test."""
+    """Runs a group of packed trials, `vmapped` of them at a time, and `block` rounds to a test."""
 
     stepper: Stepper
     objective: Objective
     packer: Packer[Trial]
-    width: int
+    vmapped: int
     block: int
 
     def run(
@@ -57,7 +57,7 @@ class Loop:
         keeps all trials near one another if the run is cut short. Who shares a `vmap` thus depends
         on the trials alone, never on where a call of `run` ended.
         """
-        if group[0].shape[1] == self.width:
+        if group[0].shape[1] == self.vmapped:
             return self._run_together(group, problem, allowance, others_wait=False)
 
         def ranks(group: Packed) -> Array:
@@ -68,7 +68,7 @@ class Loop:
 
         def take_turn(carry: tuple[Packed, Allowance]) -> tuple[Packed, Allowance]:
             group, allowance = carry
-            places = _next_in_line(ranks(group), self.width)
+            places = _next_in_line(ranks(group), self.vmapped)
             chosen = [_take(array, places) for array in group]
             chosen, allowance = self._run_together(chosen, problem, allowance, others_wait=True)
             return [_put(a, places, new) for a, new in zip(group, chosen, strict=True)], allowance
@@ -127,7 +127,7 @@ class Loop:
             after = jax.tree.leaves(step(jax.tree.unflatten(treedef, own)))
             return [None if new is old else new for new, old in zip(after, own, strict=True)]
 
-        if self.width > 1:
+        if self.vmapped > 1:
             changed = jax.vmap(changes)(leaves)
         else:  # A lone trial indexes with slices where `vmap` would gather.
             changed = changes([lax.squeeze(leaf, (0,)) for leaf in leaves])
@@ -186,9 +186,9 @@ class Program:
         numbers = span[0] + jnp.arange(self.plan.size, dtype=jnp.int32)
         return self.packer.pack(jax.vmap(create)(numbers)), problem
 
-    def loop(self, width: int) -> Loop:
-        """The loop that runs a group, `width` trials at a time."""
-        return Loop(self.stepper, self.objective, self.packer, width, self._block)
+    def loop(self, vmapped: int) -> Loop:
+        """The loop that runs a group, `vmapped` trials at a time."""
+        return Loop(self.stepper, self.objective, self.packer, vmapped, self._block)
 
     def finish(self, trials: Packed, problem: Problem, with_gradient: bool = True) -> Result:
         """The group's results so far."""
@@ -211,7 +211,7 @@ class Program:
             some_value = self.objective.measure(problem.box.low, problem.data)
             like = problem.box, problem.target, problem.limits, problem.tuning, some_value
             trials = batching.varying(trials, trials, *like)
-            return self.finish(self.loop(self.plan.width).run(trials, problem, None)[0], problem)
+            return self.finish(self.loop(self.plan.vmapped).run(trials, problem, None)[0], problem)
 
         if self.plan.groups == 1:
             return run(jnp.int32(0))
@@ -228,14 +228,14 @@ def _rank(trial: Trial) -> Array:
     return jnp.where(trial.running, 32 - lax.clz((trial.steps >> 9) & (2**23 - 1)), _ENDED_RANK)
 
 
-def _next_in_line(ranks: Array, width: int) -> Array:
-    """The `width` trials of lowest rank. A table of comparisons compiles faster than a sort."""
-    if width == 1:
+def _next_in_line(ranks: Array, vmapped: int) -> Array:
+    """The `vmapped` trials of lowest rank. A table of comparisons compiles faster than a sort."""
+    if vmapped == 1:
         return lax.argmin(ranks, 0, jnp.int32)
     index = lax.iota(jnp.int32, len(ranks))
     order = ranks * len(ranks) + index
     place = jnp.sum(order < order[:, None], axis=1, dtype=jnp.int32)
-    return jnp.sum(index * (place == index[:width, None]), axis=1, dtype=jnp.int32)
+    return jnp.sum(index * (place == index[:vmapped, None]), axis=1, dtype=jnp.int32)
 
 
 _DISTINCT: dict[str, Any] = {
