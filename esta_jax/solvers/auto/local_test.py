@@ -9,6 +9,8 @@ Without descents, only a polish will do. With neither, a *poll* of ever shorter 
 in for the descents. A point that nothing can vouch for does not pass.
 """
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -24,7 +26,16 @@ from esta_jax.core.pytree import Record
 from esta_jax.core.units import epsilon
 from esta_jax.solvers.auto import feasibility
 from esta_jax.solvers.auto.incumbent import Incumbent
-from esta_jax.solvers.auto.search import BLOCK, Answers, Context, Flag, Search
+from esta_jax.solvers.auto.search import (
+    BLOCK,
+    SAMPLING,
+    Answers,
+    Context,
+    Flag,
+    Policy,
+    Search,
+    Stage,
+)
 
 # The probe's steps, as powers of epsilon. The first two are nil, and repeat the point. The last two
 # are long, and go both ways.
@@ -86,10 +97,15 @@ class Tested(Record):
 
 
 class LocalTest(Search):
-    """It shares the samplers' rounds. The review calls on it directly, and it has no runs."""
+    """It has rounds as a search does, but no runs. The review calls on it directly."""
 
-    def __init__(self, searches: Any) -> None:
+    def __init__(self, searches: Any, stages: Sequence[Stage]) -> None:
         """Each field of the policy of the `searches` has an entry for each of them."""
+        # Rounds of its own would be one more loop to compile. It prefers those without gradients.
+        hosts = [
+            stage for stage in stages if stage.rounds < math.inf and not searches.repairs.any()
+        ]
+        self.policy = Policy(SAMPLING if SAMPLING in stages or not hosts else hosts[0])
         self._searches = searches
         self._can_finish, self._can_polish = searches.finishes.any(), searches.polishes.any()
 
@@ -104,7 +120,7 @@ class LocalTest(Search):
     def ask(self, key: Array, state: Tested, context: Context) -> Ask:
         point, best = probe_point(state.probe, context.turn)[None], context.best
         if (poll := state.poll) is None:
-            return Ask(point)
+            return Ask(point, (context.turn < BLOCK)[None])
         steps = random.normal(key, (_POLL_ROWS, poll.x.size), poll.x.dtype)
         points = poll.x + poll.step * best.scale * context.box.continuous * steps
         polls = (best.finishes_due > 0) & ~poll.is_over & jnp.any(context.box.continuous)

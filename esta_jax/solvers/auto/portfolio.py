@@ -62,7 +62,7 @@ class Portfolio:
         self._tol, self._patience = tol, patience
         stacked = functools.partial(_stacked, task.box.dtype)
         self.policy = jax.tree.map(stacked, *(search.policy for search in searches))
-        self.local_test = LocalTest(self.policy)
+        self.local_test = LocalTest(self.policy, [search.policy.stage for search in searches])
         self.parts: tuple[Search, ...] = (*searches, self.local_test)
         self.stages = list(dict.fromkeys(part.policy.stage for part in self.parts))
         self.review_phase, self.survey_phase = len(self.stages), len(self.stages) + 1
