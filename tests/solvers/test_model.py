@@ -83,3 +83,19 @@ def test_an_ill_conditioned_problem_takes_a_hundred_calls_for_each_coordinate():
 
     result = ej.minimize(ridge, np.full(8, -5.0), 5, trials=3, max_evals=800, **OUTSIDE)
     assert np.median(result.fun) < 1e-4
+
+
+@pytest.mark.thorough
+def test_it_helps_a_short_search_under_constraints():
+    """The bowl is lowest outside the ball, and too rough for differences."""
+
+    def fun(x):
+        return np.sum((x - 2) ** 2) * (1 + 1e-3 * np.sin(1e5 * x.sum()))
+
+    options = OUTSIDE | {"constraints": ej.Constraint(lambda x: x @ x, upper=4), "trials": 5}
+    usual, without = (
+        ej.minimize(fun, np.full(4, -5.0), 5, solver=solver, max_evals=250, **options)
+        for solver in (ej.Auto(), ej.Auto(searches=["descents", "sweeps", "cma-es", "evolution"]))
+    )
+    assert usual.feasible.all() and np.median(usual.fun) < 4.01  # It is 4 at (1, 1, 1, 1).
+    assert np.median(without.fun) > 4.5
