@@ -86,7 +86,7 @@ def rows(folder: Path | None) -> Iterator[Row]:
     yield Row("cma-es", kinks)
     yield Row("evolution", in_numpy(schaffer, 1e-6), 6e4, searches=FROM_PYTHON)
     yield Row("model", in_numpy(ripples, 0.3), 600, searches=FROM_PYTHON)
-    yield Row("hops", cases.cluster(26), change=patched(descents, _FEWEST_HOPS=0, _MOST_HOPS=0))
+    yield Row("hops", cases.cluster(30), change=patched(descents, _FEWEST_HOPS=0, _MOST_HOPS=0))
     yield Row("covariance", kinks, change=patched(cma_es, _FULL_UP_TO=0))
     yield Row("dense-bfgs", fits["Lanczos3"], change=patched(curvature, _DENSE_UP_TO=0))
     yield Row("other-starts", fits["Gauss1"], change=patched(starts, fresh=uniform_starts))

@@ -219,6 +219,8 @@ class Descents(Search):
         if task.has_gradient and task.box.size <= _FEW and not task.limits:
             factor = jnp.where(context.evidence.weight < _AGREED, _HOPELESS_IN_FEW, HOPELESS)
         is_hopeless = (now.steps > _FEWEST_STEPS) & (factor * now.pace < outlook - rival)
+        if (table := state.differences) is not None:  # Its first gain may await its gradient.
+            is_hopeless &= (now.pace > 0) | (table.filled == 0)
         # A start of very uneven scales either suits the problem at once or not at all.
         is_remote = (origins == REMOTE) & (now.f > fbest)
         most_steps = _MOST_STEPS + _MOST_STEPS_FOR_EACH * task.box.size
