@@ -9,7 +9,7 @@ import argparse
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -37,7 +37,6 @@ FROM_PYTHON = (*WITH_GRADIENTS, "evolution", "model")
 class Row(NamedTuple):
     """A part without a `change` is a search, and is left out by its name."""
 
-    part: str
     case: Case
     budget: float = 2e5
     change: Callable[[], Any] | None = None
@@ -57,50 +56,51 @@ def no_redraws(_key: Any, best: jax.Array, _inert: Any, rows: int, _box: Any) ->
     return jnp.tile(best, (rows, 1))
 
 
-def with_goal(case: Case, goal: float) -> Case:
-    return reaching(case.name, case.fun, case.lower, case.upper, goal)
+def rosetta() -> Case:
+    from fcmaes import astro
+
+    problem = astro.Rosetta()
+    return reaching("Rosetta", problem.fun, problem.bounds.lb, problem.bounds.ub, 2.5)
 
 
-def rows(folder: Path | None) -> Iterator[Row]:
-    paper = {case.name: case for case in cases.functions([30])}
-    fits = {case.name: case for case in cases.regressions(folder)}
-    weights, centre = np.logspace(0, 4, 10), np.linspace(-2, 3, 6)
-    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
-    cusps = turned("turned kinks/10", lambda z: weights @ jnp.sqrt(z**2 + 1e-300) ** 0.8, 10)
-    kinks = with_goal(cusps, 1e-5)  # 1e-8 would need the last bit of x.
-
-    def ripples(x: np.ndarray) -> float:
-        z = turn @ (x - centre)
-        return np.sum(z**2 + 0.1 * (1 - np.cos(30 * z)))
-
-    def schaffer(x: np.ndarray) -> float:
-        z = np.logspace(0, 1.5, 6) * (turn @ (x - centre))
-        s = np.hypot(z[:-1], z[1:])
-        return np.mean(np.sqrt(s) * (1 + np.sin(50 * s**0.2) ** 2)) ** 2
-
-    def in_numpy(fun: Any, goal: float) -> Case:
-        return reaching(f"{fun.__name__}/6", fun, np.full(6, -5.0), np.full(6, 5.0), goal)
-
-    yield Row("descents", paper["F2/30"])
-    yield Row("sweeps", paper["F7/30"])
-    yield Row("cma-es", kinks)
-    yield Row("evolution", in_numpy(schaffer, 1e-6), 6e4, searches=FROM_PYTHON)
-    yield Row("model", in_numpy(ripples, 0.3), 600, searches=FROM_PYTHON)
-    yield Row("hops", cases.cluster(30), change=patched(descents, _FEWEST_HOPS=0, _MOST_HOPS=0))
-    yield Row("covariance", kinks, change=patched(cma_es, _FULL_UP_TO=0))
-    yield Row("dense-bfgs", fits["Lanczos3"], change=patched(curvature, _DENSE_UP_TO=0))
-    yield Row("other-starts", fits["Gauss1"], change=patched(starts, fresh=uniform_starts))
-    yield Row("redraws", cases.peak_as_sum(), change=patched(sweeps, redraws=no_redraws))
+def ripples(z: np.ndarray) -> float:
+    return np.sum(z**2 + 0.1 * (1 - np.cos(30 * z)))
 
 
-PARTS = (*FROM_PYTHON, "hops", "covariance", "dense-bfgs", "other-starts", "redraws")
+def stairs(z: jax.Array) -> jax.Array:
+    return jnp.sum(jnp.round(np.logspace(0.5, 3, len(z)) * z) ** 2)
 
 
-def measure(row: Row, trials: int, is_whole: bool) -> tuple[str, float]:
+def rows(folder: Path | None) -> dict[str, Callable[[], Row]]:
+    def paper(name: str) -> Case:
+        return next(case for case in cases.functions([30]) if case.name == name)
+
+    def fit(name: str) -> Case:
+        return next(case for case in cases.regressions(folder) if case.name == name)
+
+    rippled, stepped = turned("ripples/6", ripples, 6), turned("stairs/10", stairs, 10)
+    rippled = reaching(rippled.name, rippled.fun, rippled.lower, rippled.upper, 0.3)
+    return {
+        "descents": lambda: Row(paper("F2/30")),
+        "sweeps": lambda: Row(paper("F7/30")),
+        "cma-es": lambda: Row(stepped),
+        "evolution": lambda: Row(rosetta(), 1e5, searches=FROM_PYTHON),
+        "model": lambda: Row(rippled, 600, searches=FROM_PYTHON),
+        "hops": lambda: Row(
+            cases.cluster(30), change=patched(descents, _FEWEST_HOPS=0, _MOST_HOPS=0)
+        ),
+        "covariance": lambda: Row(stepped, change=patched(cma_es, _FULL_UP_TO=0)),
+        "dense-bfgs": lambda: Row(fit("Lanczos3"), change=patched(curvature, _DENSE_UP_TO=0)),
+        "other-starts": lambda: Row(fit("Gauss1"), change=patched(starts, fresh=uniform_starts)),
+        "redraws": lambda: Row(cases.peak_as_sum(), change=patched(sweeps, redraws=no_redraws)),
+    }
+
+
+def measure(row: Row, trials: int, without: str | None = None) -> tuple[str, float]:
     """The trials solved, and the evaluations for each one solved."""
-    case, searches = row.case, [name for name in row.searches if is_whole or name != row.part]
+    case, searches = row.case, [name for name in row.searches if name != without]
     kind, change = ej.Auto, contextlib.nullcontext
-    if row.change and not is_whole:  # A class of its own, so that no compiled program is reused.
+    if row.change and without:  # A class of its own, so that no compiled program is reused.
         kind, change = dataclasses.dataclass(frozen=True)(type("Changed", (kind,), {})), row.change
     options = {"solver": kind(searches=searches), "target": case.goal, "max_evals": row.budget}
     options |= {"trials": trials, "jit": row.searches == WITH_GRADIENTS}
@@ -112,15 +112,15 @@ def measure(row: Row, trials: int, is_whole: bool) -> tuple[str, float]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shared(parser, folder=None, trials=10)
-    add_subset(parser, "--parts", PARTS)
+    add_subset(parser, "--parts", rows(None))
 
 
 def run(options: argparse.Namespace) -> None:
     use_float64()
-    parts = [row for row in rows(options.folder) if row.part in options.parts]
     print("Trials solved, and evaluations for each one solved.\n")
     columns = {"with": "7", "each, with": "12,.0f", "without": "7", "each, without": "12,.0f"}
     table = Table({"part": "<12", "problem": "<15", "budget": "7,.0f"} | columns)
-    for row in parts:
-        figures = (*measure(row, options.trials, True), *measure(row, options.trials, False))
-        table.row(row.part, row.case.name, row.budget, *figures)
+    for part in options.parts:
+        row = rows(options.folder)[part]()
+        figures = (*measure(row, options.trials), *measure(row, options.trials, without=part))
+        table.row(part, row.case.name, row.budget, *figures)
