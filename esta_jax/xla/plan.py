@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import loky
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
@@ -132,7 +131,9 @@ def count_threads(placement: Placement) -> int:
     """
     if placement.platform != "cpu" or placement.home is None or placement.has_traffic:
         return 1
-    return max(1, loky.cpu_count() // placement.shares)
+    # Not loky's count: loky cannot be imported by a thread that has outlived the main one.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // placement.shares)
 
 
 @functools.cache

@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterator
 
 import jax
-import loky
 
 from esta_jax.inputs.plain_calls import Map
 from esta_jax.xla.settings import INHERITED
@@ -21,6 +20,8 @@ def mapping(workers: Map | int) -> Iterator[Map]:
     if callable(workers):
         yield workers
         return
+    import loky
+
     # A worker reads them if the function imports JAX.
     names = (*INHERITED, "platforms", "num_cpu_devices")
     settings = {f"JAX_{name.upper()}": getattr(jax.config, f"jax_{name}", None) for name in names}
