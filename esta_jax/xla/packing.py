@@ -107,13 +107,12 @@ class Buffers(Generic[T]):
 
     def one(self, tables: Packed, row: Any) -> T:
         """The pytree in this row. XLA reads it in place, and only the leaves that are used."""
+        row = jnp.int32(row)
 
         def read(place: _Place, like: Any) -> Any:
-            corner, shape = (jnp.int32(row), np.int32(place.first)), (1, place.width)
-            part = lax.dynamic_slice(
-                tables[place.table], corner, shape, allow_negative_indices=False
-            )
-            return lax.squeeze(_from_columns(part, like), (0,))
+            table, corner = tables[place.table], (row, np.int32(place.first))
+            part = lax.dynamic_slice(table, corner, (1, place.width), allow_negative_indices=False)
+            return lax.reshape(_typed(part, like.dtype), like.shape)
 
         return jax.tree.unflatten(self._treedef, map(read, self._places, self._leaves))
 
@@ -165,8 +164,13 @@ def _as_columns(leaf: Any) -> Any:
 
 
 def _from_columns(columns: Any, like: Any) -> Any:
-    flat = columns.view(like.dtype) if _is_long(like.dtype) else columns.astype(like.dtype)
-    return flat.reshape(len(columns), *like.shape)
+    return _typed(columns, like.dtype).reshape(len(columns), *like.shape)
+
+
+def _typed(columns: Any, dtype: np.dtype) -> Any:
+    if columns.dtype == dtype:
+        return columns
+    return columns.view(dtype) if _is_long(dtype) else columns.astype(dtype)
 
 
 def _stored(dtype: np.dtype) -> np.dtype:
