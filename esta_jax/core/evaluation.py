@@ -11,6 +11,9 @@ from jax import Array
 # What a phase with `gradient=True` gets: the gradient, and either of those two matrices with it.
 Derivatives = Literal["gradient", "gauss_newton", "jacobian"]
 
+# A unit stays within this factor of its coordinate.
+_UNIT_RANGE = 2.0**20
+
 
 class Evaluation(NamedTuple):
     """In a batch, each field has a leading axis of rows. A field that does not apply is `None`.
@@ -20,8 +23,10 @@ class Evaluation(NamedTuple):
         gradient: Shape `(n,)`. Beside a `jacobian` it is the objective's, and otherwise that of
             the solver's merit function.
         gauss_newton: Shape `(n, n)`: in a fit, the Hessian without the residuals' own curvature.
+            It is by coordinates divided by `units`, since its squares could overflow.
         constraints: Shape `(m,)`: the values of all constraints.
         jacobian: Shape `(m, n)`: their gradients.
+        units: Shape `(n,)`: the `units_at` the point. The engine adds them to a `gauss_newton`.
     """
 
     value: Any
@@ -29,6 +34,7 @@ class Evaluation(NamedTuple):
     gauss_newton: Any = None
     constraints: Any = None
     jacobian: Any = None
+    units: Any = None
 
     @classmethod
     def shapes(cls, n: int, m: int, derivatives: Derivatives | None, dtype: Any) -> "Evaluation":
@@ -59,11 +65,10 @@ class Evaluation(NamedTuple):
         """A batch with its derivatives by other coordinates z, where `stretch` is dx / dz."""
         if self.gradient is None:
             return self
-        row, column = stretch[:, None, :], stretch[:, :, None]
         return self._replace(
             gradient=self.gradient * stretch,
-            gauss_newton=None if self.gauss_newton is None else self.gauss_newton * row * column,
-            jacobian=None if self.jacobian is None else self.jacobian * row,
+            jacobian=None if self.jacobian is None else self.jacobian * stretch[:, None],
+            units=None if self.units is None else self.units / stretch,
         )
 
     def as_table(self) -> np.ndarray:
@@ -82,6 +87,12 @@ class Evaluation(NamedTuple):
 
 
 _COLUMNS = ("value", "constraints", "gradient", "gauss_newton", "jacobian")
+
+
+def units_at(xp: Any, x: Any) -> Any:
+    """1, but for a tiny or a huge coordinate. No derivative in these units overflows needlessly."""
+    size = xp.where(x == 0, 1, xp.maximum(abs(x), np.finfo(x.dtype).tiny ** 0.8))
+    return xp.clip(1, size / _UNIT_RANGE, size * _UNIT_RANGE)
 
 
 def lagrangian(multipliers: Array, value: Array, constraints: Array | None) -> Array:

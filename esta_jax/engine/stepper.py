@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from esta_jax.core import batching, lattice, random
-from esta_jax.core.evaluation import Evaluation
+from esta_jax.core.evaluation import Evaluation, units_at
 from esta_jax.core.protocol import Ask, Batch, Findings, Known, Report, Solver, Task, tuned
 from esta_jax.core.status import PAUSED, RUNNING, Status
 from esta_jax.engine import best, start
@@ -291,6 +291,8 @@ class Stepper:
                 value=jnp.where(ask.wanted, f, jnp.inf),
                 constraints=jnp.where(ask.wanted[:, None], constraints, np.nan),
             )
+        if evaluation.gauss_newton is not None:
+            evaluation = evaluation._replace(units=units_at(jnp, batch.points))
         if problem.logarithms:
             evaluation = evaluation.chained(jnp.where(problem.logarithms.marks, batch.points, 1))
         if evaluation.gradient is not None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from esta_jax.core.evaluation import Evaluation
+from esta_jax.core.evaluation import Evaluation, units_at
 from esta_jax.fitting.losses import Loss, as_residuals
 from esta_jax.inputs import differences
 from esta_jax.inputs.plain_calls import Map, call_each
@@ -42,17 +42,18 @@ class PythonResiduals(PythonObjective):
     def derivatives(self, points: np.ndarray, mapper: Map) -> Evaluation:
         known = {x.tobytes(): r for x, r in zip(self._points, self._latest, strict=False)}
         rows, function = [], functools.partial(self.residuals, mapper=mapper)
-        for x in points:
+        units = units_at(np, points)
+        for x, own in zip(points, units, strict=True):
             residuals, jacobian = known[x.tobytes()], self.exact_jacobian(x)
             if jacobian is None:
                 jacobian = differences.forward(function, x, residuals, self._space)
             with np.errstate(all="ignore"):
-                jacobian = np.where(np.isfinite(jacobian), jacobian, 0)
+                jacobian = np.where(np.isfinite(jacobian), jacobian, 0) * own[:, None]
                 terms = self._loss.terms(np, residuals)
                 columns = 2 * np.vstack([terms.scores, terms.weights * jacobian])
                 rows.append(columns @ jacobian.T)
         products = np.array(rows)
-        return Evaluation(None, products[:, 0], products[:, 1:])
+        return Evaluation(None, products[:, 0] / units, products[:, 1:])
 
     def residuals(self, points: np.ndarray, mapper: Map = map) -> np.ndarray:
         """A row for each point."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esta_jax.core.evaluation import Derivatives, Evaluation
+from esta_jax.core.evaluation import Derivatives, Evaluation, units_at
 from esta_jax.inputs.constraint import as_constraint_values
 from esta_jax.inputs.functions import Detailed, Details, Functions
 from esta_jax.inputs.layout import Layout, is_traced
@@ -32,8 +32,6 @@ _TRACING_ERRORS = (
 _COSTLY = 100_000
 # Up to so many coordinates, a Hessian is all forward mode.
 _FORWARD_UP_TO = 12
-# A tangent stays within this factor of its coordinate, so that no term of the chain rule overflows.
-_TANGENT_RANGE = 2.0**20
 
 # Weighs the objective's value and the constraints' values into one number.
 Merit = Callable[[Array, Any], Array]
@@ -165,8 +163,7 @@ class Objective:
 
     def linearized(self, x: Array, data: list[Any]) -> tuple[Array, Details, Array]:
         """For a summed loss: its value and `Details`, and the residuals' Jacobian, transposed."""
-        size = jnp.where(x == 0, 1, jnp.maximum(jnp.abs(x), jnp.finfo(x.dtype).tiny ** 0.8))
-        tangents = jnp.clip(1, size / _TANGENT_RANGE, size * _TANGENT_RANGE)
+        tangents = units_at(jnp, x)
 
         def residuals(x: Array) -> tuple[Array, Any]:
             value, _, details = self.evaluate(x, data)
@@ -249,11 +246,13 @@ class Objective:
 
     def _with_gauss_newton(self, x: Array, data: list[Any]) -> Evaluation:
         value, details, jacobian = self.linearized(x, data)
+        units = units_at(jnp, x)
+        jacobian = jacobian * units[:, None]
         # A descent goes on without a derivative that is NaN, or too large to be squared.
         jacobian = jnp.where((jacobian**2 < jnp.inf) | jnp.isinf(jacobian), jacobian, 0)
         columns = 2 * jnp.vstack([details.scores, details.weights * jacobian])
         products = jnp.matmul(columns, jacobian.T, precision="highest").astype(x.dtype)
-        return Evaluation(value, products[0], products[1:])
+        return Evaluation(value, products[0] / units, products[1:])
 
     def forward_gradient(self, x: Array, data: list[Any], merit: Merit) -> Array:
         """One coordinate at a time, so that memory stays proportional to n."""

@@ -149,6 +149,15 @@ def diode(current, p):
 
 
 @pytest.mark.thorough
+def test_a_descent_goes_on_where_float32_cannot_square_a_derivative(float32):
+    current = np.geomspace(1e-3, 0.15, 8)
+    volts = 0.02585 * 1.8 * np.log(current / 5e-24 + 1) + 2.2 * current
+    box, start = ([0, 1, 0], [1e-6, 5, 100]), [1e-21, 2.3, 1.8]
+    result = ej.curve_fit(diode, current, volts, *box, x0=start, max_evals=3000)
+    np.testing.assert_allclose(result.x, [5e-24, 1.8, 2.2], rtol=0.02)
+
+
+@pytest.mark.thorough
 def test_an_error_whose_square_float32_cannot_hold(float32):
     current = np.array([0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.15])
     volts = [2.512, 2.548, 2.596, 2.641, 2.694, 2.805, 2.944, 3.076]

@@ -55,8 +55,9 @@ def tell(
     places, memo = portfolio.members(stage), batch.memo
     repairing = [place for place in places if portfolio.parts[place].policy.repairs]
     if state.feasibility is None:
-        matrix = batch.evaluation and batch.evaluation.gauss_newton
-        values, evaluation = batch.values, Evaluation(batch.values, batch.gradients, matrix)
+        # Inside an augmented Lagrangian, the constraints are in the values already.
+        values, evaluation = batch.values, batch.evaluation or Evaluation(None)
+        evaluation = evaluation._replace(value=values, gradient=batch.gradients, constraints=None)
     else:
         state, batch = _ranked(state, batch)
         values, evaluation = batch.values, batch.evaluation

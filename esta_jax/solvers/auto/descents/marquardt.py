@@ -42,7 +42,8 @@ class LevenbergMarquardt(StepRule):
     ) -> Iterates:
         f, scale, is_free = measured.value, old.scale, old.scale > 0
         gradient = iterates.projected(old, measured.gradient, box)
-        matrix = measured.gauss_newton * scale * scale[:, None]
+        lengths = scale / measured.units
+        matrix = measured.gauss_newton * lengths * lengths[:, None]
         step = in_units(old.trial - old.x, scale)
         bend = dot(dot(old.model.matrix, step[:, None]), step)
         predicted, gain = -dot(old.gradient, step) - bend / 2, old.f - f
