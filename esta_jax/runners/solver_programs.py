@@ -193,7 +193,8 @@ class SolverPrograms:
             return jax.jit(to_store(flat), donate_argnums=donated, keep_unused=True)
 
         programs = step(as_kernel), step(kept_apart if donated else lambda part: part)
-        is_rare = which == 0 or not kind.rows
+        # A step without a batch is rare enough only in a lone trial.
+        is_rare = which == 0 or (not kind.rows and self.capacity == 1)
         return compile_either(*programs, jax.tree.leaves(example), placement.platform, is_rare)
 
     def _read_shapes(self) -> tuple[Shapes, int]:

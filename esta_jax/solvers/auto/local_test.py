@@ -91,7 +91,7 @@ class Poll(Record):
         return self.step < epsilon(self.x) ** _POLL_POWER
 
 
-class Tested(Record):
+class LocalTestState(Record):
     probe: Probe
     poll: Poll | None
 
@@ -109,15 +109,15 @@ class LocalTest(Search):
         self._searches = searches
         self._can_finish, self._can_polish = searches.finishes.any(), searches.polishes.any()
 
-    def init(self, context: Context) -> Tested:
+    def init(self, context: Context) -> LocalTestState:
         x, fx, zero = context.best.best, context.best.fbest, jnp.zeros_like(context.best.fbest)
         polls = not (self._can_finish or self._can_polish)
-        return Tested(
+        return LocalTestState(
             probe_at(x, fx, x, context.box, context.feasibility is not None),
             Poll(x, fx, zero + epsilon(x) ** _LONG_POWER, zero) if polls else None,
         )
 
-    def ask(self, key: Array, state: Tested, context: Context) -> Ask:
+    def ask(self, key: Array, state: LocalTestState, context: Context) -> Ask:
         point, best = probe_point(state.probe, context.turn)[None], context.best
         if (poll := state.poll) is None:
             return Ask(point, (context.turn < BLOCK)[None])
@@ -126,7 +126,7 @@ class LocalTest(Search):
         polls = (best.finishes_due > 0) & ~poll.is_over & jnp.any(context.box.continuous)
         return Ask(jnp.vstack([point, points]), jnp.array([~best.is_probed, *[polls] * _POLL_ROWS]))
 
-    def tell(self, state: Tested, answers: Answers, context: Context) -> Tested:
+    def tell(self, state: LocalTestState, answers: Answers, context: Context) -> LocalTestState:
         probe, poll, value, known = state.probe, state.poll, answers.values[0], context.feasibility
         if known is not None:  # From a feasible point it sees f itself, also beyond a limit.
             f, constraints = answers.evaluation.value[0], answers.evaluation.constraints[0]
@@ -135,16 +135,21 @@ class LocalTest(Search):
             probe = probe.replace(lagrangians=_noted(probe.lagrangians, context.turn, level))
         if poll is not None:
             poll = _polled(poll, answers.points[1:], answers.values[1:], context)
-        return Tested(probed(probe, context.turn, value), poll)
+        return LocalTestState(probed(probe, context.turn, value), poll)
 
-    def measured(self, state: Tested, took_part: Array, context: Context) -> Incumbent:
+    def measured(self, state: LocalTestState, took_part: Array, context: Context) -> Incumbent:
         """The incumbent, with what the epoch's probe has shown of it."""
         old = context.best
         new = old.replace(**readings(state.probe)._asdict(), is_probed=jnp.asarray(True))
         return choose(took_part & ~old.is_probed, new, old)
 
     def judged(
-        self, state: Tested, best: Incumbent, old: Incumbent, is_polished: Array, context: Context
+        self,
+        state: LocalTestState,
+        best: Incumbent,
+        old: Incumbent,
+        is_polished: Array,
+        context: Context,
     ) -> Incumbent:
         """The new incumbent, with how far it has come in the test."""
         is_finished = best.is_polished | is_polished
@@ -170,15 +175,19 @@ class LocalTest(Search):
         measuring = searches.finds_plateaus & ~best.is_probed
         return measuring | (searches.finishes & must_finish) | (searches.polishes & must_polish)
 
-    def restarted(self, key: Array, state: Tested, context: Context) -> Tested:
+    def restarted(self, key: Array, state: LocalTestState, context: Context) -> LocalTestState:
         best, poll = context.best, state.poll
         direction = best.size * random.symmetric(key, best.best.shape, best.best.dtype)
         is_constrained = context.feasibility is not None
         if poll is not None:
             poll = choose(_is_behind(poll, best, context), self.init(context).poll, poll)
-        return Tested(probe_at(best.best, best.fbest, direction, context.box, is_constrained), poll)
+        return LocalTestState(
+            probe_at(best.best, best.fbest, direction, context.box, is_constrained), poll
+        )
 
-    def is_due(self, state: Tested, best: Incumbent, takes_part: Array, leads: Array) -> Array:
+    def is_due(
+        self, state: LocalTestState, best: Incumbent, takes_part: Array, leads: Array
+    ) -> Array:
         """Whether it takes part in the next epoch. A search that leads is about to move on."""
         is_calm, hosts = ~jnp.any(leads), self._searches.finds_plateaus
         probes = ~best.is_probed & (jnp.any(takes_part & hosts) if hosts.any() else is_calm)

@@ -24,7 +24,8 @@ from esta_jax.solvers.auto.samplers.sweeps import Sweeps
 from esta_jax.solvers.auto.search import BLOCK, Search
 from esta_jax.solvers.auto.stopping import MOST_DENSE, is_fit
 
-# A new search is one more line here. The stages of an epoch come in this order.
+# A new search is one more line here. The stages of an epoch come in this order. A release that
+# changes the usual searches raises `state_version`, as for any other change to the state.
 SEARCHES: dict[str, type[Search]] = {
     "descents": Descents,
     "sweeps": Sweeps,
