@@ -134,6 +134,8 @@ def check(route, n, x64, bounds, x0, args, pytrees):
     assert np.all(np.isin(result.status, ends)), result
     x = np.hstack([np.reshape(leaf, (result.fun.size, -1)) for leaf in leaves])
     tolerance = 0.02 if route == "noise" else 3e-3 if is_float32 else 1e-5
+    if route == "constraints":  # f is n there, and its rounding hides a step this long.
+        tolerance = max(tolerance, np.sqrt(4 * np.finfo(x.dtype).eps * n))
     np.testing.assert_allclose(x - routes.centre, 0, atol=tolerance)
     if route in ("curve_fit", "least_squares", "max_likelihood"):
         np.testing.assert_allclose(flat(result.stderr, np), STDERR, rtol=1e-3)
