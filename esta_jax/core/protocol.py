@@ -51,6 +51,7 @@ class Features(NamedTuple):
         is_stochastic: Whether it takes a key, and its mean is to be minimized.
         is_external: Whether its values come from Python.
         minima: How many local minima the result is to list.
+        starts: How many points the user gave to search from.
     """
 
     size: int = 0
@@ -62,6 +63,7 @@ class Features(NamedTuple):
     is_stochastic: bool = False
     is_external: bool = False
     minima: int = 0
+    starts: int = 0
 
 
 class Traits(NamedTuple):
@@ -117,6 +119,7 @@ class Task(Record):
     # Every batch is to end in so many more rows, which the runner evaluates only to fill it.
     _spares: int = static(0)
     _tuning: Tuning | None = None
+    _starts: Array | None = None  # The user's, of shape (k, n), in the coordinates of `box`.
 
 
 class Ask(NamedTuple):
@@ -216,6 +219,7 @@ class Report(NamedTuple):
         multipliers: Those of the constraints at its answer.
         weights: Those of its merit function now, unless they are the `multipliers`.
         final_weights: Those that make its merit function the Lagrangian at its answer, likewise.
+        unseen: The chance that one more fresh start would end at a local minimum not yet met.
     """
 
     is_local_minimum: Array | None = None
@@ -225,6 +229,7 @@ class Report(NamedTuple):
     multipliers: Array | None = None
     weights: Array | None = None
     final_weights: Array | None = None
+    unseen: Array | None = None
 
 
 class Findings(NamedTuple):
