@@ -24,6 +24,10 @@ def tracing_for(platform: str) -> Iterator[None]:
         _is_for_cpu.reset(token)
 
 
+def is_for_cpu() -> bool:
+    return _is_for_cpu.get()
+
+
 def once(tree: T) -> T:
     """The same flags and real numbers, computed once for all that read them.
 
@@ -38,4 +42,4 @@ def once(tree: T) -> T:
             return lax.sqrt(leaf.astype(float)) > 0
         return leaf / lax.select(leaf == leaf, lax.full_like(leaf, 1), lax.full_like(leaf, 2))
 
-    return jax.tree.map(leaf_once if _is_for_cpu.get() else jnp.asarray, tree)
+    return jax.tree.map(leaf_once if is_for_cpu() else jnp.asarray, tree)

@@ -9,22 +9,24 @@ The private functions take one descent, and are mapped over the last axis.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esta_jax.core.batching import choose
+from esta_jax.core.batching import choose, varying
 from esta_jax.core.box import Box
 from esta_jax.core.evaluation import Evaluation
 from esta_jax.core.limits import Limits
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import epsilon, in_units, resolution
 from esta_jax.solvers.auto.descents.iterates import MEMORY, Iterates, StepRule, shortened
-from esta_jax.solvers.auto.descents.projection import project
+from esta_jax.solvers.auto.descents.projection import LARGE, Polyhedron, product, project
 from esta_jax.solvers.auto.feasibility import Feasibility
 from esta_jax.solvers.auto.search import Context
+from esta_jax.xla.fusion import is_for_cpu
 
 # Of Armijo's condition, and Powell's least curvature as a share of the model's.
 _DECREASE_RTOL, _DAMPING = 1e-4, 0.2
@@ -55,6 +57,7 @@ class Subproblem(Record):
         rounding: That of the merit.
         outlook: What f should come to once the point is feasible, as far as is known.
         clearance: The distance to keep from walls.
+        active: The rows of the program that held its solution.
         has_multipliers: Whether all derivatives have been measured at some point.
         is_blank: Whether the model has yet to learn its scale.
         is_bent: Whether the step is a second try from this point.
@@ -72,6 +75,7 @@ class Subproblem(Record):
     rounding: Array
     outlook: Array
     clearance: Array
+    active: Array
     has_multipliers: Array
     is_restoring: Array
     is_blank: Array
@@ -101,6 +105,7 @@ class _Solution(NamedTuple):
     multipliers: Array
     bounds: Array
     relaxation: Array
+    active: Array
 
 
 class SQP(StepRule):
@@ -111,6 +116,7 @@ class SQP(StepRule):
         n, m = context.box.size, context.feasibility.units.size
         shapes: Any = [(), (m,), (m,), (m, n), (n, n), (n,), (m,), (m,), (), (), (), ()]
         numbers = [jnp.zeros((*shape, count), context.box.dtype) for shape in shapes]
+        numbers.append(jnp.full((n + 1, count), -1, jnp.int32))
         return Subproblem(*numbers, *[jnp.zeros(count, bool)] * 4)
 
     def accepts(self, old: Iterates, measured: Evaluation, context: Context) -> Array:
@@ -123,10 +129,30 @@ class SQP(StepRule):
     ) -> Iterates:
         sides = [jnp.broadcast_to(side, old.x.shape) for side in (box.lower, box.upper, box.closed)]
         step = functools.partial(_tell, context=context)
+        m, n, _ = old.model.jacobian.shape
+        if (m + n) * (n + 1) >= LARGE and is_for_cpu():
+            return _in_turn(step, told, old, measured, _Sides(*sides))
         return choose(told, jax.vmap(step, -1, -1)(old, measured, _Sides(*sides)), old)
 
     def outlook(self, now: Iterates) -> Array:
         return now.model.outlook
+
+
+def _in_turn(step: Callable[..., Iterates], told: Array, old: Iterates, *given: Any) -> Iterates:
+    """One descent after another, so that none waits for the slowest and an idle one is free."""
+
+    def visit(carry: tuple[Array, Iterates]) -> tuple[Array, Iterates]:
+        is_due, now = carry
+        place = lax.argmax(is_due, 0, jnp.int32)
+        new = step(*jax.tree.map(lambda table: table[..., place], (old, *given)))
+
+        def written(table: Array, own: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(table, own.astype(table.dtype), place, -1)
+
+        return is_due & (lax.iota(jnp.int32, len(told)) != place), jax.tree.map(written, now, new)
+
+    first = varying((told, old), told, old, given)
+    return lax.while_loop(lambda carry: jnp.any(carry[0]), visit, first)[1]
 
 
 def _accepts(now: Iterates, measured: Evaluation, limits: Limits) -> Array:
@@ -155,9 +181,9 @@ def _tell(old: Iterates, measured: Evaluation, sides: _Sides, context: Context) 
 
     aims = _off_the_walls(now.model, limits, known.walls, bend)
     solution = _solved(now, bend, aims, sides, 100 * eps if is_exact else 10 * eps**0.5)
-    direction = jnp.sum(now.model.root * solution.step, 1)
+    direction = product(now.model.root, solution.step)
     weighed = _weighed(now.model, solution, jnp.sum(now.gradient * direction), noise, limits)
-    model = choose(accepted, weighed, now.model)
+    model = choose(accepted, weighed, now.model).replace(active=solution.active)
     longest = _GROWTH * jnp.max(jnp.abs(_last_step(old))) / jnp.max(jnp.abs(direction))
     was_shortened = accepted & ~_is_first(old) & (old.length < 1)
     length = jnp.where(was_shortened, jnp.minimum(longest, 1), length)
@@ -211,7 +237,7 @@ def _moved(now: Iterates, measured: Evaluation, unit: Array) -> Iterates:
     gradient, has_gradient = updated(measured.gradient, now.gradient)
     jacobian, has_jacobian = updated(measured.jacobian, old.jacobian)
     is_complete, constraints = has_gradient & has_jacobian, measured.constraints
-    y = gradient - now.gradient + jnp.sum(old.multipliers[:, None] * (jacobian - old.jacobian), 0)
+    y = gradient - now.gradient + product(old.multipliers, jacobian - old.jacobian)
     learns = is_complete & ~old.is_restoring & jnp.any(s != 0)
 
     # The first step is `length` long, whatever the units of f.
@@ -231,6 +257,7 @@ def _moved(now: Iterates, measured: Evaluation, unit: Array) -> Iterates:
         jacobian=jacobian,
         root=choose(is_first, blank, choose(learns, _updated(old, y), old.root)),
         multipliers=jnp.where(is_first, 0, old.multipliers),
+        active=jnp.where(is_first, -1, old.active),
         weights=jnp.where(is_first | old.is_restoring, 0, old.weights),
         clearance=_CLEARANCE * jnp.where(now.is_first, length, stride),
         has_multipliers=is_complete | (old.has_multipliers & ~is_first),
@@ -247,7 +274,7 @@ def _backtracked(
     The length stays, once, if the bend was to blame.
     """
     model, f, constraints = now.model, measured.value, measured.constraints
-    straight = model.constraints + jnp.sum(model.jacobian * _last_step(now), 1)
+    straight = model.constraints + product(model.jacobian, _last_step(now))
     promised = now.length * model.gain
     is_to_blame = model.merit(f, straight, limits) < before - _DECREASE_RTOL * promised
     is_to_blame |= jnp.any(walls & (limits.excess(constraints) > 0))
@@ -281,7 +308,7 @@ def _distances(model: Subproblem) -> Array:
 def _updated(model: Subproblem, y: Array) -> Array:
     """BFGS on the root (Brodlie, Gourlay and Greenstadt, 1973), with Powell's damping."""
     root, u = model.root, model.step
-    y, s = jnp.sum(root * y[:, None], 0), jnp.sum(root * u, 1)
+    y, s = product(y, root), product(root, u)
     sy, square = jnp.sum(u * y), jnp.sum(u * u)
     # BFGS soon mends steps that are too long, but not those too short (Al-Baali, 1998).
     ratio = square / jnp.abs(sy)
@@ -317,11 +344,10 @@ def _solved(
     reach = jnp.where(sides.closed, jnp.inf, _GROWTH * jnp.maximum(1, jnp.abs(in_units(x, scale))))
     least = jnp.maximum(in_units(sides.lower - x, scale), -reach)
     most = jnp.minimum(in_units(sides.upper - x, scale), reach)
-    start = -jnp.sum(model.root * gradient[:, None], 0)
-    normals = jnp.vstack([jnp.sum(model.jacobian[..., None] * model.root, 1), model.root])
-    is_finite = jnp.isfinite(
-        constraints
-    )  # An infinite value that is accepted lies on an open side.
+    start = -product(gradient, model.root)
+    normals = jnp.vstack([product(model.jacobian, model.root), model.root])
+    # An infinite value that is accepted lies on an open side.
+    is_finite = jnp.isfinite(constraints)
     lower = jnp.append(jnp.where(is_finite, limits.lower - constraints, -jnp.inf), least)
     upper = jnp.append(jnp.where(is_finite, limits.upper - constraints, jnp.inf), most)
     # What rounding leaves of a violation is let be: mending it could contradict another limit.
@@ -335,13 +361,13 @@ def _solved(
     normals = jnp.column_stack([normals, needed / cost])
     sizes = jnp.max(jnp.abs(normals), 1)
     sizes = jnp.where(sizes > 0, sizes, 1)
-    rows = normals / sizes[:, None], lower / sizes, upper / sizes, slack / sizes
-    point, multipliers = project(jnp.append(start, 0), *rows, precision)
+    rows = Polyhedron(normals / sizes[:, None], lower / sizes, upper / sizes, slack / sizes)
+    point, multipliers, active = project(jnp.append(start, 0), rows, precision, model.active)
     multipliers /= sizes
     bounds = jnp.where((multipliers[m:] < 0) & (least > -reach), sides.lower, jnp.nan)
     bounds = jnp.where((multipliers[m:] > 0) & (most < reach), sides.upper, bounds)
     bounds = jnp.where(scale > 0, bounds, jnp.nan)
-    return _Solution(point[:-1], multipliers[:m], bounds, point[-1] / cost)
+    return _Solution(point[:-1], multipliers[:m], bounds, point[-1] / cost, active)
 
 
 def _weighed(

@@ -27,7 +27,7 @@ from esta_jax.core.limits import Limits
 from esta_jax.core.protocol import Ask, Known, Task
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import box_scale, epsilon, in_units
-from esta_jax.solvers.auto.descents.projection import project
+from esta_jax.solvers.auto.descents.projection import Polyhedron, project
 from esta_jax.solvers.auto.filling import filled
 from esta_jax.solvers.auto.model.gaussian_process import Process, fitted
 from esta_jax.solvers.auto.samplers import cma_es
@@ -334,7 +334,8 @@ def _repaired(
 
     def nearest(start: Array, offsets: Array) -> Array:
         sides = (lower - offsets) / sizes, (upper - offsets) / sizes
-        return project(start, normals / sizes[:, None], *sides, 0 * sizes, 100 * epsilon(z))[0]
+        polyhedron = Polyhedron(normals / sizes[:, None], *sides, 0 * sizes)
+        return project(start, polyhedron, 100 * epsilon(z)).point
 
     def corrected(_: Any, u: Array) -> Array:
         """Each sample follows the constraints' own bend, from where it last stood."""
