@@ -1,5 +1,6 @@
 """SciPy's solvers, as rivals and as auditors of our results."""
 
+import functools
 import itertools
 import time
 import warnings
@@ -76,12 +77,8 @@ def differential_evolution(design: Design, trials: int) -> tuple[list[np.ndarray
         return timed(lambda: [trial(seed) for seed in range(trials)])
 
 
-def slsqp_calls(design: Design, has_derivatives: bool, starts: int = 20) -> int:
-    """`nfev + njev` from `x0` and uniform starts. An open side lies `1 + |x0|` away for those."""
-    lower, upper, x0 = map(np.array, (design.lower, design.upper, design.x0))
-    low = np.where(np.isfinite(lower), lower, x0 - 1 - np.abs(x0))
-    high = np.where(np.isfinite(upper), upper, x0 + 1 + np.abs(x0))
-    points = [x0, *np.random.default_rng(0).uniform(low, high, (starts - 1, len(x0)))]
+def slsqp(design: Design, has_derivatives: bool = True, **options: Any) -> Callable[..., Any]:
+    """One run from a given start, on compiled functions."""
 
     def compiled(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         program = jax.jit(function)
@@ -92,8 +89,18 @@ def slsqp_calls(design: Design, has_derivatives: bool, starts: int = 20) -> int:
         levels, design.floor, design.ceiling, jac=jacobian if has_derivatives else "2-point"
     )
     fun, jac = compiled(design.fun), compiled(jax.grad(design.fun)) if has_derivatives else None
-    options = {"jac": jac, "bounds": scipy.optimize.Bounds(lower, upper), "constraints": limits}
+    bounds = scipy.optimize.Bounds(design.lower, design.upper)
+    given = {"jac": jac, "bounds": bounds, "constraints": limits, "options": options}
+    return functools.partial(scipy.optimize.minimize, fun, method="SLSQP", **given)
+
+
+def slsqp_calls(design: Design, has_derivatives: bool, starts: int = 20) -> int:
+    """`nfev + njev` from `x0` and uniform starts. An open side lies `1 + |x0|` away for those."""
+    lower, upper, x0 = map(np.array, (design.lower, design.upper, design.x0))
+    low = np.where(np.isfinite(lower), lower, x0 - 1 - np.abs(x0))
+    high = np.where(np.isfinite(upper), upper, x0 + 1 + np.abs(x0))
+    points = [x0, *np.random.default_rng(0).uniform(low, high, (starts - 1, len(x0)))]
     with warnings.catch_warnings(action="ignore"):
-        runs = [scipy.optimize.minimize(fun, x, method="SLSQP", **options) for x in points]
+        runs = list(map(slsqp(design, has_derivatives), points))
     # Without derivatives, `nfev` holds the differences that `njev` counts again.
     return sum(run.nfev + has_derivatives * run.njev for run in runs)
