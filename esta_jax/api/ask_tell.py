@@ -46,6 +46,7 @@ class AskTell:
         upper: Any = None,
         *,
         x0: Any = None,
+        starts: Any = None,
         evaluated: Any = None,
         solver: str | Solver = registry.DEFAULT,
         key: Any = 0,
@@ -61,11 +62,12 @@ class AskTell:
         setup = read_setup(
             lower, upper, x0=x0, integrality=integrality, constraints=constraints, solver=solver,
             key=key, max_evals=max_evals, target=target, history=history, minima=minima, log=log,
+            starts=starts,
         )  # fmt: skip
         controls, self._layout = read_controls(checkpoint=checkpoint), setup.static.layout
         if is_traced(setup.inputs) or is_staging():
             raise ValueError("AskTell is driven from Python, so it cannot be inside jit or vmap.")
-        if not setup.static.x64 and (reason := float32.rounds_box(lower, upper, x0)):
+        if not setup.static.x64 and (reason := float32.rounds_box(lower, upper, x0, starts)):
             raise float32.refusal(reason)
         constraints = PythonObjective(None, None, setup.constraints, (), False, self._layout)
         call = self._call = with_evaluated(python_call(constraints, setup, controls), evaluated)

@@ -62,12 +62,12 @@ class Sample(NamedTuple):
 
 
 def in_enough_precision(
-    read: Callable[[Any, Any, Any], Call[Any]],
+    read: Callable[..., Call[Any]],
     run: Callable[[Call[Any]], Result],
-    box: tuple[Any, Any, Any],
+    box: tuple[Any, ...],
     data: dict[str, Any],
 ) -> Result:
-    """`run(read(*box))`, where `box` is the bounds and `x0`. `data` holds pytrees by their names.
+    """`run(read(*box))`, where `box` is the bounds, `x0` and `starts`. `data` holds named pytrees.
 
     A result in float64 is then of NumPy arrays, since JAX would round its own at their first use.
     """
@@ -135,12 +135,12 @@ def _samples_of(data: dict[str, Any]) -> list[Sample]:
     return [sample for sample in samples if sample.values.size]
 
 
-def rounds_box(lower: Any, upper: Any, x0: Any) -> str | None:
+def rounds_box(lower: Any, upper: Any, x0: Any, starts: Any) -> str | None:
     """A side that is far from 0 beside its length."""
     if is_traced((lower, upper, x0)):
         return None
     with precision.mode(True):
-        layout, space = read_space(*_widened((lower, upper, x0)))
+        layout, space = read_space(*_widened((lower, upper, x0, starts)))
     with np.errstate(all="ignore"):
         width = space.upper - space.lower
         grain = np.maximum(_EPS * np.abs(space.lower), np.finfo(np.float32).tiny)

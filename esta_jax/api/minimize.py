@@ -31,6 +31,7 @@ def minimize(
     upper: Any = None,
     *,
     x0: Any = None,
+    starts: Any = None,
     evaluated: Any = None,
     args: Any = (),
     solver: str | Solver = registry.DEFAULT,
@@ -64,9 +65,12 @@ def minimize(
     Args:
         fun: `fun(x, *args)` returns one real number. `x` has the structure of the bounds or `x0`.
         lower: The lower bounds: an array, a pytree of arrays, or a scalar for all coordinates.
-            `None` or `-inf` leaves a side open, which needs `x0`.
+            `None` or `-inf` leaves a side open, which needs `x0` or `starts`.
         upper: The upper bounds, likewise.
         x0: The start of every trial. By default each starts at its own uniform point.
+        starts: Points worth searching from, in the structure of `x` with a leading axis. Each trial
+            of the default solver descends from all of them. A population takes them as its first
+            members, and any other solver starts at the lowest. An `x0` counts as one more.
         evaluated: `(points, values)` of earlier evaluations, on a leading axis. The search starts
             at the best of them, or at `x0` if that is better. They do not count in `nfev`.
         args: Further arguments of `fun`. Arrays and floats may change between calls at no cost;
@@ -112,11 +116,11 @@ def minimize(
         (True, [1.0, 1.0])
     """
 
-    def read(lower: Any, upper: Any, x0: Any) -> Call[Any]:
+    def read(lower: Any, upper: Any, x0: Any, starts: Any) -> Call[Any]:
         setup = read_setup(
             lower, upper, x0=x0, integrality=integrality, constraints=constraints, solver=solver,
             key=key, max_evals=max_evals, target=target, trials=trials, history=history,
-            minima=minima, stochastic=stochastic, log=log,
+            minima=minima, stochastic=stochastic, log=log, starts=starts,
         )  # fmt: skip
         controls = read_controls(progress, callback, max_time, checkpoint, devices, workers)
         call = read_call(fun, args, setup, controls, jit, vectorized, jac, has_aux)
@@ -126,13 +130,13 @@ def minimize(
         return past_false_lows(run_trials(call), call)
 
     data = {"args": args, "fun": fun}
-    return carry_out(read, solve, (lower, upper, x0), data, has_aux)
+    return carry_out(read, solve, (lower, upper, x0, starts), data, has_aux)
 
 
 def carry_out(
-    read: Callable[[Any, Any, Any], Call[Any]],
+    read: Callable[..., Call[Any]],
     solve: Callable[[Call[Any]], Result],
-    box: tuple[Any, Any, Any],
+    box: tuple[Any, ...],
     data: dict[str, Any],
     has_aux: bool,
 ) -> Result:

@@ -9,9 +9,10 @@ import numpy as np
 
 from esta_jax.core import precision
 from esta_jax.inputs.call import Call, Evaluated
-from esta_jax.inputs.layout import Layout, is_traced
+from esta_jax.inputs.layout import is_traced
+from esta_jax.inputs.points import as_reals, in_box, module_for, read_points
 from esta_jax.inputs.python_objective import PythonObjective
-from esta_jax.inputs.space import Space, is_staging
+from esta_jax.inputs.space import is_staging
 from esta_jax.inputs.trees import check_nesting
 from esta_jax.runners.external.claims import is_rounding, warn_of_disproof
 from esta_jax.storage.identity import show
@@ -27,23 +28,24 @@ def with_evaluated(call: Call[Any], evaluated: Any) -> Call[Any]:
     if call.static.features.is_stochastic:
         raise ValueError(
             "evaluated needs exact values, and those of a stochastic function are samples. "
-            "Pass the best earlier point as x0."
+            "Pass the earlier points as starts."
         )
     if not (isinstance(evaluated, tuple | list) and len(evaluated) == 2):
         raise TypeError(f"evaluated must be a pair (points, values), not {show(repr(evaluated))}.")
     if is_traced(evaluated) and isinstance(call.objective, PythonObjective):
         raise ValueError("evaluated cannot be traced where the values come from Python.")
     values = _values(evaluated[1])
-    points = _points(evaluated[0], len(values), layout)
+    points = read_points("evaluated", evaluated[0], layout, len(values))
     if not len(values):
         return call
-    if not is_traced((points, call.inputs.space)):
-        points = _checked(points, call.inputs.space, layout)
+    points = in_box("evaluated", points, layout, call.inputs.space)
     with np.errstate(over="ignore"):
-        points, answers = points.astype(layout.dtype), values.astype(layout.dtype)[:, None]
+        answers = values.astype(layout.dtype)[:, None]
     if call.inputs.limits is not None:
         constraints = _constraint_values(call, points)
-        answers = _module(constraints, answers).hstack([answers, constraints.astype(layout.dtype)])
+        answers = module_for(constraints, answers).hstack(
+            [answers, constraints.astype(layout.dtype)]
+        )
     known = Evaluated(points, answers)
     best = known.best(call.inputs.limits)
     if not isinstance(call.objective, PythonObjective):
@@ -54,20 +56,9 @@ def with_evaluated(call: Call[Any], evaluated: Any) -> Call[Any]:
     return dataclasses.replace(call, inputs=inputs, evaluated=known)
 
 
-def _module(*trees: Any) -> Any:
-    return jnp if is_traced(trees) else np
-
-
-def _reals(thing: Any) -> Any:
-    array = _module(thing).asarray(thing)
-    if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
-        raise TypeError
-    return array
-
-
 def _values(given: Any) -> Any:
     try:
-        values = _reals(given)
+        values = as_reals(given)
         if values.ndim == 1 or values.shape[1:] == (1,):
             return values.ravel()
     except (TypeError, ValueError):
@@ -76,48 +67,6 @@ def _values(given: Any) -> Any:
         "The values of evaluated must be a vector of real numbers, with NaN for a failed "
         f"evaluation. They are {show(repr(given))}."
     )
-
-
-def _points(given: Any, count: int, layout: Layout) -> Any:
-    wanted = [(count, *shape) for shape in layout.shapes]
-    if not count and not any(np.size(leaf) for leaf in jax.tree.leaves(given)):
-        return np.empty((0, layout.size))
-    try:
-        leaves = [_reals(part) for part in layout.parts(given, (count,))]
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"The points of evaluated must be numbers in the structure of x, {layout.treedef}, "
-            f"with a leading axis on each leaf. They are {show(repr(given))}."
-        ) from None
-    if (shapes := [leaf.shape for leaf in leaves]) != wanted:
-        raise ValueError(
-            f"evaluated has {count} values, so its points must have the shapes {wanted}: those of "
-            f"x after a leading axis. They have {shapes}."
-        )
-    return layout.flatten(leaves)
-
-
-def _checked(points: np.ndarray, space: Space, layout: Layout) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        rounded = points.astype(layout.dtype)
-    # Bounds were rounded inward, so a point on one of the user's may be a last digit outside.
-    slack = np.dtype(layout.dtype) != np.float64
-    lower = np.nextafter(space.lower, -np.inf) if slack else space.lower
-    upper = np.nextafter(space.upper, np.inf) if slack else space.upper
-    faults = {
-        "is not finite": ~np.isfinite(rounded),
-        "is outside the box. Leave it out, or widen the box": (rounded < lower) | (rounded > upper),
-        "is no whole number": space.integer is not None
-        and space.integer & (points != points.round()),
-    }
-    for reason, faulty in faults.items():
-        if np.any(faulty):
-            row, column = np.argwhere(faulty)[0].tolist()
-            raise ValueError(
-                f"Point {row} of evaluated has {layout.name(column)} = {points[row, column]}, "
-                f"which {reason}."
-            )
-    return np.clip(rounded, space.lower, space.upper)
 
 
 def _constraint_values(call: Call[Any], points: Any) -> Any:

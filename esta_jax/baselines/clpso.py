@@ -33,6 +33,10 @@ class Swarm(Population):
     exemplars: Array
     failures: Array
 
+    def with_starts(self, points: Array, values: Array) -> "Swarm":
+        swarm = super().with_starts(points, values)
+        return swarm.replace(position=swarm.members)
+
 
 @dataclasses.dataclass(frozen=True)
 class CLPSO(PopulationSolver):

@@ -6,8 +6,14 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esta_jax.baselines.population import Population, ask_first, lowest_first, take, tell_first
-from esta_jax.baselines.stall import Comparator
+from esta_jax.baselines.population import (
+    Population,
+    PopulationBased,
+    ask_first,
+    lowest_first,
+    take,
+    tell_first,
+)
 from esta_jax.core import random
 from esta_jax.core.protocol import Ask, Batch, Features, Phase, Task, Traits
 
@@ -31,7 +37,7 @@ class Herd(Population):
 
 
 @dataclasses.dataclass(frozen=True)
-class GL25(Comparator):
+class GL25(PopulationBased):
     """GL-25 (García-Martínez, Lozano, Herrera, Molina and Sánchez, 2008).
 
     One iteration is one child. Its mother is the least used of the best few members, and its father

@@ -25,6 +25,11 @@ class Pack(Population):
     leaders: Array
     fleaders: Array
 
+    def with_starts(self, points: Array, values: Array) -> "Pack":
+        pack = super().with_starts(points, values)
+        known = Batch.create(Ask(pack.members[:-1]), pack.values[:-1])
+        return _elect(pack, known)
+
 
 @dataclasses.dataclass(frozen=True)
 class GWO(PopulationSolver):

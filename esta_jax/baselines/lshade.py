@@ -11,8 +11,14 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esta_jax.baselines.population import another, lowest_first, take
-from esta_jax.baselines.stall import Comparator, Tally
+from esta_jax.baselines.population import (
+    PopulationBased,
+    another,
+    lowest_first,
+    lowest_others,
+    take,
+)
+from esta_jax.baselines.stall import Tally
 from esta_jax.core import checks, random
 from esta_jax.core.protocol import Ask, Batch, Features, Phase, Task, Traits
 
@@ -59,9 +65,19 @@ class Generation(Tally):
     memory: Array
     evolving: Array
 
+    def with_starts(self, points: Array, values: Array) -> "Generation":
+        """The user's starts in place of the first uniform members."""
+        points, values = lowest_others(points, values, self.pool[0], len(self.members) - 1)
+        rows, is_known = slice(1, 1 + len(values)), values < jnp.inf
+        return self.replace(
+            pool=self.pool.at[rows].set(jnp.where(is_known[:, None], points, self.pool[rows])),
+            values=self.values.at[rows].set(values),
+            cursor=self.cursor + jnp.sum(is_known, dtype=jnp.int32),
+        )
+
 
 @dataclasses.dataclass(frozen=True)
-class LSHADE(Comparator):
+class LSHADE(PopulationBased):
     """L-SHADE (Tanabe and Fukunaga, 2014).
 
     Current-to-pbest mutation with an archive, and binomial crossover. F and CR are drawn around

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from esta_jax.baselines.stall import Comparator, Tally
 from esta_jax.core import checks, random
 from esta_jax.core.box import Box
-from esta_jax.core.protocol import Ask, Batch, Task
+from esta_jax.core.protocol import Ask, Batch, Known, Task
 
 # Up to here, comparing every pair is faster than XLA's sort on a CPU.
 _MOST_TO_COMPARE = 256
@@ -29,6 +29,15 @@ class Population(Tally):
         members = jnp.where(last[:, None], x, box.sample(key, (size,)))
         return cls.begin(fx, members=members, values=jnp.where(last, fx, jnp.inf), **own)
 
+    def with_starts(self, points: Array, values: Array) -> Self:
+        """The user's starts in place of the last uniform members."""
+        points, values = lowest_others(points, values, self.members[-1], len(self.members) - 1)
+        rows = slice(-1 - len(values), -1)
+        points = jnp.where(values[::-1, None] < jnp.inf, points[::-1], self.members[rows])
+        return self.replace(
+            members=self.members.at[rows].set(points), values=self.values.at[rows].set(values[::-1])
+        )
+
     def keep_better(self, batch: Batch) -> Self:
         """Let each row of the batch replace its own member, if it is lower."""
         lower = batch.values < self.values
@@ -42,7 +51,18 @@ P = TypeVar("P", bound=Population)
 
 
 @dataclasses.dataclass(frozen=True)
-class PopulationSolver(Comparator):
+class PopulationBased(Comparator):
+    """A comparator whose state has `with_starts`, which makes members of the user's starts."""
+
+    def _warm_start(self, state: Any, known: Known, task: Task) -> Any:
+        if task._starts is None or known.points is None or known.values is None:
+            return state
+        count = len(task._starts)
+        return state.with_starts(known.points[:count], known.values[:count])
+
+
+@dataclasses.dataclass(frozen=True)
+class PopulationSolver(PopulationBased):
     """A comparator with a population of fixed size, whose phase 0 evaluates the first one."""
 
     _smallest: ClassVar[int] = 2
@@ -55,8 +75,10 @@ class PopulationSolver(Comparator):
 
 
 def ask_first(key: Array, state: Population, task: Task) -> Ask:
-    """The first population, less the starting point, whose value is known."""
-    return Ask(state.members, len(state.members) - 1)
+    """The first population, less the starting points, whose values are known."""
+    if task._starts is None:
+        return Ask(state.members, len(state.members) - 1)
+    return Ask(state.members, jnp.sum(state.values[:-1] == jnp.inf))
 
 
 def tell_first(key: Array, state: P, batch: Batch, task: Task) -> P:
@@ -85,6 +107,13 @@ def lowest_first(values: Array, count: int) -> Array:
     if len(values) > _MOST_TO_COMPARE:
         return lax.sort_key_val(values, index)[1][:count]
     return jnp.sum(index * (ranks(values) == index[:count, None]), axis=1, dtype=jnp.int32)
+
+
+def lowest_others(points: Array, values: Array, x: Array, most: int) -> tuple[Array, Array]:
+    """The lowest points in order. Any that is `x` or has no value comes last, with `inf`."""
+    values = jnp.where((values < jnp.inf) & jnp.any(points != x[None], 1), values, jnp.inf)
+    kept = lowest_first(values, min(most, len(values)))
+    return take(points, kept), take(values, kept)
 
 
 def fittest(points: Array, values: Array, batch: Batch) -> tuple[Array, Array]:

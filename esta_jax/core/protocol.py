@@ -51,7 +51,7 @@ class Features(NamedTuple):
         is_stochastic: Whether it takes a key, and its mean is to be minimized.
         is_external: Whether its values come from Python.
         minima: How many local minima the result is to list.
-        starts: How many points the user gave to search from.
+        starts: How many points the user gave to search from. An `x0` beside them is one.
     """
 
     size: int = 0
@@ -250,7 +250,7 @@ class Findings(NamedTuple):
 class Known(NamedTuple):
     """What a new state may learn from: an earlier search's findings, or points with their values.
 
-    A value of `inf` marks a row to ignore.
+    A value of `inf` marks a row to ignore. If the task has starts, theirs are the leading rows.
     """
 
     findings: Findings | None = None

@@ -37,8 +37,8 @@ _MESSAGES = {
     "where it is finite. If it overflows in float32, turn on jax_enable_x64.",
     Status.UNBOUNDED: "The value is -inf at x, or x ran off along an open side. Check the "
     "objective's sign, or choose bounds that leave this x out.",
-    Status.INVALID_INPUT: "The bounds or x0 hold NaN, lower is above upper, x0 is outside the "
-    "box, or a bound is infinite and there is no x0.",
+    Status.INVALID_INPUT: "The bounds, x0 or starts hold NaN, lower is above upper, x0 or a start "
+    "is outside the box, or a bound is infinite and there is no x0.",
     Status.INTERRUPTED: "The run was stopped early. This is the best point so far.",
     Status.STALLED: "The value stopped improving or never varied, which is no sign of a minimum. "
     "See grad_norm.",

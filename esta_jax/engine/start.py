@@ -1,12 +1,14 @@
 """Where a trial looks for its first finite value, or for a way off a plateau, and how long.
 
-A warm start is a first batch that costs nothing.
+The user's starts are its first batch. A warm start is a batch before that, which costs nothing.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from esta_jax.core import random
+from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
 from esta_jax.core.evaluation import Evaluation
 from esta_jax.core.protocol import Ask, Batch, Known
@@ -25,40 +27,53 @@ def gives_up(trial: Trial) -> Array:
 
 
 def ask(key: Array, trial: Trial, problem: Problem, spares: int) -> Ask:
-    """One point, and so many uniform ones to fill the batch."""
+    """The user's starts or one point, and then so many uniform ones to fill the batch."""
     tries, box = trial.nfev, problem.searched
     if problem.evaluated is not None:
-        tries += (~owes_x0(problem) | (trial.steps > 1)).astype(tries.dtype)
+        tries += (~owes_points(problem) | (trial.steps > 1)).astype(tries.dtype)
     points = problem.outward(_point(key, tries, box, problem.inward(problem.x0)))[None]
     if problem.logarithms and problem.x0 is not None:  # To its last digit.
         points = jnp.where(tries == 0, problem.x0[None], points)
     if spares:
         points = jnp.vstack([points, problem.outward(box.sample(random.fold(key, 1), (spares,)))])
-    return Ask(points, jnp.int32(len(points)))
+    one = Ask(points, jnp.int32(len(points)))
+    if (starts := problem.starts) is None:
+        return one
+    first = Ask(jnp.vstack([starts, points[1:]]), jnp.int32(len(starts) + spares))
+    later = one._replace(points=jnp.vstack([points, starts[1:]]))
+    return choose(trial.steps == int(problem.evaluated is not None), first, later)
 
 
 def earlier(trial: Trial, problem: Problem) -> tuple[Ask, Evaluation, Array]:
     """The batch of a warm start, its evaluation and its costs."""
     assert problem.evaluated is not None
     points, answers = problem.evaluated
+    if (starts := problem.starts) is not None:  # They keep their rows, with no value yet.
+        points = jnp.vstack([starts, points])
+        answers = jnp.pad(answers, ((len(starts), 0), (0, 0)), constant_values=jnp.nan)
     evaluation = Evaluation(answers[:, 0], constraints=answers[:, 1:] if problem.limits else None)
     return Ask(points, jnp.int32(len(points))), evaluation, jnp.zeros(len(points), trial.nfev.dtype)
 
 
-def owes_x0(problem: Problem) -> Array:
-    """Whether a warm start has an `x0` that is not among its points."""
-    if problem.x0 is None or problem.evaluated is None:
-        return jnp.asarray(False)
+def owes_points(problem: Problem) -> Array:
+    """Whether a warm start comes with starts, or with an `x0` that is not among its points."""
+    if problem.x0 is None or problem.evaluated is None or problem.starts is not None:
+        return jnp.asarray(problem.starts is not None)
     return ~jnp.any(jnp.all(problem.evaluated.points == problem.x0[None], 1))
 
 
 def known(batch: Batch, problem: Problem) -> Known:
-    """The points and values of a warm start, or else of this batch, as the solver sees them."""
+    """This batch, or its starts and the points of a warm start, as the solver sees them."""
+    values = batch.values if problem.limits is None else batch.evaluation.value
+    own = Known(None, batch.points, values, batch.evaluation.constraints)
     if problem.evaluated is None:
-        return Known(None, batch.points, batch.values, batch.evaluation.constraints)
+        return own
     points, answers = problem.evaluated
     constraints = answers[:, 1:] if problem.limits else None
-    return Known(None, problem.inward(points), answers[:, 0], constraints)
+    given = Known(None, problem.inward(points), answers[:, 0], constraints)
+    if (starts := problem.starts) is None:
+        return given
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[: len(starts)], b]), own, given)
 
 
 def _point(key: Array, tries: Array, box: Box, x0: Array | None) -> Array:

@@ -81,7 +81,7 @@ class Stepper:
             cost = phase.gradient * gradient_cost
             likeness = (len(ask.points), cost, structure, *leaves) if ask else (0, 0, number)
             alike.setdefault(likeness, []).append(number)
-        kinds = [Kind((0,), 1 + self.static.spares, 0)]
+        kinds = [Kind((0,), max(self.static.features.starts, 1) + self.static.spares, 0)]
         kinds += [Kind(tuple(phases), *likeness[:2]) for likeness, phases in alike.items()]
         return kinds, [notes[kind.phases[0]] for kind in kinds]
 
@@ -89,14 +89,16 @@ class Stepper:
         """Trial `number` of a call. Its random numbers depend on the key and that number alone."""
         key = random.fold(random.bits(inputs.key, (2,)), number)
         trial = self._fresh(key, inputs.is_valid() & is_real, problem)
+        if problem.starts is not None:  # Their batch may be the one that the budget cuts short.
+            pauses = trial.running & (problem.max_evals < problem.reserve)
+            trial = trial.replace(status=jnp.where(pauses, PAUSED, trial.status))
         if problem.evaluated is None:
             return trial
         ask, evaluation, costs = start.earlier(trial, problem)
         first = self.shapes.kinds[0]
-        trial = self.tell(
-            first, jnp.int32(0), trial, problem, ask, evaluation, trial.running, costs
-        )
-        return trial.replace(seeking=trial.seeking | start.owes_x0(problem))
+        is_valid = trial.status != Status.INVALID_INPUT
+        trial = self.tell(first, jnp.int32(0), trial, problem, ask, evaluation, is_valid, costs)
+        return trial.replace(seeking=trial.seeking | start.owes_points(problem))
 
     def ask(self, kind: Kind, phase: Array, trial: Trial, problem: Problem) -> Ask:
         """The next batch as the objective takes it: inside the box, and with a `count`."""
@@ -240,6 +242,7 @@ class Stepper:
             _target=problem.target,
             _spares=self.static.spares,
             _tuning=problem.tuning,
+            _starts=None if problem.starts is None else self._inward(problem.starts, problem),
         )
 
     def _start(self, key: Array, x: Array, fx: Array, task: Task) -> Any:
@@ -305,7 +308,9 @@ class Stepper:
         """The solver's first state, at the best of the starting points."""
         task = self.task(trial, problem)
         state = self._start(key, self._inward(trial.x, problem), trial.fun, task)
-        if batch is None or not (self.static.spares or problem.evaluated):
+        features = self.static.features
+        has_more = self.static.spares or problem.evaluated or features.starts
+        if batch is None or not has_more or features.is_stochastic:
             return state
         return self.solver(problem)._warm_start(state, start.known(batch, problem), task)
 

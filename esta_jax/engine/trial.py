@@ -42,11 +42,13 @@ class Problem(Record):
     logarithms: Logarithms | None
     tuning: Tuning | None
     evaluated: Evaluated | None
+    starts: Array | None
 
     @classmethod
     def of(cls, inputs: Inputs, reserve: Any = 0) -> "Problem":
+        box = inputs.space.box()
         return cls(
-            box=inputs.space.box(),
+            box=box,
             x0=inputs.space.x0,
             data=inputs.data,
             max_evals=inputs.max_evals,
@@ -56,6 +58,8 @@ class Problem(Record):
             logarithms=inputs.space.logarithms(),
             tuning=inputs.tuning,
             evaluated=inputs.evaluated,
+            # A trial with invalid ones has ended, but a `vmap` still evaluates its rows.
+            starts=None if inputs.starts is None else box.clip(inputs.starts),
         )
 
     @property

@@ -25,7 +25,7 @@ from esta_jax.inputs.space import is_number
 from esta_jax.results.result import Result
 from esta_jax.runners.routes import run_trials
 
-_SEARCH = "x0 integrality constraints solver key max_evals target trials history minima log"
+_SEARCH = "x0 starts integrality constraints solver key max_evals target trials history minima log"
 _CONTROLS = "progress callback max_time checkpoint devices workers"
 
 
@@ -128,8 +128,8 @@ def solve(
 ) -> Result:
     """`fun` returns residuals, or without a `loss` the value itself."""
 
-    def read(lower: Any, upper: Any, x0: Any) -> Call[Any]:
-        call = _read(fun, lower, upper, loss, options | {"x0": x0})
+    def read(lower: Any, upper: Any, x0: Any, starts: Any) -> Call[Any]:
+        call = _read(fun, lower, upper, loss, options | {"x0": x0, "starts": starts})
         call = _with_residuals(call) if loss else call
         call = dataclasses.replace(call, measurements=measured)
         return with_evaluated(call, options.get("evaluated"))
@@ -146,7 +146,8 @@ def solve(
 
     data = dict(zip(("xdata", "ydata", "sigma"), measured or (), strict=False))
     data = (data or {"fun": fun}) | {"args": options.get("args")}
-    return carry_out(read, fitted, (*box, options.get("x0")), data, bool(options.get("has_aux")))
+    where = *box, options.get("x0"), options.get("starts")
+    return carry_out(read, fitted, where, data, bool(options.get("has_aux")))
 
 
 def _read(fun: Any, lower: Any, upper: Any, loss: Loss | None, options: Any) -> Call[Any]:

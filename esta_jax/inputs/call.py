@@ -62,6 +62,7 @@ class Inputs(NamedTuple):
         data: The arrays of `args`.
         tuning: The solver's real-valued settings.
         evaluated: The best of those of a warm start.
+        starts: The points to search from, one to a row.
     """
 
     key: Any
@@ -72,14 +73,15 @@ class Inputs(NamedTuple):
     limits: Limits | None = None
     tuning: Tuning | None = None
     evaluated: Evaluated | None = None
+    starts: Any = None
 
     def is_valid(self) -> Array:
         """The checks of the bounds, the limits and the settings, for those that were traced."""
         valid = self.space.is_valid()
         for value in jax.tree.leaves(self.tuning):
             valid &= ~jnp.any(jnp.isnan(value))
-        if self.evaluated is not None:
-            valid &= jnp.all(self.space.box().clip(self.evaluated.points) == self.evaluated.points)
+        for points in jax.tree.leaves((self.evaluated and self.evaluated.points, self.starts)):
+            valid &= jnp.all(self.space.box().clip(points) == points)
         return valid & jnp.all(self.limits.lower <= self.limits.upper) if self.limits else valid
 
 

@@ -15,6 +15,7 @@ from esta_jax.inputs.controls import Controls
 from esta_jax.inputs.functions import WithAux, takes
 from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.objective import Objective
+from esta_jax.inputs.points import read_starts
 from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.inputs.space import (
     Space,
@@ -64,25 +65,33 @@ def read_setup(
     minima: Any = None,
     stochastic: Any = False,
     log: Any = None,
+    starts: Any = None,
 ) -> Setup:
     """The arguments of `minimize` of these names."""
     check_not_forked()
     constraints, given = read_constraints(constraints), registry.resolve(solver)
     count = 1 if trials is None else checks.integer("trials", trials, maximum=MAX_TRIALS)
-    layout, space = read_space(lower, upper, x0)
+    check_nesting("starts", starts)
+    layout, space = read_space(lower, upper, x0, starts)
     if count * layout.size > _MAX_ANSWER_SIZE:
         raise ValueError(
             f"{count:,} trials of {layout.size:,} coordinates are above the limit of "
             f"{_MAX_ANSWER_SIZE:,} numbers in a result. Divide the trials among several calls."
         )
     space = with_logarithms(layout, with_integrality(layout, space, integrality), log)
+    if stochastic:
+        layout, space = with_seeds(layout, space)
+    if starts is not None:
+        starts = read_starts(starts, layout, space)
+        space = space._replace(x0=starts[0])  # It places the sampling on an open side.
     solver, tuning = read_tuning(given, layout.dtype)
     features = Features(
-        size=layout.size,
+        size=layout.size - layout.seeds,
         has_constraints=bool(constraints),
         has_integers=space.integer is not None,
         is_stochastic=bool(stochastic),
         minima=0 if minima is None else checks.integer("minima", minima),
+        starts=0 if starts is None else len(starts),
     )
     if features.minima and (stochastic or features.has_integers):
         raise ValueError(
@@ -90,8 +99,6 @@ def read_setup(
         )
     if not solver._traits(features).handles_constraints and constraints:
         solver = Constrained(solver)
-    if stochastic:
-        layout, space = with_seeds(layout, space)
     inputs = Inputs(
         space=space,
         key=scalars.read_key(key),
@@ -99,6 +106,7 @@ def read_setup(
         max_evals=scalars.read_budget(max_evals, solver, features),
         data=[],
         tuning=tuning,
+        starts=starts,
     )
     static = StaticSettings(solver, features, layout, count, bool(history), precision.has_x64())
     static = dataclasses.replace(static, given=None if is_traced(tuning) else given)

@@ -1,5 +1,6 @@
 """The user's bounds and `x0`, of any structure, checked and laid out as flat vectors."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -74,9 +75,13 @@ def is_staging() -> bool:
         return is_traced(lax.stop_gradient(lax.iota(np.int32, 1)))
 
 
-def read_space(lower: Any, upper: Any, x0: Any) -> tuple[Layout, Space]:
-    """Check and flatten the three arguments. Whatever is not traced is checked here."""
-    if x0 is None and (lower is None or upper is None):
+def read_space(lower: Any, upper: Any, x0: Any, starts: Any = None) -> tuple[Layout, Space]:
+    """Check and flatten the first three. Whatever is not traced is checked here.
+
+    `starts` stand in for a missing `x0`: they allow open sides, and show the structure of `x`.
+    """
+    has_start = x0 is not None or starts is not None
+    if not has_start and (lower is None or upper is None):
         raise ValueError(
             "Give both lower and upper, as two arguments, or give a starting point x0: "
             "an open box has no uniform point to start from."
@@ -84,9 +89,16 @@ def read_space(lower: Any, upper: Any, x0: Any) -> tuple[Layout, Space]:
     given = {"lower": lower, "upper": upper} | ({} if x0 is None else {"x0": x0})
     places = zipped(given)
     layout = _layout_of(places, "lower" if x0 is None else "x0", takes_none=x0 is not None)
+    if x0 is None and starts is not None:
+        with contextlib.suppress(ValueError, IndexError):  # Reading them will say what is wrong.
+            with_start = zipped(given | {"starts": _first_point(starts)})
+            shown = _layout_of(with_start, "starts", takes_none=True)
+            if (shown.treedef, shown.shapes) != (layout.treedef, layout.shapes):
+                places, layout = with_start, shown
     missing = {"lower": -np.inf, "upper": np.inf, "x0": np.nan}
     flat = {name: _flattened(name, places, layout, missing[name]) for name in given}
-    _check(layout, {name: vector for name, vector in flat.items() if not is_traced(vector)}, x0)
+    known = {name: vector for name, vector in flat.items() if not is_traced(vector)}
+    _check(layout, known, has_start)
     return layout, _round(Space(flat["lower"], flat["upper"], flat.get("x0")), layout.dtype)
 
 
@@ -140,6 +152,24 @@ def is_number(leaf: Any) -> bool:
     if isinstance(leaf, jax.Array):
         return not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
     return isinstance(leaf, numbers.Number | range) or hasattr(leaf, "__array__")
+
+
+def _first_point(points: Any) -> Any:
+    """A list of numbers, of vectors or of lists is one array, and not a pytree."""
+
+    def is_list(node: Any) -> bool:
+        return type(node) in (list, tuple) and all(
+            type(row) in (list, tuple) or (is_number(row) and np.ndim(row) <= 1) for row in node
+        )
+
+    def first(leaf: Any) -> Any:
+        if is_list(leaf):
+            return leaf[0]
+        if not (is_number(leaf) and np.ndim(leaf)):
+            return leaf
+        return (leaf if is_traced(leaf) else np.asarray(leaf))[0]
+
+    return jax.tree.map(first, points, is_leaf=is_list)
 
 
 def _flattened(name: str, places: Any, layout: Layout, missing: float) -> Vector:
@@ -201,7 +231,7 @@ def _precision(nodes: list[Any]) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if is_float32 else np.float64))
 
 
-def _check(layout: Layout, known: dict[str, np.ndarray], x0: Any) -> None:
+def _check(layout: Layout, known: dict[str, np.ndarray], has_start: bool) -> None:
     def refuse(faulty: np.ndarray, problem: str) -> None:
         if faulty.any():
             i = int(np.argmax(faulty))
@@ -212,7 +242,7 @@ def _check(layout: Layout, known: dict[str, np.ndarray], x0: Any) -> None:
         refuse(np.isnan(vector), f"{name} is NaN. Give a number; an open bound is inf.")
     lower, upper = known.get("lower", np.array(-np.inf)), known.get("upper", np.array(np.inf))
     refuse(lower > upper, "lower is above upper. Swap them.")
-    if x0 is None:
+    if not has_start:
         for name, vector in known.items():
             refuse(np.isinf(vector), f"{name} is infinite. Give a finite bound, or a start x0.")
     elif "x0" in known:

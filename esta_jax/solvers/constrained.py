@@ -16,6 +16,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -124,6 +125,7 @@ class Rounds(Record):
         blocked: The limits beyond which a value has been NaN.
         passed: Those beyond which a value has been finite.
         began: The share of the budget at which this round began.
+        starts: The user's, if there are any. Each round tells the inner solver their merits.
     """
 
     phase: Array
@@ -145,6 +147,7 @@ class Rounds(Record):
     ended: Array
     blocked: Array
     passed: Array
+    starts: Point | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -187,6 +190,9 @@ class Constrained(Solver):
         )
 
     def _warm_start(self, state: Rounds, known: Known, task: Task) -> Rounds:
+        if (starts := task._starts) is not None and known.points is not None:
+            leading = jax.tree.map(lambda table: table[: len(starts)], known[1:])
+            state = state.replace(starts=Point(*leading))
         if (findings := known.findings) is None:
             return state
         # These serve the result of a search that is over. One that goes on measures them anew.
@@ -229,6 +235,7 @@ class Constrained(Solver):
             ended=jnp.asarray(False),
             blocked=zeros > 0,
             passed=zeros > 0,
+            starts=None if task._starts is None else _unmeasured(task._starts, zeros.size),
         )
 
     def phases(self, task: Task) -> Sequence[Phase]:
@@ -291,9 +298,11 @@ class Constrained(Solver):
         merit = _merit(weights, state.lead.f, state.lead.constraints)
         # Not left to `hold`, which cannot undo the replacing of a whole archive.
         begins = (old.phase == last) & ~(state.ended & self.stops_itself)
-        inner = choose(
-            begins, self.inner.start(key, state.lead.x, merit, _for_inner(task)), old.inner
-        )
+        inner = self.inner.start(key, state.lead.x, merit, _for_inner(task))
+        if (starts := state.starts) is not None:
+            known = Known(None, starts.x, _merit(weights, starts.f, starts.constraints))
+            inner = self.inner._warm_start(inner, known, _for_inner(task))
+        inner = choose(begins, inner, old.inner)
         began = old.began if self.stops_itself else task.progress
         return state.replace(inner=inner, phase=_outer_phase(inner, last), merit=merit, began=began)
 
@@ -371,6 +380,11 @@ def _without_constraints(features: Features) -> Features:
 
 def _for_inner(task: Task) -> Task:
     return task.replace(_features=_without_constraints(task._features))
+
+
+def _unmeasured(points: Array, constraints: int) -> Point:
+    table = jnp.full((len(points), 1 + constraints), jnp.nan, points.dtype)
+    return Point(points, table[:, 0], table[:, 1:])
 
 
 def _weights(stage: Array, now: Lagrangian, limits: Limits) -> Array:

@@ -157,7 +157,7 @@ class Checkpoint:
         return status.st_ino, status.st_mtime_ns, status.st_size
 
     def _check(self, about: dict[str, Any]) -> None:
-        stored = {"evaluated": NOTHING} | about["settings"]
+        stored = {"evaluated": NOTHING, "starts": NOTHING} | about["settings"]
         if about["format"] < 3:  # Those knew no `log`, and left the measurements to the values.
             stored = {"log": NOTHING, "measurements": self.settings["measurements"]} | stored
         if about["format"] < 4:

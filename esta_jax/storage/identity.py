@@ -24,6 +24,7 @@ def identify(call: Call[Any]) -> dict[str, Any]:
         "shape of x": [list(one) for one in static.layout.shapes],
         "names of x": [jax.tree_util.keystr(p, simple=True, separator=".") for p, _ in leaves],
         "box": _digest((inputs.space.lower, inputs.space.upper)),
+        "starts": _digest(inputs.starts),
         "x0": _digest(inputs.space.x0),
         "evaluated": _digest(call.evaluated),
         "integrality": _digest(inputs.space.integer),
