@@ -132,7 +132,9 @@ class AskTell:
 
     def result(self) -> Result:
         """The result so far. Until `done`, its status is `INTERRUPTED`."""
-        return presented(stacked([self._trial.result()]), self._call)
+        result = self._trial.result()
+        result = self._checkpoint.as_recorded(result) if self._checkpoint else result
+        return presented(stacked([result]), self._call)
 
     def _save(self, trial: OpenTrial, owed: Owed) -> None:
         if self._checkpoint:

@@ -22,7 +22,7 @@ from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
 from esta_jax.inputs.python_objective import PythonObjective
 from esta_jax.inputs.space import Space
-from esta_jax.results.result import Result
+from esta_jax.results.result import Result, discredited
 from esta_jax.runners.routes import is_inside, run_trials
 from esta_jax.xla.compiling import compile_one, guarded
 from esta_jax.xla.placement import Placement, on_mesh_of
@@ -132,9 +132,7 @@ def _judged(
 
 
 def _marked(xp: Any, result: Result, is_false: Any) -> Result:
-    is_false = is_false & _is_checked(result.status)
-    status = xp.where(is_false, np.int32(Status.ROUNDING), result.status)
-    return result.replace(status=status, success=result.success & ~is_false)
+    return discredited(xp, result, is_false & _is_checked(result.status), Status.ROUNDING)
 
 
 def _is_checked(status: Any) -> Any:
@@ -194,6 +192,9 @@ def _searched_again(first: Result, call: Call[Objective]) -> Result:
     )
     second, values = _checked(second, call)
     second = _continuing(first, second, np.where(np.isfinite(second.fun), values, second.fun))
+
+    if first.is_local_minimum is None:  # It is from an older checkpoint.
+        second = second.replace(is_local_minimum=None, unseen=None)
 
     def chosen(new: Any, old: Any) -> Any:
         return np.where(again.reshape(-1, *[1] * (old.ndim - 1)), new, old)

@@ -42,10 +42,8 @@ def with_evaluated(call: Call[Any], evaluated: Any) -> Call[Any]:
     with np.errstate(over="ignore"):
         answers = values.astype(layout.dtype)[:, None]
     if call.inputs.limits is not None:
-        constraints = _constraint_values(call, points)
-        answers = module_for(constraints, answers).hstack(
-            [answers, constraints.astype(layout.dtype)]
-        )
+        constraints = _constraint_values(call, points).astype(layout.dtype)
+        answers = module_for(constraints, answers).hstack([answers, constraints])
     known = Evaluated(points, answers)
     best = known.best(call.inputs.limits)
     if not isinstance(call.objective, PythonObjective):

@@ -130,7 +130,7 @@ def _by_name(fit: Any, names: Iterable[str]) -> Any:
 
 def _report(result: Any, data: Any, bounds: dict[str, Any], options: argparse.Namespace) -> None:
     from esta_jax.files import write_atomically
-    from esta_jax.results import fits
+    from esta_jax.results import fits, summary
     from esta_jax.studies.table import Table, printable
 
     best = result.best()
@@ -151,8 +151,9 @@ def _report(result: Any, data: Any, bounds: dict[str, Any], options: argparse.Na
         }
         report |= {"deviance" if is_poisson else "rss": best.fun, "degrees_of_freedom": best.dof}
         report["other_fits"] = rivals
+        report |= {"rows": len(data.y), "status": best.status, "success": best.success}
         solving.print_json(
-            report | {"rows": len(data.y), "status": best.status, "success": best.success}
+            report | {"is_local_minimum": best.is_local_minimum, "unseen": best.unseen}
         )
     else:
         header = ("parameter", "value", "standard_error", *shown[0][2:-1], "note")
@@ -160,6 +161,8 @@ def _report(result: Any, data: Any, bounds: dict[str, Any], options: argparse.Na
         print(Table(header, [(name, *row) for name, row in zip(bounds, shown[1:], strict=True)]))
         measure = "Deviance" if is_poisson else "Residual sum of squares"
         print(f"{measure} {best.fun:.10g}, with {best.dof} degrees of freedom.")
+        for line in summary.evidence(best, "This fit"):
+            print(line)
         # Trials that agree on the value alone have not found one minimum.
         agreement = solving.agreement(result)
         print(agreement.replace("this minimum", "this value") if rivals else agreement)

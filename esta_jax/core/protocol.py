@@ -214,6 +214,7 @@ class Report(NamedTuple):
 
     Attributes:
         is_local_minimum: Whether its best point has passed its local test.
+        floor: A value below this is of another point than the one that passed.
         has_lead: Whether it knows where to look, though no value has been finite yet.
         estimate: For a noisy function, whose lowest value is only the luckiest.
         multipliers: Those of the constraints at its answer.
@@ -223,6 +224,7 @@ class Report(NamedTuple):
     """
 
     is_local_minimum: Array | None = None
+    floor: Array | float = -math.inf
     has_lead: Array | bool = False
     estimate: Estimate | None = None
     minima: Minima | None = None
@@ -238,6 +240,7 @@ class Findings(NamedTuple):
     Attributes:
         stderr: Of an `Estimate`.
         multipliers: Those of the constraints at the answer.
+        is_local_minimum: Of the trial's best point, which may be ahead of the solver's.
     """
 
     nit: Array
@@ -245,6 +248,8 @@ class Findings(NamedTuple):
     minima: Minima | None
     stderr: Array | None
     multipliers: Array | None
+    is_local_minimum: Array | None
+    unseen: Array | None
 
 
 class Known(NamedTuple):

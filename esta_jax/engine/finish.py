@@ -40,6 +40,7 @@ def finish(stepper: Stepper, trial: Trial, gradient: Array, problem: Problem) ->
     invalid, limits = status == Status.INVALID_INPUT, problem.limits
     # The gradient of one sample says little of the mean's.
     has_norm = jnp.isfinite(trial.fun) & (findings.stderr is None)
+    is_minimum = findings.is_local_minimum
     return Result(
         x=jnp.where(invalid, jnp.nan, trial.x),
         fun=jnp.where(invalid, jnp.nan, trial.fun),
@@ -55,6 +56,8 @@ def finish(stepper: Stepper, trial: Trial, gradient: Array, problem: Problem) ->
         history=None if trial.history is None else history.filled(trial.history, trial.spent),
         minima=findings.minima,
         fun_stderr=findings.stderr,
+        is_local_minimum=None if is_minimum is None else is_minimum & (status != Status.UNBOUNDED),
+        unseen=findings.unseen,
     )
 
 

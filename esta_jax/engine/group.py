@@ -29,7 +29,10 @@ from esta_jax.xla.packing import Buffers, Packed, row_of, written
 # that it has just asked for, and its progress.
 PHASE, ASKED, STATUS, NIT = range(4)
 
-_FIELDS = "x fun grad_norm status success nit nfev ngev hits violation feasible fun_stderr"
+_FIELDS = (
+    "x fun grad_norm status success nit nfev ngev hits violation feasible fun_stderr "
+    "is_local_minimum unseen"
+)
 
 
 class Request(NamedTuple):

@@ -196,7 +196,10 @@ class Stepper:
         report, hits = self.report(trial, problem), self.solver(problem).hits(trial.state)
         minima = report.minima and report.minima.replace(x=problem.outward(report.minima.x))
         stderr = report.estimate and report.estimate.stderr
-        return Findings(trial.nit, hits, minima, stderr, report.multipliers)
+        is_minimum = _is_local_minimum(trial, report)
+        return Findings(
+            trial.nit, hits, minima, stderr, report.multipliers, is_minimum, report.unseen
+        )
 
     def restarted(self, trial: Trial, findings: Findings, problem: Problem) -> Trial:
         """With a new state at its best point, which knows the `findings` of an earlier one."""
@@ -365,6 +368,15 @@ class Stepper:
         ):
             status = jnp.where(applies, jnp.asarray(outcome, jnp.int32), status)
         return trial.replace(status=status)
+
+
+def _is_local_minimum(trial: Trial, report: Report) -> Array | None:
+    """Between two of the solver's tests, the best point may have moved on."""
+    if report.is_local_minimum is None:
+        return None
+    has_passed = report.is_local_minimum & (trial.fun >= report.floor)
+    is_sound = jnp.isfinite(trial.fun) & trial.feasible & ~trial.flat
+    return is_sound & (has_passed | (trial.status == Status.CONVERGED))
 
 
 def _count_of(ask: Ask) -> Array:

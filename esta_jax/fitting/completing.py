@@ -25,7 +25,7 @@ from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.objective import Objective
 from esta_jax.results.fits import FREE, Interval, Reason
 from esta_jax.results.propagation import row_norms
-from esta_jax.results.result import Result
+from esta_jax.results.result import Result, discredited
 from esta_jax.runners.gathering import stacked
 from esta_jax.runners.routes import is_inside
 from esta_jax.xla import callbacks
@@ -112,7 +112,7 @@ def _on_host(trial: Result, call: Call[Any], problem: FitProblem) -> tuple[Resul
     x = call.static.layout.flatten(trial.x).astype(float)
     model = HostModel(call, problem, call.inputs.max_evals - trial.nfev - trial.ngev)
     inferred, reason = _unknown(x, call, problem), Reason(0)
-    start = x, np.float64(trial.fun), _steps(np, trial, call), trial.status == Status.CONVERGED
+    start = x, np.float64(trial.fun), _steps(np, trial, call), _has_converged(trial)
     try:
         for fields in _stages(model, problem, *start) if _is_fit(np, trial) else ():
             inferred = inferred._replace(**fields)
@@ -151,14 +151,13 @@ def _in_trace(result: Result, call: Call[Any], problem: FitProblem) -> Result:
     )
     with library_settings():
         x = layout.flatten(jax.tree.map(jnp.asarray, result.x))
-        rows = x, result.fun, _steps(jnp, result, call), result.status == Status.CONVERGED
+        rows = x, result.fun, _steps(jnp, result, call), _has_converged(result)
         inferred = program(*lax.stop_gradient((rows, call.inputs.data, problem)))
         result = jax.vmap(functools.partial(_with_inference, jnp, call, problem))(result, inferred)
         if inferred.moved is None:
             return result
         vanishes = _vanishes(inferred.moved.largest, problem) & result.success
-        status = jnp.where(vanishes, int(Status.STALLED), result.status)
-        return result.replace(status=status, success=result.success & ~vanishes)
+        return discredited(jnp, result, vanishes, Status.STALLED)
 
 
 def _of_trials(objective: Objective, rows: Any, data: list[Any], problem: FitProblem) -> _Inferred:
@@ -178,6 +177,13 @@ def _of_trials(objective: Objective, rows: Any, data: list[Any], problem: FitPro
 def _is_fit(xp: Any, trial: Result) -> Any:
     has_value = xp.isfinite(trial.fun) & (trial.status != Status.ROUNDING)
     return has_value & (trial.feasible is None or trial.feasible)
+
+
+def _has_converged(trial: Result) -> Any:
+    """A local minimum has its errors, even if the search for a lower one was cut short."""
+    if trial.is_local_minimum is None:
+        return trial.status == Status.CONVERGED
+    return trial.is_local_minimum
 
 
 def _steps(xp: Any, trial: Result, call: Call[Any]) -> Any:

@@ -64,7 +64,8 @@ def _tangent(
     conditions = _Conditions(objective, lax.stop_gradient(layout.flatten(result.x)), inputs)
     step, is_stationary, is_regular = conditions.examine(lax.stop_gradient(inputs))
     x = layout.flatten(result.x) + step
-    is_stationary &= result.success
+    is_minimum = result.is_local_minimum
+    is_stationary &= result.success if is_minimum is None else result.success | is_minimum
     is_regular &= is_stationary
 
     multipliers = conditions.multipliers(x, inputs)

@@ -66,6 +66,10 @@ class Result(Record):
             row of a held parameter is 0. It is `None` in a file of format 3 or lower.
         reasons: For each parameter, in the order of `covariance`: flags for what the printed table
             says of an error or an interval that is missing. It is `None` in those files too.
+        is_local_minimum: Whether `x` passed the solver's test for a local minimum, whatever ended
+            the run. `None` for a solver with no such test, and in those files, as is `unseen`.
+        unseen: The default solver's estimate of the chance that one more fresh start would end at
+            a local minimum that the trial has not met.
     """
 
     x: Any
@@ -91,6 +95,8 @@ class Result(Record):
     interval: Interval | None = None
     covariance_factor: Array | None = None
     reasons: Array | None = None
+    is_local_minimum: Array | None = None
+    unseen: Array | None = None
     _axes: Axes = dataclasses.field(default=Axes(), repr=False, metadata={"static": True})
 
     @library_settings()
@@ -229,6 +235,16 @@ class Result(Record):
 
     def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
         printer.text(str(self))
+
+
+def discredited(xp: Any, result: Result, where: Any, status: Status) -> Result:
+    """With this `status` where a later check has shown that the answer is no minimum."""
+    is_minimum = result.is_local_minimum
+    return result.replace(
+        status=xp.where(where, np.int32(status), result.status),
+        success=result.success & ~where,
+        is_local_minimum=None if is_minimum is None else is_minimum & ~where,
+    )
 
 
 def numbers_of(result: Result) -> Result:

@@ -13,13 +13,13 @@ from esta_jax.results import fits
 
 _COLUMNS = (
     "fun", "grad_norm", "status", "success", "nit", "nfev", "ngev", "hits", "violation", "feasible",
-    "reduced_chi2", "fun_stderr",
+    "reduced_chi2", "fun_stderr", "is_local_minimum", "unseen",
 )  # fmt: skip
 
 
 def as_text(result: Any) -> str:
     """For a `Result` of NumPy arrays."""
-    lines, rows = _verdict(result) + _infeasible(result), _figures(result)
+    lines, rows = _headlines(result), _figures(result)
     if np.ndim(result.fun) == 0:
         lines += [f"{name:<10} {text}" for name, text in rows[1:]]
     else:
@@ -39,7 +39,7 @@ def as_text(result: Any) -> str:
 
 def as_html(result: Any) -> str:
     """Likewise."""
-    verdict = "<br>".join(map(html.escape, _verdict(result) + _infeasible(result)))
+    verdict = "<br>".join(map(html.escape, _headlines(result)))
     head = f"<p>{verdict}</p>{html_table(_figures(result))}"
     if not _is_one_fit(result):
         return head + html_table(_best_point(result), False)
@@ -94,6 +94,25 @@ def _is_one_fit(result: Any) -> bool:
 def _fit(result: Any) -> tuple[list[tuple[str, ...]], list[str]]:
     best = result.replace(aux=None).best()
     return fits.table(best), fits.remarks(best) + fits.rivals(result, best)
+
+
+def _headlines(result: Any) -> list[str]:
+    return _verdict(result) + _infeasible(result) + evidence(result)
+
+
+def evidence(result: Any, subject: str = "x") -> list[str]:
+    """Whether `x` is a local minimum, and how likely it is that the search has missed others."""
+    if result.is_local_minimum is None:
+        return []
+    count, total = np.sum(result.is_local_minimum), np.size(result.fun)
+    share = f" in {count} of {total}" if np.ndim(result.fun) else ""
+    verdict = f"is a local minimum{share}" if count else "is not known to be a local minimum"
+    lines = [f"{subject} {verdict}."]
+    if result.unseen is not None and not np.isnan(chance := _spread(result.unseen)[1]):
+        words = "under 1%" if chance < 0.01 else f"about {chance:.0%}"
+        median = ", as a median" * (total > 1)
+        lines.append(f"The chance that one more start finds an unseen minimum is {words}{median}.")
+    return lines
 
 
 def _verdict(result: Any) -> list[str]:

@@ -123,6 +123,7 @@ class Supervisor:
         with interrupts.deferred(self.interrupt):
             self.save(run)
         result = run.result(is_final=not self.interrupted)
+        result = self.checkpoint.as_recorded(result) if self.checkpoint else result
         self.see(result)
         if self.interrupted:
             raise interrupts.Interrupted(presented(result, self._call))

@@ -125,6 +125,8 @@ class Rounds(Record):
         blocked: The limits beyond which a value has been NaN.
         passed: Those beyond which a value has been finite.
         began: The share of the budget at which this round began.
+        is_local_minimum: Whether the champion passed the inner solver's local test, if it has one.
+        unseen: As the inner solver reported it after the last survey.
         starts: The user's, if there are any. Each round tells the inner solver their merits.
     """
 
@@ -147,6 +149,8 @@ class Rounds(Record):
     ended: Array
     blocked: Array
     passed: Array
+    is_local_minimum: Array | None
+    unseen: Array | None
     starts: Point | None
 
 
@@ -183,6 +187,9 @@ class Constrained(Solver):
         now = state.lagrangian
         final = now.replace(multipliers=jnp.where(state.found, state.multipliers, now.multipliers))
         return Report(
+            is_local_minimum=state.is_local_minimum,
+            floor=state.champion.f - _margin(state.champion, now),
+            unseen=state.unseen,
             has_lead=state.stage != _WAIT,
             multipliers=final.in_users_units,
             weights=_weights(state.stage, now, task.limits),
@@ -215,10 +222,12 @@ class Constrained(Solver):
         zeros, zero, count = jnp.zeros_like(task.limits.lower), jnp.zeros_like(fx), jnp.int32(0)
         first = Point(x, fx, zeros)
         goes_on = (fx < jnp.inf) | (random.uniform(random.fold(key, 1)) < _LED_STARTS)
+        inner = self.inner.start(key, x, fx, _for_inner(task))
+        report = self.inner._report(inner, _for_inner(task))
         return Rounds(
             phase=count,
             nit=count,
-            inner=self.inner.start(key, x, fx, _for_inner(task)),
+            inner=inner,
             lagrangian=_first_lagrangian(zero + 1, zeros),
             stage=jnp.where(goes_on, _PROBE, _WAIT).astype(jnp.int32),
             lead=first,
@@ -235,6 +244,8 @@ class Constrained(Solver):
             ended=jnp.asarray(False),
             blocked=zeros > 0,
             passed=zeros > 0,
+            is_local_minimum=report.is_local_minimum,
+            unseen=report.unseen,
             starts=None if task._starts is None else _unmeasured(task._starts, zeros.size),
         )
 
@@ -343,8 +354,7 @@ class Constrained(Solver):
             state.surveys + (surveyed | rescued),
         )
         found = state.found | rested
-        margin = eps**0.45 * (jnp.abs(champion.f) + 1e-3 * now.unit)
-        proven = found & (champion.f - bound <= margin)
+        proven = found & (champion.f - bound <= _margin(champion, now))
         settled = rested | (exhausted & ~restores)
         ended = proven | (settled & (surveys >= _MOST_SURVEYS)) | (rescued & ~feasible)
         rescue = settled & ~found & (surveys == 2)
@@ -356,7 +366,10 @@ class Constrained(Solver):
         )
         again = settled | ended
         stage = jnp.where(again, _SURVEY, jnp.where(restores & ~refines, _RESTORE, _SETTLE))
-        hits = self.inner.hits(state.inner)
+        hits, report = (
+            self.inner.hits(state.inner),
+            self.inner._report(state.inner, _for_inner(task)),
+        )
         return state.replace(
             lagrangian=choose(again, mild, stiffer),
             stage=jnp.where(rescue, _RESCUE, stage).astype(jnp.int32),
@@ -369,6 +382,8 @@ class Constrained(Solver):
             surveys=surveys,
             rounds=jnp.where(again, 0, state.rounds + 1),
             hits=state.hits if hits is None else jnp.where(surveyed, hits, state.hits),
+            is_local_minimum=choose(wins, report.is_local_minimum, state.is_local_minimum),
+            unseen=choose(surveyed, report.unseen, state.unseen),
             ended=ended,
         )
 
@@ -380,6 +395,11 @@ def _without_constraints(features: Features) -> Features:
 
 def _for_inner(task: Task) -> Task:
     return task.replace(_features=_without_constraints(task._features))
+
+
+def _margin(point: Point, now: Lagrangian) -> Array:
+    """Values within this of the point's are the same, as far as the rounds can tell."""
+    return epsilon(point.f) ** 0.45 * (jnp.abs(point.f) + 1e-3 * now.unit)
 
 
 def _unmeasured(points: Array, constraints: int) -> Point:

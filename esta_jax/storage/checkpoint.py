@@ -20,10 +20,12 @@ import numpy as np
 
 from esta_jax import __version__, files
 from esta_jax.core import precision
+from esta_jax.core.status import Status
 from esta_jax.engine.recalling import findings_of, restarted
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Trial
 from esta_jax.inputs.call import Call
+from esta_jax.results.result import Result
 from esta_jax.storage.identity import NOTHING, identify, show
 from esta_jax.storage.migrations import migrated
 from esta_jax.xla.settings import library_settings
@@ -60,7 +62,7 @@ class Checkpoint:
         """`source` names where the values come from."""
         self.path, self._inputs = path, call.inputs
         self._budget, self._stamp = int(call.inputs.max_evals), self._look()
-        self._is_held = self._has_warned = self.ignores_jac = False
+        self._is_held = self._has_warned = self.ignores_jac = self._ended_before_4 = False
         self.settings = identify(call) | {"source of values": source}
         self._content: files.Content | None = None
         self._stepper: Any = None
@@ -73,6 +75,12 @@ class Checkpoint:
 
     def refuse_problem(self) -> files.RefusalError:
         return self.refuse("is of another problem: fun or a constraint gives other values.")
+
+    def as_recorded(self, result: Result) -> Result:
+        """Without what a run that ended before format 4 never found out."""
+        if not self._ended_before_4:
+            return result
+        return result.replace(is_local_minimum=None, unseen=None)
 
     def load(self, stepper: Stepper) -> Saved | None:
         """What the file held, if there was one. It comes before any `save`."""
@@ -88,6 +96,8 @@ class Checkpoint:
             arrays = migrated(about["format"], arrays)
             blank, count = stepper.blank_trial, int(self.settings["number of trials"])
             trials = _taken(arrays, "trial", blank.replace(state=None), count)
+            has_ended = np.all((trials.status >= 0) & (trials.status != Status.MAX_EVALS))
+            self._ended_before_4 = about.get("ended_before_4", about["format"] < 4 and has_ended)
             with precision.mode(stepper.static.x64), library_settings():
                 like = jax.eval_shape(stepper.findings, blank, stepper.blank_problem)
             if (has_minima := "findings.minima.x" in arrays) != (like.minima is not None):
@@ -99,6 +109,7 @@ class Checkpoint:
                     raise self.refuse("holds another solver's state, which does not fit.")
                 trials = trials.replace(state=_taken(arrays, "state", blank.state, count))
                 return Saved(trials, _notes(arrays))
+            like = like._replace(is_local_minimum=None, unseen=None)  # A new search tests anew.
             findings = jax.tree.map_with_path(
                 lambda path, leaf: _leading(arrays[_name("findings", path)], leaf), like
             )
@@ -108,7 +119,7 @@ class Checkpoint:
         """Replace the file. A failure leaves it as it was."""
         about = {"kind": _KIND, "format": FORMAT, "esta_jax": __version__}
         about |= {"max_evals": self._budget, "settings": self.settings}
-        about["ignores_jac"] = self.ignores_jac
+        about |= {"ignores_jac": self.ignores_jac, "ended_before_4": bool(self._ended_before_4)}
         about["state"], trials = self._stepper.traits.state_version, saved.trials
         layers = {"trial": trials.replace(state=None), "state": trials.state}
         layers["findings"] = findings_of(self._stepper, self._inputs, trials)

@@ -63,10 +63,7 @@ def test_starts_without_a_value_do_no_harm(failing):
     [
         ej.GWO(population=8),
         ej.LSHADE(population=8),
-        *(
-            pytest.param(s(population=8), marks=thorough)
-            for s in (ej.CLPSO, ej.WOA, ej.PGA, ej.KLA)
-        ),
+        *(pytest.param(cls(8), marks=thorough) for cls in (ej.CLPSO, ej.WOA, ej.PGA, ej.KLA)),
     ],
     ids=lambda solver: type(solver).__name__,
 )

@@ -59,6 +59,19 @@ def test_the_summary_of_one_trial(result):
     assert ["fun", "1.5"] in rows(result.best())
 
 
+def test_the_summary_says_what_is_known_of_the_minimum(result, tmp_path):
+    assert "minimum." not in str(result) and "unseen" not in result.to_frame()
+    passed, unseen = np.array([False, False, True, True]), np.array([0.5, np.nan, 0.001, 0.25])
+    result.replace(is_local_minimum=passed, unseen=unseen).save(tmp_path / "result.npz")
+    result = ej.Result.load(tmp_path / "result.npz")
+    for text in (str(result), result._repr_html_()):
+        assert "x is a local minimum in 2 of 4." in text and "about 25%, as a median." in text
+    assert "x is a local minimum." in str(result.best()) and "under 1%." in str(result.best())
+    assert "x is not known to be a local minimum." in str(jax.tree.map(lambda a: a[0], result))
+    assert result.to_frame()["is_local_minimum"].tolist() == passed.tolist()
+    np.testing.assert_array_equal(result.to_frame()["unseen"], unseen)
+
+
 def test_the_summary_of_a_large_point_stays_short(result):
     text = str(result.replace(x=[np.ones((4, 1000))] * 50))
     assert len(text.splitlines()) < 20

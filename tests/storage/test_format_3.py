@@ -118,6 +118,7 @@ def test_a_finished_run_returns_its_result(name, tmp_path):
         result = FINISHED[name](checkpoint=path)
         for field in ("x", "fun", "status", "nit", "hits", "minima", "fun_stderr", "stderr"):
             chex.assert_trees_all_close(*(getattr(r, field) for r in (result, stored)), rtol=1e-5)
+        assert all(r.is_local_minimum is None and r.unseen is None for r in (result, stored))
         if stored.interval is None:
             assert np.all(result.nfev == stored.nfev) and np.all(result.ngev == stored.ngev)
             chex.assert_trees_all_close(result.history, stored.history, rtol=1e-12)

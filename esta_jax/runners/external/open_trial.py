@@ -11,7 +11,7 @@ from esta_jax.engine.group import Paused
 from esta_jax.engine.recalling import entered
 from esta_jax.engine.trial import Trial
 from esta_jax.inputs.call import Call
-from esta_jax.results.result import Result
+from esta_jax.results.result import Result, discredited
 from esta_jax.runners.external.batches import Batches, Request
 from esta_jax.runners.external.claims import Checks, Claims
 from esta_jax.runners.external.memory import Lookup, Mark, Memory, is_same_value
@@ -164,6 +164,7 @@ class OpenTrial:
                 status = Status.MAX_EVALS if self.ended else Status.INTERRUPTED
             elif not is_same_value(*now.repeats):
                 status = Status.NOISY
+                result = discredited(np, result, np.True_, status)
         return result.replace(
             status=np.int32(status),
             success=result.success & (status.value == result.status),

@@ -12,6 +12,7 @@ from esta_jax.core import checks
 from esta_jax.core.evaluation import Derivatives, Evaluation
 from esta_jax.core.limits import Limits
 from esta_jax.core.protocol import ADDED_LATER, Features, Known, Phase, Report, Solver, Task, Traits
+from esta_jax.core.units import epsilon
 from esta_jax.solvers import stochastic
 from esta_jax.solvers.auto import rounds
 from esta_jax.solvers.auto.descents.search import Descents
@@ -152,8 +153,13 @@ class Auto(Solver):
         best, known = state.incumbent, state.feasibility
         pairs = zip(self._searches(task), state.parts, strict=False)
         listed = (search.minima(own, best) for search, own in pairs)
+        margin = best.margin(_DEFAULT_TOL if self.tol is None else self.tol)
+        if known is not None:  # The trial's best point may use up the constraints' tolerance.
+            room = jnp.fmax(known.limits.tol, epsilon(margin) ** 0.5 * known.units) + known.rounding
+            margin += jnp.sum(jnp.abs(known.multipliers) * room)
         return Report(
             is_local_minimum=best.is_local_minimum,
+            floor=best.fbest - margin,
             has_lead=known is not None and ~state.ended,
             minima=next(filter(None, listed), None),
             multipliers=known and known.answer_multipliers,
