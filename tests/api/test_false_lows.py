@@ -92,7 +92,7 @@ def test_the_search_goes_on_to_the_true_minimum(fun, least):
 def test_without_the_budget_to_go_on_it_says_why_and_loses_to_a_true_value():
     false = ej.minimize(one_less_cosine, *BOX, x0=AT_A_FALSE_LOW, max_evals=50)
     assert false.status == ej.Status.ROUNDING and not false.success and false.nfev <= 50
-    assert "low only by rounding" in str(false)
+    assert "low only by rounding" in str(false) and not false.is_local_minimum
     true = ej.minimize(one_less_cosine, *BOX, x0=[3, 0, 0], max_evals=1)
     both = jax.tree.map(lambda *leaves: np.stack(leaves), false, true)
     assert false.fun < true.fun == both.best().fun
@@ -146,6 +146,7 @@ def test_a_python_function_is_judged_by_its_values(fun, status):
     options = {"x0": x0, "target": 25.0, "jit": False}
     result = ej.minimize(lambda p: calls.append(p) or fun(p), 0, [100, 10, 1], **options)
     assert result.status == status and result.nfev == len(calls)
+    assert status != ej.Status.ROUNDING or not result.is_local_minimum
 
 
 # Each is least where x is 1, or on the bound that is nearest to that.

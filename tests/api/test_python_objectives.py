@@ -66,7 +66,7 @@ def test_noise_is_never_convergence(solver):
         lambda x: bowl(x) + 0.01 * rng.normal(size=len(x)), solver=solver, vectorized=True
     )
     assert result.status == (ej.Status.NOISY if solver.stops_itself else ej.Status.MAX_EVALS)
-    assert not result.success
+    assert not result.success and not result.is_local_minimum
     assert bowl(result.x) < 0.5
 
 
