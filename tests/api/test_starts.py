@@ -159,6 +159,51 @@ def test_an_open_box_needs_no_x0():
     assert result.success and result.x.shape == (2,)
 
 
+def needle(x):
+    """Its lowest well is too narrow to find by chance, and a part of the box has no value."""
+    well = jnp.exp(-jnp.sum((x + 4) ** 2) / 1e-6)
+    return jnp.where(x[0] > 4.5, jnp.nan, compiled_bowl(x) / 100 - well)
+
+
+@thorough
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"trials": 2},
+        {"minima": 2},
+        {"constraints": ej.Constraint(lambda x: x[0] + x[1], upper=3)},
+        {"jit": False, "solver": ej.Auto(width=4), "evaluated": ([[1.0, 1]], [0.0])},
+        {"solver": "gwo", "trials": 3, "devices": "all"},
+    ],
+    ids=lambda options: [*options][-1],
+)
+def test_a_start_in_a_narrow_well_leads_there(options):
+    options = options | ({"devices": jax.devices()} if "devices" in options else {})
+    starts = np.vstack([STARTS, [-4.0003, -4]])
+    result = ej.minimize(needle, *BOX, starts=starts, max_evals=2000, **options)
+    np.testing.assert_allclose(result.x, -4, atol=1e-3)
+
+
+@thorough
+def test_a_stochastic_search_begins_at_the_lowest():
+    def fun(x, key):
+        return compiled_bowl(x) + 0.01 * jax.random.normal(key)
+
+    options = {"starts": STARTS, "stochastic": True}
+    np.testing.assert_array_equal(ej.minimize(fun, *BOX, max_evals=5, **options).x, LOWEST)
+    np.testing.assert_allclose(ej.minimize(fun, *BOX, max_evals=5000, **options).x, 1, atol=0.1)
+
+
+@thorough
+@pytest.mark.usefixtures("float32")
+def test_a_fit_that_needs_float64_keeps_their_digits():
+    t = 1.7e9 + np.arange(20.0)
+    starts = {"t0": t[[3, 7]] + 0.25}
+    box = {"t0": t[0]}, {"t0": t[-1]}
+    result = ej.curve_fit(lambda t, p: t - p["t0"], t, t - t[7], *box, starts=starts, max_evals=2)
+    assert result.x["t0"] == starts["t0"][1]
+
+
 @pytest.mark.parametrize(
     ("lower", "upper", "starts", "shapes"),
     [

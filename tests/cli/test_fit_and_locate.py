@@ -152,6 +152,7 @@ def fitted(capsys, tmp_path, formula, table, *options):
 def test_fit_uses_every_measurement(table, options, tmp_path, capsys):
     options = [*options.split(), "--param=a=-50:50", "--param=b=-50:50", "--trials=1", "--json"]
     report = json.loads(fitted(capsys, tmp_path, "p['a'] + p['b'] * x", table, *options))
+    assert report["is_local_minimum"] is True and "unseen" in report
     assert (report["rows"], report["other_fits"]) == (9, [])
     assert report["parameters"]["b"] == pytest.approx(16 / 3)
 
