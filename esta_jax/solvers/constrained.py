@@ -186,9 +186,10 @@ class Constrained(Solver):
         assert task.limits is not None
         now = state.lagrangian
         final = now.replace(multipliers=jnp.where(state.found, state.multipliers, now.multipliers))
+        has_test, champion = state.is_local_minimum is not None, state.champion
         return Report(
             is_local_minimum=state.is_local_minimum,
-            floor=state.champion.f - _margin(state.champion, now),
+            floor=champion.f - _margin(champion, now) if has_test else -jnp.inf,
             unseen=state.unseen,
             has_lead=state.stage != _WAIT,
             multipliers=final.in_users_units,
