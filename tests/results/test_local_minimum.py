@@ -1,11 +1,14 @@
 """`is_local_minimum`: whether the `x` that is returned has passed, whatever ended the run."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import esta_jax as ej
+from esta_jax.core.protocol import Report
 from tests.api.test_ask_tell import BOX, bowl
 from tests.api.test_warm_start import OUTSIDE, compiled_bowl
 
@@ -38,6 +41,25 @@ def test_a_converged_run_has_it_and_one_that_was_cut_off_lacks_it():
 def test_a_solver_without_a_local_test_has_none():
     result = ej.minimize(bowl, *BOX, solver="esta", **OUTSIDE)
     assert result.success and result.is_local_minimum is None and result.unseen is None
+
+
+@dataclasses.dataclass(frozen=True)
+class Reporting(ej.GWO):
+    """Every point passes its test, and each iteration halves what is unseen."""
+
+    def _report(self, state, task):
+        return Report(is_local_minimum=state.nit > 0, unseen=0.5 ** state.nit.astype(float))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_solvers_report_reaches_the_result_the_callback_and_the_checkpoint(jit, tmp_path):
+    seen, path = [], tmp_path / "run.npz"
+    options = {"solver": Reporting(10), "target": 0.01, "max_evals": 900, "trials": 2, "jit": jit}
+    first = ej.minimize(compiled_bowl, *BOX, checkpoint=path, callback=seen.append, **options)
+    for result in (first, seen[-1], ej.minimize(compiled_bowl, *BOX, checkpoint=path, **options)):
+        assert result.is_local_minimum.all()
+        np.testing.assert_allclose(result.unseen, 0.5**first.nit)
 
 
 @pytest.mark.thorough
