@@ -97,7 +97,7 @@ def read_setup(
         raise ValueError(
             "minima needs exact values and real coordinates: no stochastic, no integrality."
         )
-    if not solver._traits(features).handles_constraints and constraints:
+    if not given._traits(features).handles_constraints and constraints:
         solver = Constrained(solver)
     inputs = Inputs(
         space=space,

@@ -77,6 +77,23 @@ def test_what_it_cannot_do_is_refused(options):
         solve(**options)
 
 
+@pytest.mark.quick
+def test_no_patience_is_refused():
+    with pytest.raises(ValueError, match="patience"):
+        solve(solver=ej.Auto(patience=0))
+
+
+def test_a_cost_that_is_mostly_flat_is_learnt_and_a_constant_one_stalls():
+    def capped(x, key, cap):
+        return jnp.minimum(jnp.sum((x - 2) ** 2) + 0.1 * jax.random.normal(key), cap)
+
+    # A ball of radius 2 is 0.17% of this box.
+    box, options = (np.full(5, -5.0), 5), {"stochastic": True, "trials": 8, "max_evals": 12_000}
+    sparse, constant = (ej.minimize(capped, *box, args=(cap,), **options) for cap in (4.0, -9.0))
+    np.testing.assert_allclose(sparse.x, 2, atol=0.1)
+    assert np.all(constant.status == ej.Status.STALLED)
+
+
 def test_a_minimum_within_the_noise_of_a_bound_is_not_mistaken_for_the_bound():
     options = {"args": (1.0, 1.0), "stochastic": True, "trials": 60, "max_evals": 3000}
     result = ej.minimize(noisy_bowl, np.zeros(3), 10, **options)

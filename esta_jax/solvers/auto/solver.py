@@ -91,7 +91,7 @@ class Auto(Solver):
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> Any:
         """One descent from `x`. The first review starts the rest."""
         if task._features.is_stochastic:
-            return stochastic.start(key, x, fx, task, self.width or 1)
+            return stochastic.start(key, x, fx, task, self.width or 1, self.patience)
         return self._portfolio(task).start(x, fx)
 
     def phases(self, task: Task) -> Sequence[Phase]:
@@ -125,6 +125,8 @@ class Auto(Solver):
     def _traits(self, features: Features) -> Traits:
         if features.has_constraints and (features.minima or features.is_stochastic):
             return super()._traits(features)
+        if features.is_stochastic:
+            stochastic.check_patience(self.patience)
         if self.searches and features.is_stochastic:
             raise ValueError(
                 f"stochastic=True has a method of its own, so searches={list(self.searches)} "
