@@ -47,6 +47,7 @@ class Features(NamedTuple):
 
     Attributes:
         size: The number of coordinates.
+        has_integer_equalities: Whether it has integers, and limits that are or may be equal.
         has_residuals: Whether the objective is a fit's, and offers its Gauss-Newton matrix.
         is_stochastic: Whether it takes a key, and its mean is to be minimized.
         is_external: Whether its values come from Python.
@@ -58,6 +59,7 @@ class Features(NamedTuple):
     has_gradient: bool = False
     has_constraints: bool = False
     has_integers: bool = False
+    has_integer_equalities: bool = False
     has_residuals: bool = False
     is_costly: bool = True
     is_stochastic: bool = False

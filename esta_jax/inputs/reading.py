@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from esta_jax.core import checks, precision
+from esta_jax.core.limits import Limits
 from esta_jax.core.protocol import Features
 from esta_jax.inputs import scalars
 from esta_jax.inputs.call import Call, Inputs, StaticSettings
@@ -164,6 +165,7 @@ def python_call(
         with precision.mode(static.x64), beside_python():
             x = _fixed_point(inputs.space)
         inputs = inputs._replace(limits=objective.read_limits(x))
+        static = _with_limits(static, inputs.limits)
     return Call(objective, objective.args, inputs, static, controls, setup.has_trials)
 
 
@@ -174,7 +176,14 @@ def _jax_call(fun: Any, args: tuple, setup: Setup, controls: Controls) -> Call[O
     inputs = inputs._replace(data=data, limits=limits)
     is_costly = objective.is_costly or bool(constraints)
     static = static.with_features(is_costly=is_costly, has_gradient=objective.mode is not None)
-    return Call(objective, args, inputs, static, controls, has_trials)
+    return Call(objective, args, inputs, _with_limits(static, limits), controls, has_trials)
+
+
+def _with_limits(static: StaticSettings, limits: Limits | None) -> StaticSettings:
+    if limits is None or not static.features.has_integers:
+        return static
+    may_be_equal = is_traced(limits) or np.any(np.equal(limits.lower, limits.upper))
+    return static.with_features(has_integer_equalities=bool(may_be_equal))
 
 
 @library_settings()

@@ -16,6 +16,7 @@ from esta_jax.core.units import epsilon
 from esta_jax.solvers import stochastic
 from esta_jax.solvers.auto import rounds
 from esta_jax.solvers.auto.descents.search import Descents
+from esta_jax.solvers.auto.equalities.search import Equalities
 from esta_jax.solvers.auto.model.search import Model
 from esta_jax.solvers.auto.portfolio import AutoState, Portfolio
 from esta_jax.solvers.auto.review import review
@@ -115,7 +116,10 @@ class Auto(Solver):
         """Those for this problem. A subclass may add its own."""
         width = self.width or 1
         usual = (name for name, search in SEARCHES.items() if search.is_usual(task, width))
-        return tuple(SEARCHES[name](task, width) for name in self.searches or usual)
+        chosen = [SEARCHES[name] for name in self.searches or usual]
+        if Descents in chosen and Equalities.is_usual(task, width):  # It stands in for their hops.
+            chosen.append(Equalities)
+        return tuple(search(task, width) for search in chosen)
 
     def _portfolio(self, task: Task) -> Portfolio:
         tol = _DEFAULT_TOL if self.tol is None else self.tol

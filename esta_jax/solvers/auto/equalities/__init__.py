@@ -1,0 +1,1 @@
+"""The search among the integer points that meet linear equalities."""
