@@ -108,6 +108,10 @@ def _spring(x: Any) -> Any:
 
 
 # fmt: off
+# The costs, and the sizes in two equalities. All were drawn at random.
+_KNAPSACK = np.array([[438.0, 170, 135, 445, 108, 316, 132, 219, 292, 269],
+                      [610, 482, 406, 261, 284, 124, 145, 109, 205, 587],
+                      [489, 647, 402, 463, 682, 537, 479, 426, 435, 661]])
 DESIGNS = {
     "g01": Design(lambda x: 5 * jnp.sum(x[:4] - x[:4] ** 2) - jnp.sum(x[4:]), _g01, -INF, 0,
                   [0] * 13, [1] * 9 + [100] * 3 + [1], -15),
@@ -137,6 +141,12 @@ DESIGNS = {
                   0, 0, [-2.3] * 2 + [-3.2] * 3, [2.3] * 2 + [3.2] * 3, 0.05394985),
     "spring": Design(lambda x: (x[2] + 2) * x[1] * x[0] ** 2, _spring, -INF, 0,
                      [0.05, 0.25, 2], [2, 1.3, 15], 0.01266523),
+    # These two are solved by enumeration.
+    "knapsack": Design(lambda x: x @ np.array([188.0, 268, 362, 487]),
+                       lambda x: [x @ np.array([215.0, 335, 479, 655])], 20001, 20001,
+                       [0] * 4, [30] * 4, 15069, [True] * 4),
+    "knapsack10": Design(lambda x: x @ _KNAPSACK[0], lambda x: [x @ row for row in _KNAPSACK[1:]],
+                         [51885, 83389], [51885, 83389], [0] * 10, [30] * 10, 25221, [True] * 10),
     # The last two have very many local minima.
     "g02": Design(_g02_value, lambda x: [jnp.prod(x), jnp.sum(x)], [0.75, -INF], [INF, 150],
                   [0] * 20, [10] * 20, -0.8036191),
