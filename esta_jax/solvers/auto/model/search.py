@@ -3,9 +3,9 @@
 The model ranks each generation, of which only the most promising few are evaluated. Under
 constraints, each sample is first moved onto what the model takes to be feasible.
 
-It runs once, in rounds of its own. It comes first where there are workers to keep busy or earlier
-points to learn from. Otherwise it waits until the first descent crawls, or until most descents
-disagree, so that an easy problem never pays for it.
+It runs once, in rounds of its own. It comes first where there are workers to keep busy, earlier
+points to learn from, or integers, which no descent can move. Otherwise it waits until the first
+descent crawls, or until most descents disagree, so that an easy problem never pays for it.
 
 The best of some earlier points may lie in a well that is too narrow for the model. So after a few
 rounds the first descent measures the slope there, and goes on while that is steep or it leads.
@@ -23,13 +23,12 @@ from esta_jax.core import random
 from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
 from esta_jax.core.evaluation import Evaluation
-from esta_jax.core.limits import Limits
 from esta_jax.core.protocol import Ask, Known, Task
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import box_scale, epsilon, in_units
-from esta_jax.solvers.auto.descents.projection import Polyhedron, project
 from esta_jax.solvers.auto.filling import filled
 from esta_jax.solvers.auto.model.gaussian_process import Process, fitted
+from esta_jax.solvers.auto.model.repair import Region
 from esta_jax.solvers.auto.samplers import cma_es
 from esta_jax.solvers.auto.search import (
     Answers,
@@ -59,8 +58,9 @@ _RESHAPING, _CONCAVE = 0.1, 0.1
 # In deviations of the predicted values: for a sample that had to be moved by one of its own, and
 # for one that is still so far beyond a limit.
 _PENALTY, _VIOLATION_PENALTY = 0.3, 10.0
-# A sample is moved this many deviations inside an inequality, in so many steps of Newton's.
-_INSIDE, _CORRECTIONS = 0.02, 3
+# A sample is moved this many deviations inside an inequality. Points right on a limit would hide
+# the slope across it, so only Newton's point goes nearer.
+_DEPTH, _NEWTON_DEPTH = 0.02, 1e-3
 # The least deviation along an integer. About one sample in a hundred then takes a step, or where
 # only such steps make a new point, two in five.
 _MARGINS = 0.2, 0.6
@@ -130,8 +130,9 @@ class Model(Search):
         memory = min(max((n + 1) * (n + 2), 24, 6 * rows), _MEMORY)  # Twice a quadratic's terms.
         blank = Evaluation.shapes(n, limits.lower.size if limits else 0, None, x.dtype)
         scale, sigma = box_scale(context.box, x), zero + cma_es.FIRST_SIGMA
+        is_first = context.task._spares or context.box.integer is not None
         return Surrogate(
-            status=jnp.int32(RUNNING if context.task._spares else UNUSED),
+            status=jnp.int32(RUNNING if is_first else UNUSED),
             x=jnp.tile(x, (memory, 1)),
             known=jax.tree.map(lambda zeros: zeros + jnp.nan, blank.zeros(jnp, memory)),
             strategy=cma_es.init(x, scale, sigma, zero + 1, samples),
@@ -174,19 +175,21 @@ class Model(Search):
         """The most promising samples first. The memo is the next generation."""
         run, box, f = state.strategy, context.box, state.known.value
         model = fitted(state.x, state.known, run)
-        step, reshaping, is_convex = _second_order(model)
+        step, reshaping, is_convex = _second_order(model, run, context)
         newton = run.mean + run.scale * (run.sigma * (run.root @ step))
         is_informed = (jnp.sum(f < jnp.inf) > box.size) & jnp.all(jnp.isfinite(newton))
 
+        depths = jnp.full(len(state.z) + 1, _DEPTH, box.dtype).at[-1].set(_NEWTON_DEPTH)
         y = state.z @ run.root.T
-        told = cma_es.tell(run, _rated(model, run, run, y, context)[1], (state.z, y))
+        told = cma_es.tell(run, _rated(model, run, run, y, depths[:-1], context)[1], (state.z, y))
         told = told.replace(root=choose(is_convex, told.root @ reshaping, told.root))
-        new = _confined(choose(is_informed & (state.rounds > 0), told, run), box)
+        untold = run.replace(mean=jnp.where(is_informed, run.mean, _foothold(state)))
+        new = _confined(choose(is_informed & (state.rounds > 0), told, untold), box)
 
         z = random.normal(key, state.z.shape, box.dtype)
         newton = jnp.where(is_informed, in_units(newton - new.mean, new.scale * new.sigma), 0)
         y = jnp.vstack([z @ new.root.T, newton])
-        points, values = _rated(model, run, new, y, context, is_informed)
+        points, values = _rated(model, run, new, y, depths, context, is_informed)
         is_known = jnp.any(jnp.all(points[:, None] == state.x[None], 2) & ~jnp.isnan(f)[None], 1)
         if box.integer is not None:
             is_known |= jnp.any(jnp.tril(jnp.all(points[:, None] == points[None], 2), -1), 1)
@@ -269,6 +272,13 @@ def _at_best(state: Surrogate, context: Context) -> Surrogate:
     return state.replace(status=jnp.int32(RUNNING), strategy=run, rounds=0 * state.rounds)
 
 
+def _foothold(state: Surrogate) -> Array:
+    """Where to gather the first values: at the mean, or if most calls fail, amid the others."""
+    has_value, failures = state.known.value < jnp.inf, jnp.sum(state.known.value == jnp.inf)
+    is_lost = jnp.any(has_value) & (failures > jnp.sum(has_value))
+    return jnp.where(is_lost, jnp.mean(state.x, 0, where=has_value[:, None]), state.strategy.mean)
+
+
 def _remembered(old: Surrogate, points: Array, rows: Evaluation, counts: Array) -> Surrogate:
     """With the rows that count as the latest."""
     rows = rows._replace(value=jnp.where(counts, rows.value, jnp.nan))
@@ -277,12 +287,17 @@ def _remembered(old: Surrogate, points: Array, rows: Evaluation, counts: Array) 
     return old.replace(x=x[kept], known=jax.tree.map(lambda table: table[kept], known))
 
 
-def _second_order(model: Process) -> tuple[Array, Array, Array]:
-    """Newton's step, a factor for the covariance's root, and whether f is convex."""
+def _second_order(
+    model: Process, frame: cma_es.Strategy, context: Context
+) -> tuple[Array, Array, Array]:
+    """Newton's step within any limits, a factor for the covariance's root, and if f is convex."""
     curvatures, axes = jnp.linalg.eigh(model.curvature)
     is_convex = curvatures[0] > -_CONCAVE * curvatures[-1]
     curvatures = jnp.abs(curvatures) + epsilon(axes) * jnp.max(jnp.abs(curvatures))
     step = -axes @ (model.gradient @ axes / curvatures)
+    if (limits := context.task.limits) is not None:
+        root = axes * lax.rsqrt(curvatures)[None]
+        step = Region(model, frame, limits, context.box).newton_step(root)
     # No longer than twice a typical sample's.
     step *= jnp.minimum(1, 2 * math.sqrt(len(step)) / jnp.linalg.norm(step))
     logarithms = jnp.log(curvatures + 1e-3 * jnp.mean(curvatures))
@@ -295,6 +310,7 @@ def _rated(
     frame: cma_es.Strategy,
     run: cma_es.Strategy,
     y: Array,
+    depths: Array,
     context: Context,
     is_informed: Any = True,
 ) -> tuple[Array, Array]:
@@ -305,7 +321,8 @@ def _rated(
     box, limits = context.box, context.task.limits
     x, penalties = run.mean + run.scale * (run.sigma * y), jnp.zeros(len(y), y.dtype)
     if limits is not None:
-        x, penalties = choose(is_informed, _repaired(model, frame, x, limits, box), (x, penalties))
+        repaired, ways = Region(model, frame, limits, box).repaired(x, depths)
+        x, penalties = choose(is_informed, (repaired, _PENALTY * ways), (x, penalties))
     points, rounding = box.clip(x), jnp.where(box.continuous, 0, 0.5)
     outside = in_units(jnp.maximum(jnp.abs(x - points) - rounding, 0), _deviations(run))
     predicted = model.predict(points)
@@ -316,36 +333,6 @@ def _rated(
         )
         penalties += _VIOLATION_PENALTY * jnp.sum(beyond, 1)
     return points, predicted.value + jnp.std(predicted.value) * penalties
-
-
-def _repaired(
-    model: Process, frame: cma_es.Strategy, x: Array, limits: Limits, box: Box
-) -> tuple[Array, Array]:
-    """The nearest points that the model takes to be feasible, and a penalty for the way there."""
-    assert model.jacobian is not None
-    axes = (frame.scale * frame.sigma)[:, None] * frame.root
-    z = jnp.linalg.solve(frame.root, in_units(x - frame.mean, frame.scale * frame.sigma).T).T
-    normals = jnp.vstack([model.jacobian, axes])
-    sizes = jnp.linalg.norm(normals, axis=1)
-    sizes, m = jnp.where(sizes > 0, sizes, 1), len(limits.lower)
-    inside = jnp.minimum(_INSIDE * sizes[:m], (limits.upper - limits.lower) / 4)
-    lower = jnp.append(limits.lower + inside, box.lower)
-    upper = jnp.append(limits.upper - inside, box.upper)
-
-    def nearest(start: Array, offsets: Array) -> Array:
-        sides = (lower - offsets) / sizes, (upper - offsets) / sizes
-        polyhedron = Polyhedron(normals / sizes[:, None], *sides, 0 * sizes)
-        return project(start, polyhedron, 100 * epsilon(z)).point
-
-    def corrected(_: Any, u: Array) -> Array:
-        """Each sample follows the constraints' own bend, from where it last stood."""
-        points = frame.mean + u @ axes.T
-        values = jnp.hstack([model.predict(points).constraints, points])
-        return jax.vmap(nearest)(z, values - u @ normals.T)
-
-    u = lax.fori_loop(0, _CORRECTIONS, corrected, z)
-    u = jnp.where(jnp.all(jnp.isfinite(u), 1, keepdims=True), u, z)
-    return frame.mean + u @ axes.T, _PENALTY * jnp.sum((u - z) ** 2, 1)
 
 
 def _deviations(run: cma_es.Strategy) -> Array:
