@@ -22,7 +22,7 @@ _STACK = 8
 # A longer vector is better updated alone than rewritten with its neighbours.
 _LONGEST = 128
 # A leaf of more numbers has a buffer to itself, or is written by itself.
-_LARGEST, _LONGEST_JOINED = 2**14, 800
+_LARGEST, _LONGEST_JOINED = 2**11, 800
 
 
 class Packer(Generic[T]):
@@ -75,7 +75,8 @@ class Buffers(Generic[T]):
     """Pytrees like one example, as a few tables with a row for each pytree.
 
     Every array adds to the cost of a call from Python. So the floats lie side by side in one table,
-    and all else in one of `int32`. A large leaf stays apart, so that it is not copied with them.
+    and all else in one of `int32`. A large leaf of floats has a table of its own shape, since XLA
+    writes a flattened array one number at a time.
     """
 
     def __init__(self, example: Any) -> None:
@@ -85,7 +86,7 @@ class Buffers(Generic[T]):
         tables: dict[Any, int] = {}
         widths: dict[int, int] = collections.defaultdict(int)
         for number, leaf in enumerate(self._leaves):
-            likeness = str(_buffered(leaf.dtype)) if leaf.size <= _LARGEST else number
+            likeness = number if _stands_alone(leaf) else str(_buffered(leaf.dtype))
             table = tables.setdefault(likeness, len(tables))
             width = leaf.size * (2 if _is_long(leaf.dtype) else 1)
             self._places.append(_Place(table, widths[table], width))
@@ -95,15 +96,21 @@ class Buffers(Generic[T]):
     def pack(self, group: T) -> Packed:
         """From a pytree with a leading axis."""
         parts: list[list[Any]] = [[] for _ in range(self.count)]
-        for leaf, place in zip(self._treedef.flatten_up_to(group), self._places, strict=True):
-            parts[place.table].append(_as_columns(leaf))
+        leaves = self._treedef.flatten_up_to(group)
+        for leaf, like, place in zip(leaves, self._leaves, self._places, strict=True):
+            parts[place.table].append(leaf if _stands_alone(like) else _as_columns(leaf))
         return [
             (np if isinstance(own[0], np.ndarray) else jnp).concatenate(own, 1) for own in parts
         ]
 
     def unpack(self, tables: Packed) -> T:
-        parts = [tables[table][:, first : first + width] for table, first, width in self._places]
-        return jax.tree.unflatten(self._treedef, map(_from_columns, parts, self._leaves))
+        def read(place: _Place, like: Any) -> Any:
+            table, first = tables[place.table], place.first
+            if _stands_alone(like):
+                return table
+            return _from_columns(table[:, first : first + place.width], like)
+
+        return jax.tree.unflatten(self._treedef, map(read, self._places, self._leaves))
 
     def one(self, tables: Packed, row: Any) -> T:
         """The pytree in this row. XLA reads it in place, and only the leaves that are used."""
@@ -111,6 +118,8 @@ class Buffers(Generic[T]):
 
         def read(place: _Place, like: Any) -> Any:
             table, corner = tables[place.table], (row, np.int32(place.first))
+            if _stands_alone(like):
+                return row_of(table, row)
             part = lax.dynamic_slice(table, corner, (1, place.width), allow_negative_indices=False)
             return lax.reshape(_typed(part, like.dtype), like.shape)
 
@@ -137,7 +146,8 @@ class Buffers(Generic[T]):
     def rewritten(tables: Packed, changes: dict[tuple[int, int], Any], row: Any) -> Packed:
         tables = list(tables)
         for (table, first), leaves in changes.items():
-            stretch = lax.concatenate([_as_columns(leaf[None]) for leaf in leaves], 1)
+            parts = [own[None] if _stands_alone(own) else _as_columns(own[None]) for own in leaves]
+            stretch = lax.concatenate(parts, 1)
             tables[table] = written(tables[table], stretch, row, first)
         return tables
 
@@ -156,6 +166,10 @@ def written(table: Any, part: Any, *corner: Any) -> Any:
     """`table` with `part` from this corner on, which is 0 along the axes left out."""
     indices = [jnp.int32(index) for index in (*corner, *[0] * table.ndim)[: table.ndim]]
     return lax.dynamic_update_slice(table, part, indices, allow_negative_indices=False)
+
+
+def _stands_alone(leaf: Any) -> bool:
+    return leaf.size > _LARGEST and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
 def _as_columns(leaf: Any) -> Any:
