@@ -52,6 +52,7 @@ class Objective:
         measure: The value, and the values of all constraints as one vector or `None`.
         evaluate: Those two, and the `Details`.
         constraint_shapes: What each constraint returns.
+        operations: About how many one point's value takes.
         footprint: The most numbers that one point's value holds at once.
         captured: Traced values that the functions read from outside. They are to follow `data`, so
             that derivatives of the answer reach them too.
@@ -94,7 +95,8 @@ class Objective:
             ) from error
         self._structure = str(jax.tree.structure(shapes))
         cost = cost_of(self.jaxpr)
-        self.footprint, self.is_costly = cost.footprint, cost.operations > _COSTLY
+        self.operations, self.footprint = cost
+        self.is_costly = cost.operations > _COSTLY
         self.closes_over_tracers = is_traced(self.jaxpr.consts)
         self.captured: list[Any] = []
         if self.closes_over_tracers:

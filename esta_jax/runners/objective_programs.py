@@ -18,13 +18,16 @@ from esta_jax.engine.trial import Shapes
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
 from esta_jax.xla import callbacks
-from esta_jax.xla.compiling import as_kernel, compile_either, guarded, suits_one_kernel
+from esta_jax.xla.compiling import as_kernel, compile_either, compile_one, guarded, suits_one_kernel
 from esta_jax.xla.placement import Placement, types_of
 from esta_jax.xla.plan import working_memory
 from esta_jax.xla.settings import inherited
 from esta_jax.xla.stores.cache import programs, signature
 from esta_jax.xla.stores.executables import feed
 from esta_jax.xla.threads import in_background
+
+# The operations of a batch whose code, even unoptimized, takes less time than its dispatch.
+_LIGHT = 40_000
 
 
 class ObjectivePrograms:
@@ -40,6 +43,7 @@ class ObjectivePrograms:
         self._objective, self._traits = call.objective, call.static.traits
         self._shapes, self._placement, self._data = shapes, placement, types_of(call.inputs.data)
         self._can_raise, self._inherit = call.objective.can_raise, inherited()
+        self._is_lone = call.static.trials == 1
         like: Any = jax.ShapeDtypeStruct
         self._request = Request(
             like((capacity, shapes.rows(), shapes.size), shapes.dtype),
@@ -114,12 +118,18 @@ class ObjectivePrograms:
         def program(way: Any) -> Any:
             return guarded(functools.partial(evaluate, objective, at_point, rows, way))
 
+        example, platform = (placement.typed(self._request), self._data), placement.platform
+        # A lone trial of a light objective is over sooner than good code for it is compiled.
+        passes = self._shapes.size if gradient and self._traits.derivatives != "gradient" else 1
+        if self._is_lone and platform == "cpu" and rows * passes * objective.operations <= _LIGHT:
+            lowered = jax.jit(program("at once")).lower(*example)
+            return in_background(lambda: compile_one(lowered, platform, is_rare=True))
+
         # Batches serve to share the dispatch of operations, and one kernel has none.
         is_cheap = suits_one_kernel(objective.jaxpr, objective.footprint, placement)
         singly = jax.jit(as_kernel(program("singly"))) if is_cheap else None
-        usual = jax.jit(program("in parts" if placement.platform == "cpu" else "at once"))
-        example = placement.typed(self._request), self._data
-        return in_background(compile_either(singly, usual, example, placement.platform))
+        usual = jax.jit(program("in parts" if platform == "cpu" else "at once"))
+        return in_background(compile_either(singly, usual, example, platform))
 
 
 def objective_programs(
@@ -127,6 +137,6 @@ def objective_programs(
 ) -> ObjectivePrograms:
     """Those for any such call of this objective, compiled once. Its arrays are in place."""
     traits, data = call.static.traits, signature(call.inputs.data)
-    sizes = capacity, shapes.rows(False), shapes.rows(True), shapes.weights
+    sizes = capacity, call.static.trials == 1, shapes.rows(False), shapes.rows(True), shapes.weights
     key = call.objective, traits.derivatives, traits.merit, sizes, placement, data
     return programs.get(key, lambda: ObjectivePrograms(call, shapes, capacity, placement))
