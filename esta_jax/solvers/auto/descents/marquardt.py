@@ -23,6 +23,8 @@ _AFTER_GOOD, _AFTER_POOR, _AFTER_REJECTED = 0.2, 2.0, 3.0
 _LITTLE, _AFTER_LITTLE = 1e-6, 1e-3
 # The first step is at most this many times `length`, since the model shortens it anyway.
 _FIRST_LENGTHS = 3
+# A step goes this share of the way to a bound, unless that is within this share of the scale.
+_APPROACH, _LANDING = 0.5, 1e-2
 
 
 class GaussNewton(Record):
@@ -64,12 +66,20 @@ class LevenbergMarquardt(StepRule):
         new = iterates.stepped(old, f, gradient, told, accepted)
         step = _damped_step(model, new.gradient, is_free & ~iterates.is_pinned(new, box))
         trial, goes_on = iterates.aimed(new, step, epsilon(f) * jnp.abs(new.f), box)
+        trial = _short_of_bounds(new, trial, box)
         return new.replace(
             model=model,
             trial=choose(told & goes_on, trial, new.x),
             is_first=jnp.zeros_like(told),
             is_running=told & goes_on,
         )
+
+
+def _short_of_bounds(now: Iterates, trial: Array, box: Box) -> Array:
+    """On its bound a parameter often switches a term off, before the others have adjusted."""
+    is_far = jnp.abs(trial - now.x) > _LANDING * now.scale
+    is_early = is_far & ((trial <= box.lower) | (trial >= box.upper))
+    return jnp.where(is_early, now.x + _APPROACH * (trial - now.x), trial)
 
 
 def _damped_step(model: GaussNewton, gradient: Array, free: Array) -> Array:
