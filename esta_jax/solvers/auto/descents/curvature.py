@@ -16,7 +16,7 @@ from esta_jax.xla.fusion import once
 
 # A dense model forgets nothing. Beyond this many coordinates, its step costs more than it saves.
 _DENSE_UP_TO = 48
-_PAIRS = 8
+_PAIRS = 16
 
 
 class Step(NamedTuple):
