@@ -43,6 +43,16 @@ def positive_setting(name: str, value: Any) -> Any:
     return positive(name, value)
 
 
+def nonnegative_setting(name: str, value: Any) -> Any:
+    """`positive_setting`, or 0."""
+    if isinstance(value, Slot | jax.core.Tracer):
+        return _traced_setting(name, value, 0, math.inf, ends=True)
+    number = _real(name, value)
+    if not 0 <= number < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")
+    return float(number)
+
+
 def probability(name: str, value: Any) -> Any:
     """A solver's setting as a `float` from 0 to 1. It may be traced."""
     if isinstance(value, Slot | jax.core.Tracer):

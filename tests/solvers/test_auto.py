@@ -196,10 +196,16 @@ def test_your_own_loop_takes_one_search_at_a_time():
 
 
 @pytest.mark.parametrize("name", ["tol", "patience", "width", "searches"])
-@pytest.mark.parametrize("value", [0, -1, np.nan, "tight"])
+@pytest.mark.parametrize("value", [-1, np.nan, "tight"])
 def test_a_bad_setting_is_refused(name, value):
     with pytest.raises((ValueError, TypeError), match=name):
         ej.Auto(**{name: value})
+
+
+@pytest.mark.parametrize("name", ["tol", "width"])
+def test_only_patience_may_be_zero(name):
+    with pytest.raises(ValueError, match=name):
+        ej.Auto(patience=0, **{name: 0})
 
 
 @pytest.mark.thorough

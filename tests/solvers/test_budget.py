@@ -46,12 +46,12 @@ def test_a_lone_find_waits_for_the_global_run_under_way():
     restarts, tested = start.parts
 
     @jax.jit
-    def stops(weight, spread):
+    def stops(confirmations, spread):
         run = restarts.run.replace(mean=jnp.ones(4), lowest=jnp.ones(()), spread=spread)
         state = start.replace(
             incumbent=start.incumbent.replace(is_probed=yes, is_polished=yes),
             budget=start.budget.replace(tries=jnp.full(1, 1e6)),
-            evidence=start.evidence.replace(weight=weight),
+            evidence=start.evidence.replace(confirmations=confirmations),
             parts=(restarts.replace(run=run), tested),
         )
         return review.review(portfolio, jax.random.key(0), state, None).ended

@@ -12,7 +12,7 @@ import esta_jax as ej
 from esta_jax.core.limits import Limits
 from esta_jax.core.protocol import Features
 from esta_jax.solvers.auto.samplers import cma_es
-from esta_jax.solvers.auto.search import Policy, Runs, Search, Summary
+from esta_jax.solvers.auto.search import Runs, Search, Summary
 from esta_jax.solvers.auto.solver import SEARCHES
 from esta_jax.solvers.auto.stopping import Patience
 from esta_jax.storage.identity import describe
@@ -108,7 +108,8 @@ def test_a_search_that_is_left_out_is_not_traced(constraints, monkeypatch):
 class Rounding(Search):
     """It tries random points with integer coordinates."""
 
-    policy = Policy(patience=Patience(least=20))
+    def patience(self, context):
+        return Patience(least=20)
 
     def init(self, context):
         return context.best.best, jnp.full_like(context.best.fbest, jnp.inf)

@@ -26,8 +26,7 @@ from benchmarks.problems import cases
 from benchmarks.problems.cases import Case, reaching, turned
 from esta_jax.core.units import box_scale
 from esta_jax.solvers.auto import starts
-from esta_jax.solvers.auto.descents import curvature
-from esta_jax.solvers.auto.descents import search as descents
+from esta_jax.solvers.auto.descents import beginnings, curvature
 from esta_jax.solvers.auto.samplers import cma_es, sweeps
 
 WITH_GRADIENTS = ("descents", "sweeps", "cma-es")
@@ -87,7 +86,7 @@ def rows(folder: Path | None) -> dict[str, Callable[[], Row]]:
         "evolution": lambda: Row(rosetta(), 1e5, searches=FROM_PYTHON),
         "model": lambda: Row(rippled, 600, searches=FROM_PYTHON),
         "hops": lambda: Row(
-            cases.cluster(30), change=patched(descents, _FEWEST_HOPS=0, _MOST_HOPS=0)
+            cases.cluster(30), change=patched(beginnings, _FEWEST_HOPS=0, _MOST_HOPS=0)
         ),
         "covariance": lambda: Row(stepped, change=patched(cma_es, _FULL_UP_TO=0)),
         "dense-bfgs": lambda: Row(fit("Lanczos3"), change=patched(curvature, _DENSE_UP_TO=0)),

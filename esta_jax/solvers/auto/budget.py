@@ -52,13 +52,16 @@ def init(searches: int, dtype: DTypeLike) -> Budget:
 
 
 def entered(
-    old: Budget, took_part: Array, tries: Array, gains: Array, finds: Array, wins: Array
+    old: Budget, took_part: Array, tries: Array, gain: Array, finds: Array, wins: Array
 ) -> Budget:
-    """After an epoch. `finds` are the searches with a new minimum, and `wins` in another basin."""
+    """After an epoch whose `gain` matters so much, from 0 to 1.
+
+    `finds` are the searches with a new minimum, and `wins` those with one in another basin.
+    """
     tries = old.tries + took_part * tries
     return old.replace(
         tries=tries,
-        tries_at_gain=jnp.where(gains, tries, old.tries_at_gain),
+        tries_at_gain=old.tries_at_gain + gain * (tries - old.tries_at_gain),
         tries_at_own_gain=jnp.where(finds, tries, old.tries_at_own_gain),
         success=old.success + _RECENCY * took_part * (finds - old.success),
         wins=jnp.where(jnp.any(wins), old.wins / 2 + wins, old.wins),
@@ -66,7 +69,7 @@ def entered(
 
 
 def scheduled(
-    old: Budget, policy: Any, active: Array, leads: Array, is_smooth: Array, is_costly: bool
+    old: Budget, policy: Any, active: Array, leads: Array, is_smooth: Array, by_points: bool
 ) -> tuple[Budget, Array]:
     """Which of the `active` searches take part in the next epoch."""
     if len(active) == 1:
@@ -77,7 +80,7 @@ def scheduled(
     bonus += policy.outdoes * old.wins**3
     shares = jnp.where(is_smooth, policy.share, policy.rough_share)
     shares *= is_due * (1 + bonus) * old.promise(policy)
-    if is_costly:  # Where points are cheap, only rounds count.
+    if by_points:  # Where points are cheap, only rounds count.
         shares /= policy.points
     if np.isfinite(policy.probation).any():
         worth = ((1 + old.wins) / (1 + jnp.max(old.wins))) ** 2
@@ -86,7 +89,7 @@ def scheduled(
     shares /= jnp.maximum(jnp.max(shares), jnp.finfo(shares.dtype).tiny)
     owed = old.owed + jnp.maximum(shares, is_due * policy.least_share)
     takes_part = is_due & (owed >= 0.999)
-    if not is_costly:  # One more search in the same rounds adds little.
+    if not by_points:  # One more search in the same rounds adds little.
         together = policy.stage.name[:, None] == policy.stage.name
         takes_part = is_due & jnp.any(together & takes_part, 1)
     takes_part = once(takes_part)

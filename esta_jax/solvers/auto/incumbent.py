@@ -12,6 +12,8 @@ from esta_jax.xla.fusion import once
 _NOISES = 4
 # The minima that predictive translation takes its directions from.
 _ARCHIVE = 7
+# A coordinate that has no effect anywhere is only this much of a sign of a plateau.
+_UNUSED = 0.05
 # The descents from a new best point, in the local test.
 FINISHES = 2
 
@@ -50,6 +52,11 @@ class Incumbent(State):
     def relative_noise(self) -> Array:
         share = self.noise / (jnp.abs(self.fbest) + self.depth)
         return jnp.where(share > 1e3 * epsilon(share), jnp.minimum(share, 1e-3), epsilon(share))
+
+    @property
+    def flatness(self) -> Array:
+        """How strong the signs of a plateau are, from 0 to 1."""
+        return jnp.max(self.inert * jnp.where(self.has_effect, 1, _UNUSED)).astype(self.best.dtype)
 
     @property
     def is_local_minimum(self) -> Array:

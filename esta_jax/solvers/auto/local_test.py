@@ -169,10 +169,10 @@ class LocalTest(Search):
     def must_polish(self, best: Incumbent) -> Array:
         return ~best.is_polished & ~(best.is_smooth & self._can_finish) & self._can_polish
 
-    def helpers(self, best: Incumbent, must_finish: Flag) -> Array:
+    def helpers(self, best: Incumbent, must_finish: Flag, context: Context) -> Array:
         """The searches that it needs."""
         searches, must_polish = self._searches, self.must_polish(best) & best.is_probed
-        measuring = searches.finds_plateaus & ~best.is_probed
+        measuring = self._hosts(context) & ~best.is_probed
         return measuring | (searches.finishes & must_finish) | (searches.polishes & must_polish)
 
     def restarted(self, key: Array, state: LocalTestState, context: Context) -> LocalTestState:
@@ -186,15 +186,19 @@ class LocalTest(Search):
         )
 
     def is_due(
-        self, state: LocalTestState, best: Incumbent, takes_part: Array, leads: Array
+        self, state: LocalTestState, takes_part: Array, leads: Array, context: Context
     ) -> Array:
         """Whether it takes part in the next epoch. A search that leads is about to move on."""
-        is_calm, hosts = ~jnp.any(leads), self._searches.finds_plateaus
-        probes = ~best.is_probed & (jnp.any(takes_part & hosts) if hosts.any() else is_calm)
+        best, is_calm, hosts = context.best, ~jnp.any(leads), self._hosts(context)
+        probes = ~best.is_probed & jnp.where(jnp.any(hosts), jnp.any(takes_part & hosts), is_calm)
         if state.poll is None:
             return probes
         patience = BLOCK * (_POLL_EPOCHS + _POLL_EPOCHS_FOR_EACH * best.best.size)
         return probes | (is_calm & (best.finishes_due > 0) & (state.poll.idle < patience))
+
+    def _hosts(self, context: Context) -> Array:
+        """The searches that look for a plateau beside the probe. With no patience, none does."""
+        return self._searches.finds_plateaus & (context.patience > 0)
 
 
 def probe_at(x: Array, fx: Array, direction: Array, box: Box, is_constrained: bool) -> Probe:

@@ -12,7 +12,7 @@ from jax import Array
 from esta_jax.core.protocol import Known, Task
 from esta_jax.core.pytree import Record
 from esta_jax.core.status import Status
-from esta_jax.solvers.auto import budget, feasibility, incumbent, stopping
+from esta_jax.solvers.auto import budget, evidence, feasibility, incumbent
 from esta_jax.solvers.auto.local_test import LocalTest
 from esta_jax.solvers.auto.search import Context, Flag, Search, Stage
 
@@ -37,7 +37,7 @@ class AutoState(Record):
     best: Array
     fbest: Array
     incumbent: incumbent.Incumbent
-    evidence: stopping.Evidence
+    evidence: evidence.Evidence
     budget: budget.Budget
     feasibility: feasibility.Feasibility | None
     parts: tuple[Any, ...]
@@ -80,7 +80,7 @@ class Portfolio:
             best=x,
             fbest=fx,
             incumbent=incumbent.init(x, fx, task.box),
-            evidence=stopping.init(x.dtype),
+            evidence=evidence.init(x.dtype, is_misfit=task._features.has_residuals),
             budget=budget.init(len(self.searches), x.dtype),
             feasibility=known,
             parts=(),
@@ -112,7 +112,8 @@ class Portfolio:
     def interrupting(self, states: Sequence[Any]) -> Any:
         """The searches that want the next epoch to themselves."""
         pairs = zip(self.searches, states, strict=False)
-        return vector([one.policy.interrupts and one.has_points(own) for one, own in pairs])
+        flags = vector([one.policy.interrupts and one.has_points(own) for one, own in pairs])
+        return flags & (self._patience > 0)
 
     def members(self, stage: Stage) -> list[int]:
         """The places of its parts."""

@@ -13,7 +13,7 @@ from jax import Array
 from esta_jax.core import random
 from esta_jax.core.batching import choose
 from esta_jax.core.status import Status
-from esta_jax.solvers.auto import budget, incumbent, starts, stopping
+from esta_jax.solvers.auto import budget, evidence, incumbent, starts, stopping
 from esta_jax.solvers.auto.incumbent import Incumbent
 from esta_jax.solvers.auto.portfolio import AutoState, Portfolio, vector
 from esta_jax.solvers.auto.search import (
@@ -25,6 +25,8 @@ from esta_jax.solvers.auto.search import (
     Plan,
     Runs,
     Summary,
+    is_fit,
+    is_large,
 )
 from esta_jax.xla.fusion import once
 
@@ -108,17 +110,27 @@ def _entered(portfolio: Portfolio, state: AutoState) -> tuple[AutoState, _Epoch]
     ended = _ends(runs, same_value, same_point, best, old, context)
     ended = once(ended & runs.is_under_way & (has_run | (runs.f < jnp.inf)))
     is_polished = table.any(ended & (same_value | (runs.is_from_best & ~gains)))
-    best = test.judged(tested, best, old, jnp.any(is_polished & portfolio.policy.polishes), context)
+    is_polished = jnp.any(is_polished & portfolio.policy.polishes)
+    if portfolio.policy.polishes.any():  # Descents that jam on a kink do so at different points.
+        is_polished |= state.evidence.is_unanimous & ~gains
+    best = test.judged(tested, best, old, is_polished, context)
 
-    ends = stopping.Ends(ended & runs.is_fresh, ended & runs.is_independent, same_point, same_value)
+    early = jnp.min(jnp.where(runs.is_young, runs.f, jnp.inf))
+    seen = state.evidence.replace(fearly=jnp.minimum(state.evidence.fearly, early))
+    # The range is that of the descents, and so it measures only their gains.
+    is_descent = jnp.any(table.any(is_lowest) & portfolio.policy.finishes)
+    weight = seen.weight(old.fbest - best.fbest, best.fbest)
+    gain = gains * jnp.where(is_new & ~is_descent, 1, weight)
+    kinds = ended & runs.is_fresh, ended & runs.is_independent
+    ends = evidence.Ends(runs.x, runs.f, *kinds, same_point, same_value)
     is_far = jnp.any(jnp.abs(best.best - old.best) > _BASIN * old.scale)
     wins = table.any(is_lowest & ~runs.is_from_best) & gains & is_far
     tries = vector([summary.tries for summary in summaries]).astype(task.box.dtype)
     state = state.replace(
         nit=state.nit + jnp.any(ended),
         incumbent=best,
-        evidence=stopping.counted(state.evidence, ends, best, is_new, task),
-        budget=budget.entered(state.budget, took_part, tries, gains, finders, wins),
+        evidence=evidence.counted(seen, ends, best, old, is_new, task.box),
+        budget=budget.entered(state.budget, took_part, tries, gain, finders, wins),
         feasibility=state.feasibility and state.feasibility.softened(is_new),
     )
 
@@ -171,17 +183,12 @@ def _planned(portfolio: Portfolio, key: Array, state: AutoState, epoch: _Epoch) 
     best, spent, needs, task = state.incumbent, state.budget, epoch.needs, portfolio.task
     interrupting = portfolio.interrupting(state.parts)
     leads = epoch.leads | interrupting | needs.waits
-    efforts = spent.tries - spent.tries_at_gain, spent.tries_at_own_gain
-    promise = spent.promise(policy, best.is_smooth)
-    wants = stopping.wants_more(
-        policy.patience, context.patience, *efforts, promise, state.evidence, best, task
-    )
-    wants = once(wants | needs.new_runs)
+    wants = once(_wants_more(portfolio, state) | needs.new_runs)
     must_finish, must_polish = test.must_finish(best) & ~jnp.any(leads), test.must_polish(best)
-    helpers = test.helpers(best, must_finish)
+    helpers = test.helpers(best, must_finish, context)
     active = once(wants | leads | needs.epoch | helpers)
     spent, has_share = budget.scheduled(
-        spent, policy, active, leads, best.is_smooth, task.is_costly
+        spent, policy, active, leads, best.is_smooth, task.is_costly or is_large(task)
     )
     takes_part, begins = has_share | (policy.finishes & must_finish), wants & has_share
     if policy.interrupts.any():  # Such an epoch stands outside the budget.
@@ -204,7 +211,7 @@ def _planned(portfolio: Portfolio, key: Array, state: AutoState, epoch: _Epoch) 
         plan = Plan(takes_part[place], epoch.ended[place], begins[place], fresh[place], *orders)
         states[place] = search.restart(keys[place], states[place], plan, context)
     tested = test.restarted(testing, tested, context)
-    is_tested = test.is_due(tested, best, takes_part, leads)
+    is_tested = test.is_due(tested, takes_part, leads, context)
 
     best = best.replace(finishes_due=best.finishes_due - must_finish)
     ended = ~jnp.any(active) & ~is_tested
@@ -222,6 +229,26 @@ def _planned(portfolio: Portfolio, key: Array, state: AutoState, epoch: _Epoch) 
     return state.replace(phase=phase, turn=_first_turn(portfolio, needs.waits))
 
 
+def _wants_more(portfolio: Portfolio, state: AutoState) -> Array:
+    """By the stopping rule, for each search."""
+    policy, context = portfolio.policy, portfolio.context(state)
+    best, spent, seen = state.incumbent, state.budget, state.evidence
+    own = zip(*(search.patience(context) for search in portfolio.searches), strict=True)
+    tries_since_gain = spent.tries - spent.tries_at_gain
+    wants = stopping.wants_more(
+        stopping.Patience(*(vector(field).astype(context.box.dtype) for field in own)),
+        context.patience,
+        tries_since_gain,
+        spent.tries_at_own_gain,
+        spent.promise(policy, best.is_smooth),
+        seen.novelty(best.fbest),
+        seen.confirmations,
+    )
+    if policy.must_earn.any():
+        wants &= ~policy.must_earn | (spent.wins > 0) | (tries_since_gain < 0.5)
+    return wants
+
+
 def _first_turn(portfolio: Portfolio, waits: Array) -> Array:
     """While a search waits, the one that opens has only the last step of its stage."""
     rounds = [search.policy.stage.rounds for search in portfolio.searches if search.policy.opens]
@@ -231,7 +258,7 @@ def _first_turn(portfolio: Portfolio, waits: Array) -> Array:
 
 def _status(best: Incumbent, context: Context) -> Array:
     passes = best.is_local_minimum
-    if stopping.is_fit(context.task._features):
+    if is_fit(context.task._features):
         # A fit that ignores parameters which matter elsewhere has not found what it was to fit.
         passes &= ~jnp.any(best.inert & best.has_effect)
     return jnp.where(passes, int(Status.CONVERGED), int(Status.STALLED)).astype(jnp.int32)

@@ -14,11 +14,12 @@ from jax import Array
 
 from esta_jax.core.box import Box
 from esta_jax.core.evaluation import Evaluation
-from esta_jax.core.protocol import Ask, Known, Minima, Task
+from esta_jax.core.protocol import Ask, Features, Known, Minima, Task
+from esta_jax.solvers.auto.evidence import Evidence
 from esta_jax.solvers.auto.feasibility import Feasibility, Repairs
 from esta_jax.solvers.auto.incumbent import Incumbent
 from esta_jax.solvers.auto.starts import Starts
-from esta_jax.solvers.auto.stopping import Evidence, Patience
+from esta_jax.solvers.auto.stopping import Patience
 
 # The rounds in a block. A sweep and a probe take exactly one.
 BLOCK = 12
@@ -26,6 +27,10 @@ BLOCK = 12
 ROUND_NUMBERS = 256
 # A sweep takes this many axes at a time, and a descent this many differences.
 MOST_AXES = 128
+# Up to this many coordinates, an exact gradient is cheap and a basin may be hit by chance.
+FEW_AXES = 16
+# Dense matrices of derivatives, for fits and for constraints, serve up to this many coordinates.
+MOST_DENSE = 100
 # A run is given up once it lies this many times its recent progress above its rival.
 HOPELESS = 1e3
 
@@ -52,12 +57,12 @@ class Policy(NamedTuple):
         least_share: Of the epochs, whoever is ahead.
         points: Those of a usual round. They count where points are costly.
         head_start: The epochs that the others have before its first.
-        patience: The tries that it is to make after the last gain.
         outdoes: Whether its wins show a problem that suits it far better than any other search.
         least_promise: What is left of its share and its patience where it is outdone.
         needs_smoothness: Whether only that much of its patience is left on a kink.
         probation: The tries after which its share shrinks while others find the lower basins.
         share_behind_finisher: What is left of its share while a search that `finishes` leads.
+        must_earn: Whether it has only one try after each gain until it has won.
         starts: The fresh starts that each `restart` gets.
         spares: Its last so many rows only fill the batch. It is told of all that do.
         opens: Whether it has the first epoch.
@@ -74,12 +79,12 @@ class Policy(NamedTuple):
     least_share: float = 0
     points: float = 1
     head_start: float = 0
-    patience: Patience = Patience()
     outdoes: bool = False
     least_promise: float = 1
     needs_smoothness: bool = False
     probation: float = math.inf
     share_behind_finisher: float = 1
+    must_earn: bool = False
     starts: int = 0
     spares: int = 0
     opens: bool = False
@@ -138,6 +143,7 @@ class Runs(NamedTuple):
         is_under_way: False for a place that holds no run.
         is_independent: Whether it knew nothing of the best point, so that reaching it is a hit.
         is_fresh: Whether it descends from a usual fresh start, and so samples the basins.
+        is_young: Whether such a descent has had only its first epoch.
         is_from_best: Whether it began at the best point, for the local test.
         may_lead: Whether it is about to hold the best value, whatever `f` is now.
         ends_at_tie: Whether it is ended once it is as low as a minimum that has been hit.
@@ -154,6 +160,7 @@ class Runs(NamedTuple):
     is_under_way: Flag = True
     is_independent: Flag = False
     is_fresh: Flag = False
+    is_young: Flag = False
     is_from_best: Flag = False
     may_lead: Flag = False
     ends_at_tie: Flag = False
@@ -267,6 +274,9 @@ class Search:
         """Whether it takes part unless the user chooses."""
         return True
 
+    def patience(self, context: Context) -> Patience:
+        return Patience()
+
     def has_points(self, state: Any) -> Flag:
         """A stage ends early once none of its searches has any."""
         return True
@@ -286,6 +296,17 @@ class Search:
     def minima(self, state: Any, best: Incumbent) -> Minima | None:
         """For the search that lists them."""
         return None
+
+
+def is_fit(features: Features) -> bool:
+    """Whether the descents take a Gauss-Newton matrix."""
+    is_plain = not (features.has_integers or features.has_constraints)
+    return features.has_residuals and is_plain and features.size <= MOST_DENSE
+
+
+def is_large(task: Task) -> bool:
+    """Whether a gradient tells as much as hundreds of values, so that samplers rarely pay."""
+    return task.has_gradient and task.box.size > MOST_AXES
 
 
 def shares(

@@ -23,8 +23,7 @@ from esta_jax.solvers.auto.review import review
 from esta_jax.solvers.auto.samplers.bipop import Bipop
 from esta_jax.solvers.auto.samplers.evolution import Evolution
 from esta_jax.solvers.auto.samplers.sweeps import Sweeps
-from esta_jax.solvers.auto.search import BLOCK, Search
-from esta_jax.solvers.auto.stopping import MOST_DENSE, is_fit
+from esta_jax.solvers.auto.search import BLOCK, MOST_DENSE, Search, is_fit
 
 # A new search is one more line here. The stages of an epoch come in this order. A release that
 # changes the usual searches raises `state_version`, as for any other change to the state.
@@ -53,7 +52,7 @@ class Auto(Solver):
         tol: Minima whose values differ by less than this share count as the same. `None` turns the
             stopping rule off, and the run spends its budget.
         patience: Scales how long it looks on after its last gain: below 1 for a costly objective,
-            and above 1 for more certainty.
+            and above 1 for more certainty. At 0 it only descends from `starts`, or else once.
         width: How many points cost the time of one: your workers, or a GPU's idle cores. Batches
             are filled to a multiple of it.
         searches: Which take part: any of `"descents"`, `"sweeps"`, `"cma-es"`, `"evolution"` and
@@ -69,7 +68,7 @@ class Auto(Solver):
     def __post_init__(self) -> None:
         self._settle(
             tol=None if self.tol is None else checks.positive_setting("tol", self.tol),
-            patience=checks.positive_setting("patience", self.patience),
+            patience=checks.nonnegative_setting("patience", self.patience),
             width=None if self.width is None else checks.integer("width", self.width),
             searches=None if self.searches is None else _checked(self.searches),
         )
@@ -166,6 +165,7 @@ class Auto(Solver):
         return Report(
             is_local_minimum=best.is_local_minimum,
             floor=best.fbest - margin,
+            unseen=state.evidence.unseen,
             has_lead=known is not None and ~state.ended,
             minima=next(filter(None, listed), None),
             multipliers=known and known.answer_multipliers,

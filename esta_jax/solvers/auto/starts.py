@@ -1,16 +1,17 @@
-"""Fresh starts. They are the columns of a table."""
+"""Fresh starts, and those of the user. They are the columns of a table."""
 
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from esta_jax.core import random
 from esta_jax.core.box import Box
+from esta_jax.core.pytree import Record
 from esta_jax.core.units import box_scale
 from esta_jax.solvers.auto.incumbent import Incumbent
 from esta_jax.xla.fusion import once
@@ -32,6 +33,33 @@ class Starts(NamedTuple):
     x: Array
     scale: Array
     is_remote: Array
+
+
+class Queue(Record):
+    """The user's starts in turn, without the one that the trial has begun at.
+
+    Attributes:
+        skipped: The row of that one, or else the number of rows.
+    """
+
+    taken: Array
+    left: Array
+    skipped: Array
+
+    def served(self, is_free: Array, given: Any) -> tuple["Queue", Array, Array]:
+        """Without those that go to the free places; a column for each place, and which get one."""
+        turn = jnp.cumsum(is_free, dtype=jnp.int32) - 1
+        takes, rows = is_free & (turn < self.left), self.taken + turn
+        x = jnp.take(given, rows + (rows >= self.skipped), 0, mode="clip").T
+        count = jnp.sum(takes, dtype=jnp.int32)
+        return self.replace(taken=self.taken + count, left=self.left - count), x, takes
+
+
+def queue(given: Array | None, first: Array) -> Queue | None:
+    if given is None:
+        return None
+    skipped = lax.argmax(jnp.append(jnp.all(given == first, 1), True), 0, jnp.int32)
+    return Queue(jnp.int32(0), len(given) - (skipped < len(given)).astype(jnp.int32), skipped)
 
 
 def for_each(key: Array, counts: Sequence[int], best: Incumbent, box: Box) -> list[Starts | None]:
@@ -59,7 +87,11 @@ def fresh(key: Array, count: int, best: Array, box: Box) -> Starts:
     kind = jnp.where(matter, kind / _REST, kind)
     scale, is_remote = box_scale(box, best)[:, None], kind >= 0.75
     pull = jnp.where((kind >= 0.25) & (kind < 0.5), jnp.exp(math.log(0.03) * depth), 1)
-    x = column.low / 2 + column.high / 2 + scale * (pull * (2 * place - 1))
+    middle = column.low / 2 + column.high / 2
+    x = middle + scale * (pull * (2 * place - 1))
+    # With no bounds, x0 shows the magnitudes: this is another initialisation of a network.
+    is_free = (column.lower < column.low) & (column.upper > column.high) & (middle != 0)
+    x = jnp.where(is_free & (kind >= 0.5) & ~is_remote, middle * (4 * place - 2), x)
     # A side that spans zero is less likely to be a guess at a magnitude.
     is_guess = (kind >= 0.5) & ((column.lower >= 0) | (column.upper <= 0))
     decades = jnp.where(is_remote, jnp.exp(math.log(_DECADES) * depth), 1.5 * is_guess)
@@ -74,6 +106,16 @@ def fresh(key: Array, count: int, best: Array, box: Box) -> Starts:
     zero = jnp.clip(0, column.lower, column.upper)
     x = jnp.where(decades > 0, zero + (x - zero) * shrink, x)
     return Starts(once(x), jnp.where(is_remote, scale * shrink, scale), is_remote)
+
+
+def plain(key: Array, count: int, best: Array, box: Box) -> tuple[Array, Array]:
+    """Uniform starts and their scales. Where a side spans decades above 0, so do most of them."""
+    u, column = once(random.uniform(key, (box.size + 1, count), box.dtype)), as_column(box)
+    place, scale = u[1:], box_scale(box, best)[:, None]
+    x = column.low / 2 + column.high / 2 + scale * (2 * place - 1)
+    is_spread = spans_decades(column) & (column.lower > 0) & (u[0] > _UNIFORM)
+    spread = jnp.exp(place * jnp.log(column.upper) + (1 - place) * jnp.log(column.lower))
+    return jnp.where(is_spread, spread, x), jnp.where(is_spread, spread, scale)
 
 
 def as_column(box: Box) -> Box:

@@ -15,6 +15,8 @@ from esta_jax.solvers.auto.search import Context
 # A descent ends once so many points in a row have not lowered f. One that the gradient
 # accepts counts as a quarter, since noise may hide its gain.
 _MOST_FAILURES = 20
+# No descent is hopeless within this many steps.
+FEWEST_STEPS = 5
 # How much of the recent decrease is remembered after a step.
 MEMORY = 0.35
 

@@ -1,6 +1,6 @@
-"""The descents as a search: where each begins, and when it is given up."""
+"""The descents as a search: which of them begin, and when each is given up."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,31 @@ from esta_jax.core import random
 from esta_jax.core.batching import choose
 from esta_jax.core.protocol import Ask, Known, Minima, Task
 from esta_jax.core.pytree import Record
-from esta_jax.core.units import box_scale, in_units
+from esta_jax.core.units import in_units
 from esta_jax.solvers.auto import starts
-from esta_jax.solvers.auto.descents import basin_hopping, decades, differences, iterates, minima
-from esta_jax.solvers.auto.descents.iterates import Iterates, StepRule
+from esta_jax.solvers.auto.descents import (
+    basin_hopping,
+    beginnings,
+    decades,
+    differences,
+    iterates,
+    minima,
+    patience,
+    scouts,
+)
+from esta_jax.solvers.auto.descents.beginnings import (
+    CHECK,
+    FINISH,
+    FRESH,
+    GIVEN,
+    HOP,
+    IDLE,
+    LEAD,
+    REMOTE,
+    STRAY,
+    Beginning,
+)
+from esta_jax.solvers.auto.descents.iterates import FEWEST_STEPS, Iterates, StepRule
 from esta_jax.solvers.auto.descents.marquardt import LevenbergMarquardt
 from esta_jax.solvers.auto.descents.quasi_newton import QuasiNewton
 from esta_jax.solvers.auto.descents.sqp import SQP
@@ -23,11 +44,13 @@ from esta_jax.solvers.auto.filling import filled
 from esta_jax.solvers.auto.incumbent import FINISHES, Incumbent
 from esta_jax.solvers.auto.search import (
     BLOCK,
+    FEW_AXES,
     HOPELESS,
     MOST_AXES,
     ROUND_NUMBERS,
     Answers,
     Context,
+    Flag,
     Needs,
     Outcome,
     Plan,
@@ -36,29 +59,21 @@ from esta_jax.solvers.auto.search import (
     Search,
     Stage,
     Summary,
+    is_fit,
     shares,
 )
-from esta_jax.solvers.auto.stopping import Patience, is_fit
+from esta_jax.solvers.auto.stopping import Patience
 from esta_jax.xla.fusion import once
-
-# Where a descent began: there is none; at a fresh point; at one of very uneven scales; a hop away
-# from the walk; a hop of an earlier walk; at the best point; beside a minimum to be listed; at a
-# low sample that is not feasible.
-IDLE, FRESH, REMOTE, HOP, STRAY, FINISH, CHECK, LEAD = range(8)
 
 # A step of all descents holds no more numbers than this, unless there are only two.
 _MOST_NUMBERS = 2048
-# The first step, as a share of the scale: from a fresh start, the best point and a lead.
-_FRESH_LENGTH, _FINISH_LENGTH, _LEAD_LENGTH = 0.1, 1e-3, 1e-2
-# The share of descents that follow a hop, if all fresh starts agree and if none do.
-_FEWEST_HOPS, _MOST_HOPS = 0.15, 0.65
 # A costly search adds a descent after so many epochs: by differences, and with gradients.
 _EPOCHS_FOR_EACH = (24, 8)
-# The steps within which no descent is hopeless; and the most that one takes, with more for an axis.
-_FEWEST_STEPS, _MOST_STEPS, _MOST_STEPS_FOR_EACH = 5, 2000, 100
+# The most steps that a descent takes, and so many more for each axis.
+_MOST_STEPS, _MOST_STEPS_FOR_EACH = 2000, 100
 # Exact gradients of few coordinates are cheap, and fits crawl along valleys before they drop.
 # So such descents have longer, until so many runs agree on the best point.
-_HOPELESS_IN_FEW, _FEW, _AGREED = 1e6, 16, 3
+_HOPELESS_IN_FEW, _AGREED = 1e6, 3
 # A descent may be crawling after about this many evaluations, which end most in few coordinates:
 # if its last steps made less than this share of its decrease, and exceed this share of the scale.
 _CRAWL_AFTER, _SLOWED, _SHORT_STEP = 60, 0.3, 1e-3
@@ -69,25 +84,22 @@ class DescentsState(Record):
 
     Attributes:
         origins: Where each began.
-        begun: How many began with this epoch.
+        is_scout: Which are scouts, where the problem suits them.
+        begun: The tries that began with this epoch.
         fstart: The value at which the very first began.
+        queue: The user's starts that are still to come, if any were given.
     """
 
     iterates: Iterates
     decades: decades.Decades
     differences: differences.Differences | None
     origins: Array
+    is_scout: Array | None
     begun: Array
     fstart: Array
     walk: basin_hopping.Walk
     catalogue: minima.Catalogue | None
-
-
-class _Beginning(NamedTuple):
-    x: Any
-    scale: Any
-    length: Any
-    origin: Any
+    queue: starts.Queue | None
 
 
 class Descents(Search):
@@ -115,16 +127,6 @@ class Descents(Search):
             stage=Stage("descending", BLOCK * (1 if task.is_costly else 2), task.has_gradient),
             **shares(task, exact=(1, 1), by_values=(2, 0.3), on_lattice=3),
             points=self._count * (1 if task.has_gradient else min(n + 1, MOST_AXES) / 2),
-            patience=Patience(
-                # Constraints cut the box into many parts.
-                least=24 if task.limits is not None and task.has_gradient else 9,
-                if_starts_disagree=min(25 * usual, 15 * n) if task.is_costly else 25 * usual,
-                # In few coordinates even a costly descent costs little.
-                if_unconfirmed=n**2 / 5 + task.is_costly * 400 / max(n, 2),
-                per_neighbour=10,
-                on_plateau=200,
-                forgiven=0,
-            ),
             least_promise=0.1,
             needs_smoothness=True,
             starts=self._count,
@@ -133,21 +135,30 @@ class Descents(Search):
             repairs=features.has_constraints,
         )
 
+    def patience(self, context: Context) -> Patience:
+        return patience.of_descents(self._usual, context)
+
     def init(self, context: Context) -> DescentsState:
         """With one descent, from the starting point."""
         best, box, count = context.best, context.box, self._count
         ones, is_first = jnp.ones(count, box.dtype), np.arange(count) == 0
-        x, scale = best.best[:, None] * ones, (best.scale * box.continuous)[:, None] * ones
-        first = iterates.init(x, scale, _FRESH_LENGTH * ones, self._rule.init(count, context))
+        x, given = best.best[:, None] * ones, context.task._starts
+        new = beginnings.fresh(x, best.scale[:, None])
+        if given is not None:
+            new = beginnings.given(x, box)
+        scale = new.scale * box.continuous[:, None] * ones
+        first = iterates.init(x, scale, new.length * ones, self._rule.init(count, context))
         return DescentsState(
             iterates=first.replace(is_running=jnp.asarray(is_first)),
             decades=decades.init(box, count),
             differences=None if context.task.has_gradient else differences.init(count, context),
-            origins=jnp.asarray(FRESH * is_first, jnp.int32),
+            origins=jnp.asarray(new.origin * is_first, jnp.int32),
+            is_scout=jnp.zeros(count, bool) if scouts.suit(context.task) else None,
             begun=jnp.zeros_like(best.fbest),
             fstart=best.fbest,
             walk=basin_hopping.init(best, count),
             catalogue=minima.init(best.best, self._listed, box) if self._listed else None,
+            queue=starts.queue(given, best.best),
         )
 
     def ask(self, key: Array, state: DescentsState, context: Context) -> Ask:
@@ -171,6 +182,9 @@ class Descents(Search):
             told = old.is_running & (is_complete | ~rule.accepts(old, measured, context))
             table = table.cleared(told | ~old.is_running)
         new = rule.tell(old, measured, told, state.decades.box(context.box), context)
+        if state.is_scout is not None:
+            is_over = state.is_scout & scouts.are_slow(new, _rivals(state, context))
+            new = new.replace(is_running=new.is_running & ~is_over)
         return state.replace(iterates=new, differences=table)
 
     def has_points(self, state: DescentsState) -> Array:
@@ -189,14 +203,17 @@ class Descents(Search):
             is_near = best.is_near(now.x, best.best) | best.is_near(now.trial, best.best)
             may_lead |= is_near & (now.f - best.fbest < jnp.inf)
         is_fresh = (origins == FRESH) | (origins == REMOTE)
+        # A scout ends short of its minimum, so it is no sample of the minima.
+        is_sample = (origins == FRESH) & (state.is_scout is None or ~state.is_scout)
         arrives = basin_hopping.may_arrive(state.walk, now.f, origins == HOP, context)
         runs = Runs(
             x=now.x,
             f=now.f,
             has_ended=~now.is_running | self._is_given_up(state, outlook, context),
             is_under_way=origins != IDLE,
-            is_independent=is_fresh | arrives,
-            is_fresh=origins == FRESH,
+            is_independent=is_fresh | arrives | (origins == GIVEN),
+            is_fresh=is_sample,
+            is_young=(origins == FRESH) & (now.steps <= self.policy.stage.rounds),
             is_from_best=origins == FINISH,
             may_lead=may_lead,
             ends_at_tie=state.catalogue is None and origins != FINISH,
@@ -206,19 +223,17 @@ class Descents(Search):
             slope=jnp.where(now.is_first, jnp.inf, jnp.max(jnp.abs(now.gradient), 0)),
         )
         lowest = jnp.argmin(now.f)
-        scale = jnp.where(origins <= REMOTE, now.scale, 0)[:, lowest]
+        scale = jnp.where((origins <= REMOTE) | (origins == GIVEN), now.scale, 0)[:, lowest]
         return Summary(runs, state.begun, scale, has_effect=jnp.any(now.gradient != 0, 1))
 
     def _is_given_up(self, state: DescentsState, outlook: Array, context: Context) -> Array:
         """Whether each is too slow to catch its rival, or has had its steps."""
         now, origins, task, fbest = state.iterates, state.origins, context.task, context.best.fbest
-        rival = jnp.where(origins == HOP, state.walk.f, fbest)
-        if state.catalogue is not None:
-            rival = jnp.where(origins == CHECK, jnp.inf, state.catalogue.rival)
         factor: Any = HOPELESS
-        if task.has_gradient and task.box.size <= _FEW and not task.limits:
-            factor = jnp.where(context.evidence.weight < _AGREED, _HOPELESS_IN_FEW, HOPELESS)
-        is_hopeless = (now.steps > _FEWEST_STEPS) & (factor * now.pace < outlook - rival)
+        if task.has_gradient and task.box.size <= FEW_AXES and not task.limits:
+            factor = jnp.where(context.evidence.confirmations < _AGREED, _HOPELESS_IN_FEW, HOPELESS)
+        is_hopeless = factor * now.pace < outlook - _rivals(state, context)
+        is_hopeless &= now.steps > FEWEST_STEPS
         if (table := state.differences) is not None:  # Its first gain may await its gradient.
             is_hopeless &= (now.pace > 0) | (table.filled == 0)
         # A start of very uneven scales either suits the problem at once or not at all.
@@ -251,33 +266,50 @@ class Descents(Search):
         if context.feasibility is not None:
             has_lead = context.feasibility.has_lead(context.best) | jnp.any(following == LEAD)
             needs = needs._replace(epoch=needs.epoch | has_lead)
+        if state.queue is not None:
+            is_owed = (state.queue.left > 0) | jnp.any(following == GIVEN)
+            needs = needs._replace(epoch=needs.epoch | is_owed)
         now = now.replace(is_running=now.is_running & ~ended)
         return state.replace(iterates=now, origins=following, walk=walk, catalogue=catalogue), needs
 
     def restart(
         self, key: Array, state: DescentsState, plan: Plan, context: Context
     ) -> DescentsState:
-        hopping, checking = random.split(key)
+        assert plan.starts is not None
+        hopping, checking, scouting = random.split(key, 3)
         best, box, place = context.best, context.box, np.arange(self._count)
-        new, strides = _fresh_or_hop(hopping, state.walk, plan, context)
+        new, strides = beginnings.fresh_or_hop(hopping, state.walk, plan.starts, context)
         begins = plan.begins & (state.origins == IDLE)
         if self._is_frugal:  # Descents that share a small budget all end nowhere.
             epochs = place * _EPOCHS_FOR_EACH[context.task.has_gradient]
             begins &= epochs.astype(box.dtype) <= context.epochs
+        for_scouts: Flag = False
+        if state.is_scout is not None:
+            for_scouts, new, strides = scouts.sent(scouting, new, strides, self._usual, context)
 
         finishes, is_last = plan.must_finish & (place == 0), place == place[-1]
-        new, begun = choose(finishes, _finish(context), new), begins | finishes
+        new, begun = choose(finishes, beginnings.finish(context), new), begins | finishes
         if (catalogue := state.catalogue) is not None:
             checks = (state.origins[-1] == IDLE) & jnp.any(catalogue.unchecked)
             catalogue, beside, reach = minima.checking(checking, catalogue, checks, box)
-            check = _Beginning(beside[:, None], reach[:, None], 1, CHECK)
+            check = beginnings.check(beside, reach)
             new, begun = choose(checks & is_last, check, new), begun | (checks & is_last)
         if context.feasibility is not None:
-            follows, x = plan.follows_lead & is_last, context.feasibility.lead
-            lead = _Beginning(x[:, None], best.scale[:, None], _LEAD_LENGTH, LEAD)
+            follows = plan.follows_lead & is_last
+            lead = beginnings.lead(context.feasibility.lead, best.scale)
             new, begun = choose(follows, lead, new), begun | follows
+        if (queue := state.queue) is not None:
+            is_free = (state.origins == IDLE) & ~(begun & (new.origin >= FINISH))
+            queue, x, takes = queue.served(is_free, context.task._starts)
+            new = choose(takes, beginnings.given(x, box), new)
+            begun, begins = begun | takes, begins & ~takes
+        if state.is_scout is not None:
+            for_scouts &= new.origin <= HOP
+            state = state.replace(is_scout=jnp.where(begun, for_scouts, state.is_scout))
+        tries = (begins & ~finishes) * jnp.where(for_scouts, scouts.TRY, 1).astype(box.dtype)
         return _begun(state, new, begun, context).replace(
-            begun=jnp.sum(begins & ~finishes, dtype=box.dtype),
+            begun=jnp.sum(tries),
+            queue=queue,
             walk=state.walk.replace(has_strode=jnp.where(begun, strides, state.walk.has_strode)),
             catalogue=catalogue,
         )
@@ -302,6 +334,15 @@ class Descents(Search):
         )
 
 
+def _rivals(state: DescentsState, context: Context) -> Array:
+    """The value that each must be able to beat, to be worth going on with."""
+    origins = state.origins
+    rivals = jnp.where(origins == HOP, state.walk.f, context.best.fbest)
+    if state.catalogue is not None:
+        rivals = jnp.where(origins == CHECK, jnp.inf, state.catalogue.rival)
+    return rivals if state.queue is None else jnp.where(origins == GIVEN, jnp.inf, rivals)
+
+
 def _stencil(state: DescentsState, context: Context) -> differences.Stencil:
     has_walls = context.feasibility is not None and jnp.any(context.feasibility.walls)
     box = state.decades.box(context.box)
@@ -315,37 +356,7 @@ def _is_crawling(state: DescentsState) -> Array:
     return is_far & is_late & (now.pace < _SLOWED * (state.fstart - now.f))
 
 
-def _fresh_or_hop(
-    key: Array, walk: basin_hopping.Walk, plan: Plan, context: Context
-) -> tuple[_Beginning, Array]:
-    """One for each place, and which are hops of the walk's stride."""
-    assert plan.starts is not None
-    best, box, evidence, (x, scale, is_remote) = (
-        context.best,
-        context.box,
-        context.evidence,
-        plan.starts,
-    )
-    unseen = evidence.unseen_share * jnp.minimum(evidence.starts / 2, 1)
-    chance = _FEWEST_HOPS + (_MOST_HOPS - _FEWEST_HOPS) * unseen**2
-    hops, landings, strides = basin_hopping.hops(key, walk, chance, best, x, box)
-    own_scale = jnp.where(box.closed, best.scale, box_scale(box, best.best))
-    hop = _Beginning(landings, own_scale[:, None], walk.stride / 2, HOP)
-    fresh = _Beginning(x, scale, _FRESH_LENGTH, jnp.where(is_remote, REMOTE, FRESH))
-    return choose(hops, hop, fresh), strides
-
-
-def _finish(context: Context) -> _Beginning:
-    """From the best point: first at each coordinate's own magnitude, and then at the box's."""
-    best, of_box = context.best, box_scale(context.box, context.best.best)
-    own = jnp.where(best.best == 0, best.scale, jnp.minimum(jnp.abs(best.best), of_box))
-    if context.feasibility is not None:  # A bound or a limit may hold a coordinate at almost 0.
-        own = best.size
-    scale = choose(best.finishes_due == FINISHES, own, of_box)
-    return _Beginning(best.best[:, None], scale[:, None], _FINISH_LENGTH, FINISH)
-
-
-def _begun(state: DescentsState, new: _Beginning, begun: Array, context: Context) -> DescentsState:
+def _begun(state: DescentsState, new: Beginning, begun: Array, context: Context) -> DescentsState:
     """With the `new` descents in the places that have `begun`, in logarithms where those suit."""
     best, column, is_remote = context.best, starts.as_column(context.box), new.origin == REMOTE
     x = once(column.clip(new.x))

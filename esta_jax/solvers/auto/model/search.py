@@ -113,7 +113,6 @@ class Model(Search):
         self.policy = Policy(
             stage=Stage("modelling", math.inf),
             head_start=math.inf,
-            patience=Patience(if_unconfirmed=0, forgiven=math.inf),
             starts=1,
             spares=spares,
             interrupts=True,
@@ -122,6 +121,9 @@ class Model(Search):
     @staticmethod
     def is_usual(task: Task, width: int) -> bool:
         return not (task.has_gradient or task._features.minima or _obstacle(task, width))
+
+    def patience(self, context: Context) -> Patience:
+        return Patience(if_alone=0)
 
     def init(self, context: Context) -> Surrogate:
         x, limits, rows = context.best.best, context.task.limits, self._rows

@@ -23,6 +23,7 @@ from esta_jax.solvers.auto.search import (
     Runs,
     Search,
     Summary,
+    is_large,
     shares,
 )
 from esta_jax.solvers.auto.stopping import Patience
@@ -62,11 +63,14 @@ class Bipop(Search):
             **shares(task, exact=(0.7, 5), by_values=(3, 3), on_lattice=1.5),
             points=self._rows,
             head_start=8 if task.has_gradient else 24,
-            patience=Patience(if_unconfirmed=5 * min(n, 10) if task.is_costly else 50),
             least_promise=0.4,
+            must_earn=is_large(task),
             starts=1,
             polishes=True,
         )
+
+    def patience(self, context: Context) -> Patience:
+        return Patience(if_alone=5 * min(context.box.size, 10) if context.task.is_costly else 50)
 
     def init(self, context: Context) -> Restarts:
         best, zero = context.best, jnp.zeros_like(context.best.fbest)
@@ -98,7 +102,8 @@ class Bipop(Search):
             return state, Needs()
         # A global run pays only at its end, so a lone find waits for that.
         is_under_way = (state.regime == GLOBAL) & (state.run.lowest < jnp.inf) & ~outcome.ended[0]
-        return state, Needs(epoch=is_under_way & (context.evidence.weight < 2))
+        is_alone = context.evidence.confirmations < 2
+        return state, Needs(epoch=is_under_way & is_alone & (context.patience > 0))
 
     def restart(self, key: Array, state: Restarts, plan: Plan, context: Context) -> Restarts:
         state = state.replace(run=cma_es.normalized(state.run, context.box))

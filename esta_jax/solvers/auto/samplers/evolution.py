@@ -75,13 +75,15 @@ class Evolution(Search):
             **shares(task, exact=(0.7, 3), by_values=(3, 3), on_lattice=1.5),
             points=rows,
             head_start=8 if task.has_gradient else 32,
-            patience=Patience(if_unconfirmed=10 * min(n, 10) if task.is_costly else 50),
             probation=_SHORTEST_RUN * n / (BLOCK * rows),
         )
 
     @staticmethod
     def is_usual(task: Task, width: int) -> bool:
         return not task.has_gradient
+
+    def patience(self, context: Context) -> Patience:
+        return Patience(if_alone=10 * min(context.box.size, 10) if context.task.is_costly else 50)
 
     def init(self, context: Context) -> Population:
         return self._run(jnp.zeros_like(context.best.fbest), context.box)

@@ -34,11 +34,14 @@ from esta_jax.solvers.auto.search import (
     Runs,
     Search,
     Summary,
+    is_large,
     shares,
 )
 from esta_jax.solvers.auto.stopping import Patience
 from esta_jax.xla.fusion import once
 
+# The sweeps of all axes that its patience asks for: of each that runs side by side, or in all.
+_IF_NOVEL, _IF_ALONE, _IF_ALONE_AND_COSTLY = 8, 18, 6
 # The rounds that jump: both ways, and then once at another length.
 _JUMPS = 3
 # The jumps span this many orders of magnitude below the side of the box.
@@ -94,28 +97,33 @@ class Sweep(Record):
 
 
 class Sweeps(Search):
-    """A try is one line search along every axis."""
+    """A try is one line search along each of up to `MOST_AXES` axes."""
 
     def __init__(self, task: Task, width: int) -> None:
         n, axes = task.box.size, min(task.box.size, MOST_AXES)
-        usual = 1 if task.is_costly else math.ceil(ROUND_NUMBERS / 5 / max(n, 6))
+        self._usual = usual = 1 if task.is_costly else math.ceil(ROUND_NUMBERS / 5 / max(n, 6))
         self._shape = max(usual, width // axes), axes
-        self._tries = math.prod(self._shape) / n
+        self._blocks = n / axes  # For one line search along every axis.
         self._redraws = max(1, min(ROUND_NUMBERS // 2 // n, 32))
         self.policy = Policy(
             **shares(task, exact=(0.8, 1), by_values=(0.5, 0.5), on_lattice=1),
-            least_share=0 if task.is_costly else 0.2,  # It may end a long descent at one stroke.
+            # It may end a long descent at one stroke.
+            least_share=0 if task.is_costly or is_large(task) else 0.2,
             points=math.prod(self._shape),
-            patience=Patience(
-                least=0.9,
-                if_starts_disagree=8 * usual,
-                if_unconfirmed=6 if task.is_costly else 12 * usual,
-                on_plateau=_REDRAWS / (BLOCK * max(self._redraws, 16)) * self._tries,
-                forgiven=0,
-            ),
             outdoes=True,  # Its wins are a sign of a separable problem.
             share_behind_finisher=0.1,  # It starts from the point that is about to be replaced.
-            finds_plateaus=True,
+            must_earn=is_large(task),
+            finds_plateaus=not is_large(task),
+        )
+
+    def patience(self, context: Context) -> Patience:
+        task, on_plateau = context.task, _REDRAWS / (BLOCK * max(self._redraws, 16))
+        least = 0 if is_large(task) else self._blocks
+        if_alone = _IF_ALONE_AND_COSTLY if task.is_costly else _IF_ALONE * self._usual
+        return Patience(
+            least=least + context.best.flatness * on_plateau * self._shape[0],
+            if_novel=_IF_NOVEL * self._usual * self._blocks,
+            if_alone=if_alone * self._blocks,
         )
 
     def init(self, context: Context) -> Sweep:
@@ -142,7 +150,7 @@ class Sweeps(Search):
         best, eps = context.best, epsilon(sweep.base)
         inert = _inert_axes(sweep, eps**0.2 * best.size, 4 * eps * jnp.abs(sweep.fbase))
         runs = Runs(sweep.base, sweep.lowest, has_ended=True)
-        return Summary(runs, self._tries, inert=inert & context.box.continuous)
+        return Summary(runs, self._shape[0], inert=inert & context.box.continuous)
 
     def restart(self, key: Array, sweep: Sweep, plan: Plan, context: Context) -> Sweep:
         """Half of the sweeps keep to the scale at which the best point was found."""

@@ -1,0 +1,75 @@
+"""Where a descent begins, at what scale, and with how long a first step."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from esta_jax.core.batching import choose
+from esta_jax.core.box import Box
+from esta_jax.core.units import box_scale
+from esta_jax.solvers.auto import starts
+from esta_jax.solvers.auto.descents import basin_hopping
+from esta_jax.solvers.auto.incumbent import FINISHES
+from esta_jax.solvers.auto.search import MOST_AXES, Context, is_large
+
+# Where a descent began: there is none; at a fresh point; at one of very uneven scales; a hop away
+# from the walk; a hop of an earlier walk; at the best point; beside a minimum to be listed; at a
+# low sample that is not feasible; at one of the user's starts.
+IDLE, FRESH, REMOTE, HOP, STRAY, FINISH, CHECK, LEAD, GIVEN = range(9)
+
+# The first step, as a share of the scale: from a fresh start, from a lead, and from a point whose
+# basin it must not leave.
+_FRESH_LENGTH, _LEAD_LENGTH, _LOCAL_LENGTH = 0.1, 1e-2, 1e-3
+# The share of descents that follow a hop, if all fresh starts agree and if none do.
+_FEWEST_HOPS, _MOST_HOPS = 0.15, 0.65
+
+
+class Beginning(NamedTuple):
+    """`x` and `scale` have a column for each place, or one for all."""
+
+    x: Any
+    scale: Any
+    length: Any
+    origin: Any
+
+
+def fresh(x: Array, scale: Array, is_remote: Array | bool = False) -> Beginning:
+    return Beginning(x, scale, _FRESH_LENGTH, jnp.where(is_remote, REMOTE, FRESH))
+
+
+def given(x: Array, box: Box) -> Beginning:
+    return Beginning(x, box_scale(starts.as_column(box), x), _LOCAL_LENGTH, GIVEN)
+
+
+def lead(x: Array, scale: Array) -> Beginning:
+    return Beginning(x[:, None], scale[:, None], _LEAD_LENGTH, LEAD)
+
+
+def check(x: Array, reach: Array) -> Beginning:
+    return Beginning(x[:, None], reach[:, None], 1, CHECK)
+
+
+def finish(context: Context) -> Beginning:
+    """From the best point: first at each coordinate's own magnitude, and then at the box's."""
+    best, of_box = context.best, box_scale(context.box, context.best.best)
+    own = jnp.where(best.best == 0, best.scale, jnp.minimum(jnp.abs(best.best), of_box))
+    if context.feasibility is not None:  # A bound or a limit may hold a coordinate at almost 0.
+        own = best.size
+    scale = choose(best.finishes_due == FINISHES, own, of_box)
+    return Beginning(best.best[:, None], scale[:, None], _LOCAL_LENGTH, FINISH)
+
+
+def fresh_or_hop(
+    key: Array, walk: basin_hopping.Walk, drawn: starts.Starts, context: Context
+) -> tuple[Beginning, Array]:
+    """One for each place, and which are hops of the walk's stride."""
+    best, box, evidence = context.best, context.box, context.evidence
+    elsewhere = (evidence.starts - evidence.agreeing) / jnp.maximum(evidence.starts, 2)
+    chance = _FEWEST_HOPS + (_MOST_HOPS - _FEWEST_HOPS) * elsewhere**2
+    if is_large(context.task):  # Its few descents are over before the stride has adapted.
+        chance *= MOST_AXES / box.size
+    hops, landings, strides = basin_hopping.hops(key, walk, chance, best, drawn.x, box)
+    own_scale = jnp.where(box.closed, best.scale, box_scale(box, best.best))
+    hop = Beginning(landings, own_scale[:, None], walk.stride / 2, HOP)
+    return choose(hops, hop, fresh(*drawn)), strides

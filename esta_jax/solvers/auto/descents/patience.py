@@ -1,0 +1,49 @@
+"""How many descents a problem is due after its last gain."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from esta_jax.solvers.auto.descents import scouts
+from esta_jax.solvers.auto.search import MOST_AXES, Context, is_large
+from esta_jax.solvers.auto.stopping import Patience
+
+# The fewest on any problem, and under constraints, which cut the box into many parts.
+_LEAST, _LEAST_IF_CONSTRAINED = 9, 24
+# So many more on a plateau.
+_ON_PLATEAU = 200
+# If every start meets a new minimum: so many for each place, or for each place among scouts. A
+# costly problem has at most so many for each axis.
+_IF_NOVEL, _IF_NOVEL_AMONG_SCOUTS, _IF_NOVEL_AND_COSTLY = 25, 40, 15
+# On a lattice, so many for each neighbour that differs in two coordinates. Under constraints no
+# sweep can judge the nearest ones, and each of those counts so many times.
+_FOR_EACH_NEIGHBOUR, _NEAREST_NEIGHBOURS = 10, 10
+# In many coordinates a descent is long, and so there are fewer, down to these.
+_LEAST_IF_LARGE, _IF_NOVEL_AND_LARGE = 4, 20
+
+
+def of_descents(side_by_side: int, context: Context) -> Patience:
+    task, box, n = context.task, context.box, context.box.size
+    is_constrained = task.limits is not None
+    least = _LEAST_IF_CONSTRAINED if is_constrained and task.has_gradient else _LEAST
+    if_novel: Any = (_IF_NOVEL_AMONG_SCOUTS if scouts.suit(task) else _IF_NOVEL) * side_by_side
+    if_alone = n**2 / 5
+    if task.is_costly:
+        if_novel = min(_IF_NOVEL * side_by_side, _IF_NOVEL_AND_COSTLY * n)
+        if_alone += 400 / max(n, 2)  # In few coordinates even a costly descent costs little.
+    if scouts.suit(task):  # A lone find beside a plateau may itself be a ledge.
+        if_alone += if_novel
+    patience = Patience(least, if_novel, if_alone)
+    if is_large(task):
+        fewer = MOST_AXES / n
+        patience = Patience(
+            least=max(least * fewer, _LEAST_IF_LARGE),
+            if_novel=max(if_novel * fewer, _IF_NOVEL_AND_LARGE),
+            if_alone=if_alone * fewer**6,
+            replay=patience.replay * fewer**2,
+        )
+    if box.integer is not None:
+        axes = jnp.sum(box.integer)
+        neighbours = axes * (axes + _NEAREST_NEIGHBOURS * is_constrained)
+        patience = patience._replace(if_novel=patience.if_novel + _FOR_EACH_NEIGHBOUR * neighbours)
+    return patience._replace(least=patience.least + _ON_PLATEAU * context.best.flatness)
