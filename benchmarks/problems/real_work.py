@@ -53,15 +53,15 @@ def coating(layers: int = 20) -> Work:
 def qaoa(nodes: int = 6, depth: int = 4, seed: int = 0) -> Work:
     """Minus the approximation ratio for a weighted MaxCut. x holds each gamma, then each beta."""
     weights = np.triu(np.random.default_rng(seed).uniform(size=(nodes, nodes)), 1)
-    bits = np.indices([2] * nodes)
-    cuts = np.einsum("ij,ij...->...", weights, bits[:, None] != bits)
+    bits = np.indices([2] * nodes).reshape(nodes, -1)
+    cuts = np.einsum("ij,ijk->k", weights, bits[:, None] != bits)
+    # The mixer is diagonal in Hadamard's basis.
+    hadamard, spins = (-1.0) ** (bits.T @ bits) / 2 ** (nodes / 2), nodes - 2 * bits.sum(0)
 
     def layer(state: Array, angles: Array) -> tuple[Array, None]:
         gamma, beta = angles
-        state *= jnp.exp(-1j * gamma * cuts)
-        for node in range(nodes):
-            state = jnp.cos(beta) * state - 1j * jnp.sin(beta) * jnp.flip(state, node)
-        return state, None
+        state = hadamard @ (state * jnp.exp(-1j * gamma * cuts))
+        return hadamard @ (state * jnp.exp(-1j * beta * spins)), None
 
     def fun(x: Array) -> Array:
         uniform = jnp.full(cuts.shape, 2 ** (-nodes / 2), complex)
