@@ -13,7 +13,7 @@ from esta_jax.core import lattice, random
 from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
 from esta_jax.core.pytree import Record
-from esta_jax.core.units import box_scale, reflect
+from esta_jax.core.units import box_scale, in_units, reflect
 from esta_jax.solvers.auto.incumbent import Incumbent
 from esta_jax.solvers.auto.search import Context, Outcome
 from esta_jax.xla.fusion import once
@@ -25,6 +25,10 @@ _SAME_BASIN = 1e-7
 _FIRST_STRIDE, _LENGTHENING, _SHORTENING = 0.1, 0.18, 0.04
 # The shares of hops that translate, and that take from a donor: as a rule, and on a plateau.
 _TRANSLATED, _DONATED, _DONATED_ON_PLATEAU = 0.1, 1 / 3, 0.7
+# Under constraints no sweep mends single coordinates, so a walk has this many hops for each.
+_HOPS_IF_CONSTRAINED = 10
+# The share of those that swap.
+_SWAPPED = 0.2
 
 
 class Walk(Record):
@@ -86,6 +90,21 @@ def hops(
     return draw < chance, landings, (kind >= _TRANSLATED) & ~is_redrawn
 
 
+def swaps(key: Array, walk: Walk, count: int, box: Box) -> tuple[Array, Array]:
+    """Which hops instead swap two neighbouring coordinates, relative to the box; and those hops.
+
+    That keeps any constraint on a sum or a product of like coordinates, which other hops break.
+    """
+    draw, first = random.uniform(key, (2, count), box.dtype)
+    middle, scale = box.low / 2 + box.high / 2, box_scale(box, walk.x)
+    own = in_units(walk.x - middle, scale)[:, None]
+    place = lax.iota(box.dtype, box.size)[:, None] - jnp.floor((box.size - 1) * first)
+    other = jnp.where(place == 0, jnp.roll(own, -1), jnp.roll(own, 1))
+    is_pair = (place == 0) | (place == 1)
+    swapped = jnp.where(is_pair, middle[:, None] + scale[:, None] * other, walk.x[:, None])
+    return (draw < _SWAPPED) & (walk.f < jnp.inf), swapped
+
+
 def may_arrive(walk: Walk, f: Array, is_hop: Array, context: Context) -> Array:
     """The hop that would take the walk to the best value by its own way. It counts only once."""
     is_above = walk.f > context.best.fbest + context.best.margin(context.tol)
@@ -101,6 +120,8 @@ def walked(
     walk = _moved(old, outcome.runs.x, outcome.runs.f, hopped, best)
     # A lattice point has n^2 neighbours that differ in two coordinates.
     most = max(30, 2.5 * n, 5 * side_by_side) if context.box.integer is None else max(60, n**2)
+    if context.feasibility is not None:
+        most = max(most, _HOPS_IF_CONSTRAINED * n)
     is_over = jnp.any(hopped & outcome.confirm) | (walk.failures > most)
     anew = walk.replace(f=walk.f + jnp.inf, failures=0 * walk.failures, is_independent=True)
     at_best = anew.replace(x=best.best, f=best.fbest, is_independent=False)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from esta_jax.core import random
 from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
 from esta_jax.core.units import box_scale
@@ -70,6 +71,9 @@ def fresh_or_hop(
     if is_large(context.task):  # Its few descents are over before the stride has adapted.
         chance *= MOST_AXES / box.size
     hops, landings, strides = basin_hopping.hops(key, walk, chance, best, drawn.x, box)
+    if context.feasibility is not None and box.integer is None:
+        swaps, swapped = basin_hopping.swaps(random.fold(key, 1), walk, len(hops), box)
+        landings, strides = jnp.where(swaps, swapped, landings), strides & ~swaps
     own_scale = jnp.where(box.closed, best.scale, box_scale(box, best.best))
     hop = Beginning(landings, own_scale[:, None], walk.stride / 2, HOP)
     return choose(hops, hop, fresh(*drawn)), strides

@@ -10,6 +10,8 @@ from esta_jax.solvers.auto.stopping import Patience
 
 # The fewest on any problem, and under constraints, which cut the box into many parts.
 _LEAST, _LEAST_IF_CONSTRAINED = 9, 24
+# There a lone find is followed by several more walks: so many descents for each of so many axes.
+_IF_ALONE_AND_CONSTRAINED, _MANY_AXES = 30, 32
 # So many more on a plateau.
 _ON_PLATEAU = 200
 # If every start meets a new minimum: so many for each place, or for each place among scouts. A
@@ -33,6 +35,8 @@ def of_descents(side_by_side: int, context: Context) -> Patience:
         if_alone += 400 / max(n, 2)  # In few coordinates even a costly descent costs little.
     if scouts.suit(task):  # A lone find beside a plateau may itself be a ledge.
         if_alone += if_novel
+    if is_constrained and task.has_gradient:
+        if_alone = max(if_alone, _IF_ALONE_AND_CONSTRAINED * min(n, _MANY_AXES))
     patience = Patience(least, if_novel, if_alone)
     if is_large(task):
         fewer = MOST_AXES / n
