@@ -41,7 +41,7 @@ from esta_jax.solvers.auto.stopping import Patience
 from esta_jax.xla.fusion import once
 
 # The sweeps of all axes that its patience asks for: of each that runs side by side, or in all.
-_IF_NOVEL, _IF_ALONE, _IF_ALONE_AND_COSTLY = 8, 18, 6
+_IF_NOVEL, _IF_ALONE, _IF_ALONE_AND_COSTLY = 8, 25, 6
 # The rounds that jump: both ways, and then once at another length.
 _JUMPS = 3
 # The jumps span this many orders of magnitude below the side of the box.
