@@ -19,9 +19,11 @@ _REMEMBERED = 64
 # A descent is given up a little short of its minimum. So two ends are the same within this share
 # of their height above the best value, and this share of the box.
 _SAME_HEIGHT, _SAME_PLACE = 3e-3, 1e-2
-# A difference in value matters in full from this share of the range on. Below this weight, a
-# minimum is as good as the best.
-_MATTERS, _NO_WEIGHT = 0.02, 1e-4
+# A difference in value matters in full from this share of the range on, or from this share of the
+# best value, unless that is 0 to this share of the range.
+_OF_RANGE, _OF_VALUE, _ZERO = 0.02, 0.05, 1e-4
+# Below this weight, a minimum is as good as the best.
+_NO_WEIGHT = 1e-4
 # Among many minima the second lowest is often tied. So a tie at another point confirms the best
 # only by this much, once this share of the starts have met a rival.
 _LEAST_TIE, _MANY_RIVALS = 0.05, 1 / 3
@@ -82,9 +84,11 @@ class Evidence(Record):
     def weight(self, difference: Array, fbest: Array) -> Array:
         """How much a `difference` in value matters, from 0 to 1.
 
-        The range is what descents gain after their first steps. That leaves out steep walls.
+        The range is what descents gain after their first steps, which leaves out steep walls. A
+        misfit that is small beside it may still be far from 0, so its own size counts too.
         """
-        full = _MATTERS * jnp.where(self.fearly < huge(fbest), self.fearly - fbest, 0)
+        span, size = jnp.where(self.fearly < huge(fbest), self.fearly - fbest, 0), jnp.abs(fbest)
+        full = jnp.minimum(_OF_RANGE * span, jnp.where(size > _ZERO * span, _OF_VALUE * size, span))
         return jnp.where(difference < full, (difference / full) ** 2, 1)
 
     def novelty(self, fbest: Array) -> Novelty:

@@ -24,6 +24,8 @@ IDLE, FRESH, REMOTE, HOP, STRAY, FINISH, CHECK, LEAD, GIVEN = range(9)
 _FRESH_LENGTH, _LEAD_LENGTH, _LOCAL_LENGTH = 0.1, 1e-2, 1e-3
 # The share of descents that follow a hop, if all fresh starts agree and if none do.
 _FEWEST_HOPS, _MOST_HOPS = 0.15, 0.65
+# In many coordinates that share fades with this power of their number.
+_FADING = 0.4
 
 
 class Beginning(NamedTuple):
@@ -69,7 +71,7 @@ def fresh_or_hop(
     elsewhere = (evidence.starts - evidence.agreeing) / jnp.maximum(evidence.starts, 2)
     chance = _FEWEST_HOPS + (_MOST_HOPS - _FEWEST_HOPS) * elsewhere**2
     if is_large(context.task):  # Its few descents are over before the stride has adapted.
-        chance *= MOST_AXES / box.size
+        chance *= (MOST_AXES / box.size) ** _FADING
     hops, landings, strides = basin_hopping.hops(key, walk, chance, best, drawn.x, box)
     if context.feasibility is not None and box.integer is None:
         swaps, swapped = basin_hopping.swaps(random.fold(key, 1), walk, len(hops), box)

@@ -20,11 +20,12 @@ _IF_NOVEL, _IF_NOVEL_AMONG_SCOUTS, _IF_NOVEL_AND_COSTLY = 25, 40, 15
 # On a lattice, so many for each neighbour that differs in two coordinates. Under constraints no
 # sweep can judge the nearest ones, and each of those counts so many times.
 _FOR_EACH_NEIGHBOUR, _NEAREST_NEIGHBOURS = 10, 10
-# In many coordinates a descent is long, and so there are fewer, down to these.
-_LEAST_IF_LARGE, _IF_NOVEL_AND_LARGE = 4, 20
+# In many coordinates a descent is long. So there are fewer: at least so many, and if every start
+# meets a new minimum, as many as take so many steps.
+_LEAST_IF_LARGE, _STEPS_IF_NOVEL = 4, 16_000
 
 
-def of_descents(side_by_side: int, context: Context) -> Patience:
+def of_descents(side_by_side: int, steps_of_epoch: float, context: Context) -> Patience:
     task, box, n = context.task, context.box, context.box.size
     is_constrained = task.limits is not None
     least = _LEAST_IF_CONSTRAINED if is_constrained and task.has_gradient else _LEAST
@@ -39,10 +40,11 @@ def of_descents(side_by_side: int, context: Context) -> Patience:
         if_alone = max(if_alone, _IF_ALONE_AND_CONSTRAINED * min(n, _MANY_AXES))
     patience = Patience(least, if_novel, if_alone)
     if is_large(task):
-        fewer = MOST_AXES / n
+        fewer, steps = MOST_AXES / n, (context.epochs + 1) * steps_of_epoch
+        steps_of_each = steps / (context.evidence.starts + 1)
         patience = Patience(
             least=max(least * fewer, _LEAST_IF_LARGE),
-            if_novel=max(if_novel * fewer, _IF_NOVEL_AND_LARGE),
+            if_novel=jnp.maximum(if_novel * fewer**2, _STEPS_IF_NOVEL / steps_of_each),
             if_alone=if_alone * fewer**6,
             replay=patience.replay * fewer**2,
         )

@@ -136,7 +136,7 @@ class Descents(Search):
         )
 
     def patience(self, context: Context) -> Patience:
-        return patience.of_descents(self._usual, context)
+        return patience.of_descents(self._usual, self._usual * self.policy.stage.rounds, context)
 
     def init(self, context: Context) -> DescentsState:
         """With one descent, from the starting point."""
