@@ -81,14 +81,20 @@ class Evidence(Record):
     def is_unanimous(self) -> Array:
         return (self.agreeing >= _QUORUM) & (self.agreeing == self.starts)
 
+    def range(self, fbest: Array) -> Array:
+        """What descents gain after their first steps, which leaves out steep walls."""
+        return jnp.where(self.fearly < huge(fbest), self.fearly - fbest, 0)
+
+    def is_zero(self, fbest: Array) -> Array:
+        return jnp.abs(fbest) <= _ZERO * self.range(fbest)
+
     def weight(self, difference: Array, fbest: Array) -> Array:
         """How much a `difference` in value matters, from 0 to 1.
 
-        The range is what descents gain after their first steps, which leaves out steep walls. A
-        misfit that is small beside it may still be far from 0, so its own size counts too.
+        A misfit that is small beside the range may still be far from 0, so its size counts too.
         """
-        span, size = jnp.where(self.fearly < huge(fbest), self.fearly - fbest, 0), jnp.abs(fbest)
-        full = jnp.minimum(_OF_RANGE * span, jnp.where(size > _ZERO * span, _OF_VALUE * size, span))
+        size = jnp.where(self.is_zero(fbest), jnp.inf, jnp.abs(fbest))
+        full = jnp.minimum(_OF_RANGE * self.range(fbest), _OF_VALUE * size)
         return jnp.where(difference < full, (difference / full) ** 2, 1)
 
     def novelty(self, fbest: Array) -> Novelty:

@@ -20,9 +20,9 @@ _IF_NOVEL, _IF_NOVEL_AMONG_SCOUTS, _IF_NOVEL_AND_COSTLY = 25, 40, 15
 # On a lattice, so many for each neighbour that differs in two coordinates. Under constraints no
 # sweep can judge the nearest ones, and each of those counts so many times.
 _FOR_EACH_NEIGHBOUR, _NEAREST_NEIGHBOURS = 10, 10
-# In many coordinates a descent is long. So there are fewer: at least so many, and if every start
-# meets a new minimum, as many as take so many steps.
-_LEAST_IF_LARGE, _STEPS_IF_NOVEL = 4, 16_000
+# In many coordinates a descent is long. So there are fewer: at least so many, and otherwise as many
+# as take these steps.
+_LEAST_IF_LARGE, _STEPS = 4, Patience(least=2_000, if_novel=16_000, if_alone=10_000)
 
 
 def of_descents(side_by_side: int, steps_of_epoch: float, context: Context) -> Patience:
@@ -40,16 +40,22 @@ def of_descents(side_by_side: int, steps_of_epoch: float, context: Context) -> P
         if_alone = max(if_alone, _IF_ALONE_AND_CONSTRAINED * min(n, _MANY_AXES))
     patience = Patience(least, if_novel, if_alone)
     if is_large(task):
-        fewer, steps = MOST_AXES / n, (context.epochs + 1) * steps_of_epoch
-        steps_of_each = steps / (context.evidence.starts + 1)
-        patience = Patience(
-            least=max(least * fewer, _LEAST_IF_LARGE),
-            if_novel=jnp.maximum(if_novel * fewer**2, _STEPS_IF_NOVEL / steps_of_each),
-            if_alone=if_alone * fewer**6,
-            replay=patience.replay * fewer**2,
-        )
+        patience = _of_long_descents(patience, steps_of_epoch, context)
     if box.integer is not None:
         axes = jnp.sum(box.integer)
         neighbours = axes * (axes + _NEAREST_NEIGHBOURS * is_constrained)
         patience = patience._replace(if_novel=patience.if_novel + _FOR_EACH_NEIGHBOUR * neighbours)
     return patience._replace(least=patience.least + _ON_PLATEAU * context.best.flatness)
+
+
+def _of_long_descents(usual: Patience, steps_of_epoch: float, context: Context) -> Patience:
+    """Where the best value is 0, a loss has most likely reached its floor, and less is spent."""
+    evidence, fewer = context.evidence, MOST_AXES / context.box.size
+    for_each_step = (evidence.starts + 1) / ((context.epochs + 1) * steps_of_epoch)
+    unless_zero = for_each_step * ~evidence.is_zero(context.best.fbest)
+    return Patience(
+        least=jnp.maximum(max(usual.least * fewer, _LEAST_IF_LARGE), _STEPS.least * unless_zero),
+        if_novel=jnp.maximum(usual.if_novel * fewer**2, _STEPS.if_novel * for_each_step),
+        if_alone=jnp.maximum(usual.if_alone * fewer**6, _STEPS.if_alone * unless_zero),
+        replay=usual.replay * fewer**2,
+    )
