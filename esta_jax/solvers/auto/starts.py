@@ -25,6 +25,8 @@ _REST, _FEWEST_DECADES, _UNIFORM = 0.6, 8, 0.25
 _SMALL = 1e-2
 # Decades matter once this share of the coordinates shows them. One in 100 is small by chance.
 _SIGNS = 0.1
+# Above this many coordinates without bounds, starts like x0 also take the place of uniform ones.
+_MANY = 128
 
 
 class Starts(NamedTuple):
@@ -91,7 +93,8 @@ def fresh(key: Array, count: int, best: Array, box: Box) -> Starts:
     x = middle + scale * (pull * (2 * place - 1))
     # With no bounds, x0 shows the magnitudes: this is another initialisation of a network.
     is_free = (column.lower < column.low) & (column.upper > column.high) & (middle != 0)
-    x = jnp.where(is_free & (kind >= 0.5) & ~is_remote, middle * (4 * place - 2), x)
+    is_like_x0 = ((kind >= 0.5) & ~is_remote) | ((kind < 0.25) & (n > _MANY))
+    x = jnp.where(is_free & is_like_x0, middle * (4 * place - 2), x)
     # A side that spans zero is less likely to be a guess at a magnitude.
     is_guess = (kind >= 0.5) & ((column.lower >= 0) | (column.upper <= 0))
     decades = jnp.where(is_remote, jnp.exp(math.log(_DECADES) * depth), 1.5 * is_guess)
