@@ -54,9 +54,10 @@ def test_only_minima_that_differ_enough_to_matter_are_novel():
 
 @pytest.mark.quick
 def test_a_misfit_that_is_small_beside_the_range_may_still_be_far_from_zero():
-    seen, small = evidence.init(float).replace(fearly=jnp.asarray(RANGE)), 1e-3 * RANGE
+    seen = evidence.init(float).replace(fearly=jnp.asarray(RANGE))
+    small, zero, large = jnp.array([1e-3, 0, 0.5]) * RANGE
     assert seen.weight(small / 5, small) == 1
-    assert seen.weight(small / 5, 0.0) < 0.01 and seen.weight(small / 5, RANGE / 2) < 0.01
+    assert seen.weight(small / 5, zero) < 0.01 and seen.weight(small / 5, large) < 0.01
 
 
 @pytest.mark.quick
