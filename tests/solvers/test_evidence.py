@@ -7,9 +7,16 @@ import pytest
 
 import esta_jax as ej
 from esta_jax.solvers.auto import evidence, incumbent
+from esta_jax.xla.settings import library_settings
 
 BOX = ej.Box.create(jnp.full(2, -5.0), 5.0)
 RANGE = 10.0
+
+
+@pytest.fixture(autouse=True)
+def _as_inside_the_library():
+    with library_settings():
+        yield
 
 
 @jax.jit
