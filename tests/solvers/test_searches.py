@@ -16,6 +16,7 @@ from esta_jax.solvers.auto.search import Runs, Search, Summary
 from esta_jax.solvers.auto.solver import SEARCHES
 from esta_jax.solvers.auto.stopping import Patience
 from esta_jax.storage.identity import describe
+from esta_jax.xla.settings import library_settings
 
 BOX, CENTRE = (np.full(3, -5.0), 5), np.array([1.0, -2.0, 0.5])
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
@@ -156,6 +157,7 @@ def test_a_new_search_finds_a_minimum_that_the_others_miss():
     ],
     ids=str,
 )
+@library_settings()
 def test_a_subclass_treats_every_kind_of_problem_as_the_default_does(kind):
     class Subclass(ej.Auto):
         pass
