@@ -224,6 +224,8 @@ class Stepper:
                     derivatives = self.traits.derivatives if phase.gradient else None
                     blank = Evaluation.shapes(*sizes, derivatives, task.box.dtype)
                     zeros = blank.zeros(jnp, len(ask.points))
+                    if zeros.gauss_newton is not None:
+                        zeros = zeros._replace(units=units_at(jnp, ask.points))
                     batch = Batch.create(ask, zeros.value, zeros.gradient)._replace(
                         evaluation=zeros
                     )
