@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
@@ -15,6 +16,7 @@ from esta_jax.core.batching import choose
 from esta_jax.core.box import Box
 from esta_jax.core.protocol import STALL, Ask, Batch, Phase, Solver, Task
 from esta_jax.core.state import State
+from esta_jax.operators import axesion, expansion, predictive_translation, rotation
 
 PUBLISHED_ARCHIVE = 100
 _PUBLISHED_ACCURACY = 1e-8
@@ -78,20 +80,46 @@ def select(state: S, batch: Batch, move: ArrayLike, archive: ArrayLike) -> S:
 
 
 class Operator:
-    """One of `ej.operators`, with the keywords that choose its form.
+    """One step of an iteration of `ESTA` or `EXSTA`: a way to draw candidates.
 
-    With `in_both_forms`, it draws a multiplicative and then an additive batch around one incumbent.
+    Args:
+        draw: `draw(key, state, samples, box=box, **form)` returns any fixed number of candidates,
+            one to a row, as those of `ej.operators` do. `box.redraw` treats the coordinates that
+            leave the box as the solver's `boundary` says. Any still outside are clipped.
+        in_both_forms: Draw two batches around one incumbent, with `additive` false and then true.
+            It is a traced boolean.
+        **form: More keywords for `draw`.
     """
 
     def __init__(
         self, draw: Callable[..., Array], in_both_forms: bool = False, **form: Any
     ) -> None:
+        if not isinstance(in_both_forms, bool):
+            raise TypeError(f"in_both_forms must be True or False, not {in_both_forms!r}.")
+        if in_both_forms and "additive" in form:
+            raise ValueError("in_both_forms sets additive itself. Give only one of the two.")
+        keywords = ["box", *form, *["additive"] * in_both_forms]
+        try:
+            inspect.signature(draw).bind("key", "state", "samples", **dict.fromkeys(keywords))
+        except TypeError as error:
+            call = ", ".join(["key, state, samples", *(f"{name}=..." for name in keywords)])
+            raise TypeError(f"An Operator calls draw({call}), but: {error}.") from None
         self.draw, self.in_both_forms, self.form = draw, in_both_forms, form
+
+    def __repr__(self) -> str:
+        return f"Operator({getattr(self.draw, '__name__', self.draw)})"
+
+
+class _ClippingBox(Box):
+    """It leaves outside coordinates to the engine, which clips them."""
+
+    def redraw(self, key: Array, points: Array) -> Array:
+        return points
 
 
 @dataclasses.dataclass(frozen=True)
 class EfficientSolver(Solver):
-    """A subclass gives the operators, what follows each one, and what follows them all."""
+    """A subclass says what follows each operator, and what follows them all."""
 
     samples: int = 30
     model: str = "hybrid"
@@ -113,9 +141,14 @@ class EfficientSolver(Solver):
     def done(self, state: SearchState) -> Array:
         return state.converged & self.stops_itself
 
-    def _operators(self) -> Sequence[Operator]:
-        """Those of one iteration, in order."""
-        raise NotImplementedError
+    def operators(self) -> Sequence[Operator]:
+        """Those of one iteration, in order. Override it to add, drop or reorder operators."""
+        return (
+            Operator(rotation),
+            Operator(expansion, additive=self._second_half),
+            Operator(axesion, in_both_forms=True),
+            Operator(predictive_translation, order=self._order),
+        )
 
     def _apply(self, state: Any, batch: Batch, whole: Array, box: Box) -> tuple[Any, ArrayLike]:
         """The state after a batch, and whether that ends the turn of its operator.
@@ -124,7 +157,7 @@ class EfficientSolver(Solver):
         """
         raise NotImplementedError
 
-    def _end_iteration(self, state: Any, box: Box) -> Any:
+    def _end_iteration(self, state: Any) -> Any:
         """The state with its stopping test made, and its factors updated."""
         raise NotImplementedError
 
@@ -132,30 +165,44 @@ class EfficientSolver(Solver):
         """One for each batch. They share one `tell`, so that choosing it costs no branch."""
         asks: list[Callable[..., Ask]] = []
         halfway = []
-        for operator in self._operators():
+        for operator in self._checked_operators():
             ask = functools.partial(self._ask, operator, len(asks))
             halfway += [len(asks)] * operator.in_both_forms
             asks += [ask] * (1 + operator.in_both_forms)
         tell = functools.partial(self._tell, halfway, len(asks))
         return [Phase(ask, tell) for ask in asks]
 
+    def _checked_operators(self) -> Sequence[Operator]:
+        operators, name = self.operators(), f"{type(self).__name__}.operators()"
+        if not isinstance(operators, Sequence):
+            raise TypeError(
+                f"{name} must return a list or tuple of ej.Operator, not {operators!r}."
+            )
+        if not operators:
+            raise ValueError(f"{name} must return at least one ej.Operator.")
+        for operator in operators:
+            if not isinstance(operator, Operator):
+                raise TypeError(f"{name} holds {operator!r}. Each item must be ej.Operator(draw).")
+        return operators
+
     def _tell(
         self, halfway: list[int], count: int, key: Array, state: S, batch: Batch, task: Task
     ) -> S:
         def is_halfway(phase: Array) -> Array:
-            return functools.reduce(jnp.logical_or, [phase == one for one in halfway])
+            matches = [phase == one for one in halfway] or [jnp.asarray(False)]
+            return functools.reduce(jnp.logical_or, matches)
 
         phase, whole = state.phase, ~is_halfway(state.phase)
         state, is_over = self._apply(state, batch, whole, task.box)
         following = jnp.where(~whole | is_over, phase + 1, phase - is_halfway(phase - 1))
-        ended = self._end_iteration(state, task.box)
+        ended = self._end_iteration(state)
         ended = ended.replace(phase=jnp.int32(0), nit=state.nit + 1, fstart=state.fbest)
         return choose(following == count, ended, state.replace(phase=following))
 
-    def _accuracy(self, box: Box) -> Array:
-        floor = _FLOAT32_ACCURACY if box.dtype == np.float32 else np.finfo(box.dtype).tiny
+    def _accuracy(self, dtype: np.dtype) -> Array:
+        floor = _FLOAT32_ACCURACY if dtype == np.float32 else np.finfo(dtype).tiny
         tol = _PUBLISHED_ACCURACY if self.tol is None else self.tol
-        return jnp.maximum(jnp.asarray(tol, box.dtype), float(floor))
+        return jnp.maximum(jnp.asarray(tol, dtype), float(floor))
 
     @property
     def _order(self) -> Any:
@@ -170,10 +217,19 @@ class EfficientSolver(Solver):
     def _ask(
         self, operator: Operator, phase: int, key: Array, state: SearchState, task: Task
     ) -> Ask:
-        form = {"additive": state.phase > phase} if operator.in_both_forms else operator.form
-        # An operator in two halves rounds an odd sample size up. The others mask that last row.
+        form = operator.form | ({"additive": state.phase > phase} if operator.in_both_forms else {})
+        # An operator in two halves rounds an odd sample size up.
         rows = len(self._second_half)
-        halved = any(jnp.ndim(value) for value in form.values())
-        box = task.box if self.boundary == "redraw" else None
-        points = operator.draw(key, state, rows, box=box, **form)
-        return Ask(points, None if rows == self.samples else rows if halved else self.samples)
+        is_halved = any(getattr(value, "shape", ()) == (rows,) for value in form.values())
+        box = task.box if self.boundary == "redraw" else _ClippingBox(**vars(task.box))
+        points = operator.draw(key, state, rows if is_halved else self.samples, box=box, **form)
+        shape = getattr(points, "shape", ())
+        if shape[1:] != (box.size,) or 0 in shape:
+            raise ValueError(
+                f"{operator} must return an array of shape (candidates, {box.size}), with at "
+                f"least one candidate, not {shape or points!r}."
+            )
+        points = jnp.asarray(points, box.dtype)
+        if len(points) == self.samples < rows:  # A spare row spares a copy of the objective.
+            return Ask(jnp.pad(points, ((0, 1), (0, 0))), self.samples)
+        return Ask(points)

@@ -1,7 +1,6 @@
 """ESTA, the efficient state transition algorithm."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,14 +8,9 @@ from jax import Array
 from esta_jax.core import checks
 from esta_jax.core.box import Box
 from esta_jax.core.protocol import ADDED_LATER, Batch, Task
-from esta_jax.operators import axesion, expansion, predictive_translation, rotation
-from esta_jax.solvers.efficient import (
-    PUBLISHED_ARCHIVE,
-    EfficientSolver,
-    Operator,
-    SearchState,
-    select,
-)
+from esta_jax.solvers.efficient import PUBLISHED_ARCHIVE, EfficientSolver, SearchState, select
+
+_FACTORS = ("alpha", "beta", "gamma", "delta")
 
 
 class ESTAState(SearchState):
@@ -62,13 +56,17 @@ class ESTA(EfficientSolver):
         beta, delta = (jnp.asarray(one, state.best.dtype) for one in (self.beta, self.delta))
         return state.replace(beta=beta, delta=delta)
 
-    def _operators(self) -> Sequence[Operator]:
-        return (
-            Operator(rotation),
-            Operator(expansion, additive=self._second_half),
-            Operator(axesion, in_both_forms=True),
-            Operator(predictive_translation, order=self._order),
-        )
+    def update_factors(self, state: ESTAState) -> ESTAState:
+        """The state with the next iteration's factors. Override it for another rule.
+
+        This iteration has led from `state.start` to `state.best`, and `state.nit` came before it.
+        The stopping test stays, so a run stops itself only if `alpha` comes down to `tol`.
+        """
+        accuracy = self._accuracy(state.best.dtype)
+        step = jnp.max(jnp.abs(state.best - state.start))
+        factor = jnp.where(step > 0.01, jnp.clip(step, 1, 2), step)
+        factor = jnp.where(step > accuracy, factor, accuracy)
+        return state.replace(alpha=factor, gamma=factor)
 
     def _apply(
         self, state: ESTAState, batch: Batch, whole: Array, box: Box
@@ -76,10 +74,14 @@ class ESTA(EfficientSolver):
         """Each operator once: move to its lowest candidate if that is lower, and archive it."""
         return select(state, batch, move=whole, archive=whole), True
 
-    def _end_iteration(self, state: ESTAState, box: Box) -> ESTAState:
-        accuracy = self._accuracy(box)
-        converged = state.stalled & (state.alpha <= accuracy)
-        step = jnp.max(jnp.abs(state.best - state.start))
-        factor = jnp.where(step > 0.01, jnp.clip(step, 1, 2), step)
-        factor = jnp.where(step > accuracy, factor, accuracy)
-        return state.replace(converged=converged, alpha=factor, gamma=factor, start=state.best)
+    def _end_iteration(self, state: ESTAState) -> ESTAState:
+        dtype = state.best.dtype
+        converged = state.stalled & (state.alpha <= self._accuracy(dtype))
+        updated, rule = self.update_factors(state), f"{type(self).__name__}.update_factors"
+        if not isinstance(updated, ESTAState):
+            raise TypeError(f"{rule} must return state.replace(alpha=..., ...), not {updated!r}.")
+        factors = {name: jnp.asarray(getattr(updated, name), dtype) for name in _FACTORS}
+        for name, factor in factors.items():
+            if factor.shape != getattr(state, name).shape:
+                raise ValueError(f"{rule} changes the shape of {name} to {factor.shape}.")
+        return updated.replace(**factors, converged=converged, start=state.best)

@@ -1,7 +1,6 @@
 """EXSTA: ESTA's operators, each with its factor chosen by a coarse line search."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +9,7 @@ from jax import Array
 from esta_jax.core import checks
 from esta_jax.core.box import Box
 from esta_jax.core.protocol import ADDED_LATER, Batch, Task
-from esta_jax.operators import axesion, expansion, predictive_translation, rotation
-from esta_jax.solvers.efficient import (
-    PUBLISHED_ARCHIVE,
-    EfficientSolver,
-    Operator,
-    SearchState,
-    select,
-)
+from esta_jax.solvers.efficient import PUBLISHED_ARCHIVE, EfficientSolver, SearchState, select
 
 _REPEATS = 10
 
@@ -56,19 +48,11 @@ class EXSTA(EfficientSolver):
         one = jnp.ones((), x.dtype)
         return EXSTAState.at(x, fx, capacity=self.archive, turn=jnp.int32(0), chosen=one)
 
-    def _operators(self) -> Sequence[Operator]:
-        return (
-            Operator(rotation),
-            Operator(expansion, additive=self._second_half),
-            Operator(axesion, in_both_forms=True),
-            Operator(predictive_translation, order=self._order),
-        )
-
     def _apply(
         self, state: EXSTAState, batch: Batch, whole: Array, box: Box
     ) -> tuple[EXSTAState, Array]:
         """Try each factor from one incumbent, move to the best outcome, and repeat its factor."""
-        accuracy = self._accuracy(box)
+        accuracy = self._accuracy(box.dtype)
         # The margin keeps a rounded logarithm from trying a power of ten twice.
         margin = 1e-4 if box.dtype == np.float32 else 1e-9
         last_tried = 1 + jnp.maximum(jnp.ceil(-jnp.log10(accuracy) - margin), 0).astype(np.int32)
@@ -85,7 +69,7 @@ class EXSTA(EfficientSolver):
         state = state.replace(alpha=factor, beta=factor, gamma=factor, delta=factor)
         return state.replace(turn=turn, chosen=jnp.where(is_over, 1, chosen)), is_over
 
-    def _end_iteration(self, state: EXSTAState, box: Box) -> EXSTAState:
+    def _end_iteration(self, state: EXSTAState) -> EXSTAState:
         return state.replace(converged=state.stalled)
 
 
