@@ -33,6 +33,7 @@ from .results.result import Result as Result
 from .runners.interrupts import Interrupted as Interrupted
 from .solvers.auto.solver import Auto as Auto
 from .solvers.dasta import DaSTA as DaSTA
+from .solvers.efficient import Operator as Operator
 from .solvers.esta import ESTA as ESTA
 from .solvers.exsta import EXSTA as EXSTA
 from .solvers.posta import POSTA as POSTA
