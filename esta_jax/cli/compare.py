@@ -26,7 +26,8 @@ def add_parser(subparsers: Any) -> None:
         type=arguments.words,
         nargs="+",
         metavar="P",
-        help="names, ranges, the suite bbob, or file.py:name for your own (default: F1-F15)",
+        help="names, ranges, the suites bbob, cec2017 and cec2022, or file.py:name for your own "
+        "(default: F1-F15)",
     )
     add(
         "--dim", type=arguments.dimensions, nargs="+", metavar="N", help="as in 20,30 (default: 30)"

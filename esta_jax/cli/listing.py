@@ -20,7 +20,11 @@ def handle(options: argparse.Namespace) -> None:
     sections = {
         "solvers": {name: "default" * (name == registry.DEFAULT) for name in registry.SOLVERS},
         "problems": {name: problems.paper.NUMBERS.get(name, "") for name in problems.names()},
-        "suites": {"bbob": "COCO's 24 noiseless functions, bbob_f1 to bbob_f24"},
+        "suites": {
+            "bbob": "COCO's 24 noiseless functions, bbob_f1 to bbob_f24",
+            "cec2017": "cec2017_f1 to cec2017_f30, at n = 10, 30, 50 or 100",
+            "cec2022": "cec2022_f1 to cec2022_f12, at n = 10 or 20",
+        },
         "experiments": {name: one.summary for name, one in EXPERIMENTS.items()},
     }
     for heading, notes in sections.items():

@@ -8,10 +8,12 @@ from esta_jax.problems import paper
 from esta_jax.problems.clusters import lennard_jones
 from esta_jax.problems.coco import suite
 from esta_jax.problems.coco.suite import bbob
+from esta_jax.problems.competitions import suite as cec_suite
+from esta_jax.problems.competitions.suite import cec
 from esta_jax.problems.localization import Localization
 from esta_jax.problems.problem import Problem
 
-__all__ = ["Localization", "Problem", "bbob", "get", "lennard_jones", "names"]
+__all__ = ["Localization", "Problem", "bbob", "cec", "get", "lennard_jones", "names"]
 
 MAX_DIM = 1_000_000
 
@@ -27,7 +29,8 @@ def get(name: str, dim: int) -> Problem:
     """A built-in problem in `dim` dimensions, by name or number in any letter case.
 
     `dim` always counts coordinates: 200 for 100 sensors, and 39 for a cluster of 13 atoms.
-    `bbob_f8_i3` is `bbob(8, dim, 3)`, and `bbob_f8` is its first instance.
+    `bbob_f8_i3` is `bbob(8, dim, 3)`, and `bbob_f8` is its first instance. `cec2022_f3` is
+    `cec(2022, 3, dim)`.
 
     >>> problem = get("F2", 30)
     >>> problem.name, float(problem.fun(problem.x_min))
@@ -36,6 +39,8 @@ def get(name: str, dim: int) -> Problem:
     if numbered := suite.numbers(name):
         function, instance = numbered
         return bbob(function, dim, 1 if instance is None else instance)
+    if year_and_function := cec_suite.numbers(name):
+        return cec(*year_and_function, dim)
     name = checks.one_of("problem", name, [*paper.IDS, *names()])
     name = paper.IDS.get(name, name)
     return _build(name, checks.integer("dim", dim, 2 if name == "rosenbrock" else 1, MAX_DIM))

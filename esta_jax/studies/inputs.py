@@ -12,6 +12,7 @@ from esta_jax.core import checks
 from esta_jax.core.protocol import Solver
 from esta_jax.problems import Problem, paper
 from esta_jax.problems.coco import suite
+from esta_jax.problems.competitions import suite as cec_suite
 from esta_jax.solvers import registry
 from esta_jax.storage.identity import describe
 
@@ -122,7 +123,9 @@ _PROBLEM_FORMS = (
 
 
 def _names(word: str) -> list[str]:
-    """`problem_names`, and those of BBOB."""
+    """`problem_names`, and those of BBOB and CEC."""
+    if word.lower().startswith("cec"):
+        return cec_suite.names(word)
     if not word.lower().startswith("bbob"):
         return problem_names(word)
     if word.lower() == "bbob":

@@ -46,9 +46,10 @@ def compare(
 
     Args:
         solvers: Names and `Solver` objects, or a dict of them by label.
-        problems: Built-in names or ranges such as `"F1-F15"`, the suite `"bbob"` or a part of it
-            such as `"bbob_f1-f5"`, `Problem` objects, and functions from a dimension to a
-            `Problem`. One that JAX cannot trace faithfully is called with NumPy arrays.
+        problems: Built-in names or ranges such as `"F1-F15"`, the suites `"bbob"`, `"cec2017"`
+            and `"cec2022"` or a part such as `"bbob_f1-f5"`, `Problem` objects, and functions from
+            a dimension to a `Problem`. One that JAX cannot trace faithfully is called with NumPy
+            arrays.
         dims: One dimension or several. A `Problem` object keeps its own.
         trials: Independent runs in each cell.
         seed: The seed of every cell.

@@ -49,12 +49,12 @@ def _ramp(z: Array) -> np.ndarray:
     return np.linspace(0, 1, len(z), dtype=z.dtype)
 
 
-def _power(base: Array, exponent: Any) -> Array:
+def power(base: Array, exponent: Any) -> Array:
     """For a base of at least 0. The derivative at 0 is 0."""
     return jnp.where(base == 0, 0, jnp.where(base == 0, 1, base) ** exponent)
 
 
-def _root(square: Array) -> Array:
+def root(square: Array) -> Array:
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
@@ -106,7 +106,7 @@ def linear_slope(y: Array, p: Parameters) -> Array:
 
 
 def attractive_sector(y: Array, p: Parameters) -> Array:
-    return _power(_oscillated(jnp.sum(jnp.where(y * p.x_opt > 0, 100 * y, y) ** 2)), 0.9)
+    return power(_oscillated(jnp.sum(jnp.where(y * p.x_opt > 0, 100 * y, y) ** 2)), 0.9)
 
 
 def step_ellipsoid(y: Array, p: Parameters) -> Array:
@@ -123,11 +123,11 @@ def bent_cigar(y: Array, p: Parameters) -> Array:
 
 
 def sharp_ridge(y: Array, p: Parameters) -> Array:
-    return y[0] ** 2 + 100 * _root(jnp.sum(y[1:] ** 2))
+    return y[0] ** 2 + 100 * root(jnp.sum(y[1:] ** 2))
 
 
 def different_powers(y: Array, p: Parameters) -> Array:
-    return _root(jnp.sum(_power(jnp.abs(y), 2 + 4 * _ramp(y))))
+    return root(jnp.sum(power(jnp.abs(y), 2 + 4 * _ramp(y))))
 
 
 def weierstrass(y: Array, p: Parameters) -> Array:
@@ -138,8 +138,8 @@ def weierstrass(y: Array, p: Parameters) -> Array:
 
 def schaffer(y: Array, p: Parameters) -> Array:
     z = p.outer @ _asymmetric(y, 0.5)
-    s = _root(z[:-1] ** 2 + z[1:] ** 2)
-    return jnp.mean(_root(s) * (1 + jnp.sin(50 * _power(s, 0.2)) ** 2)) ** 2
+    s = root(z[:-1] ** 2 + z[1:] ** 2)
+    return jnp.mean(root(s) * (1 + jnp.sin(50 * power(s, 0.2)) ** 2)) ** 2
 
 
 def griewank_rosenbrock(y: Array, p: Parameters) -> Array:
@@ -149,7 +149,7 @@ def griewank_rosenbrock(y: Array, p: Parameters) -> Array:
 
 def schwefel(y: Array, p: Parameters) -> Array:
     z = y + 200 * SCHWEFEL_OPT
-    return (outside(z, 500) + jnp.mean(418.9828872724339 - z * jnp.sin(_root(jnp.abs(z))))) / 100
+    return (outside(z, 500) + jnp.mean(418.9828872724339 - z * jnp.sin(root(jnp.abs(z))))) / 100
 
 
 def gallagher(y: Array, p: Parameters) -> Array:
