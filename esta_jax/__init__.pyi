@@ -6,7 +6,7 @@ from . import studies as studies
 from .api.ask_tell import AskTell as AskTell
 from .api.minimize import minimize as minimize
 from .baselines.clpso import CLPSO as CLPSO
-from .baselines.cmaes import CMAES as CMAES
+from .baselines.cmaes.solver import CMAES as CMAES
 from .baselines.gl25 import GL25 as GL25
 from .baselines.gwo import GWO as GWO
 from .baselines.kla import KLA as KLA

@@ -1,9 +1,11 @@
 """Solvers by name."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 from esta_jax.baselines.clpso import CLPSO
-from esta_jax.baselines.cmaes import CMAES
+from esta_jax.baselines.cmaes.solver import CMAES
 from esta_jax.baselines.gl25 import GL25
 from esta_jax.baselines.gwo import GWO
 from esta_jax.baselines.kla import KLA
@@ -19,7 +21,7 @@ from esta_jax.solvers.exsta import EXSTA
 from esta_jax.solvers.posta import POSTA
 from esta_jax.solvers.sta import STA
 
-SOLVERS: dict[str, type[Solver]] = {
+SOLVERS: dict[str, Callable[..., Solver]] = {
     "auto": Auto,
     "esta": ESTA,
     "exsta": EXSTA,
@@ -27,6 +29,8 @@ SOLVERS: dict[str, type[Solver]] = {
     "dasta": DaSTA,
     "posta": POSTA,
     "cma-es": CMAES,
+    "ipop-cma-es": functools.partial(CMAES, restarts="ipop"),
+    "bipop-cma-es": functools.partial(CMAES, restarts="bipop"),
     "lshade": LSHADE,
     "clpso": CLPSO,
     "gl25": GL25,

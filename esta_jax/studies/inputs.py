@@ -153,11 +153,17 @@ def _build(builder: Any, dim: int) -> Any:
 
 def _label(solver: Solver) -> str:
     """Such as `esta(samples=60)`: the name, and the settings that are not the default."""
-    names = {kind: name for name, kind in registry.SOLVERS.items()}
+    defaults = {field.name: field.default for field in dataclasses.fields(solver)}
+    name = type(solver).__name__
+    for known, make in registry.SOLVERS.items():  # A name that fixes a setting comes later.
+        fixed = getattr(make, "keywords", {})
+        if getattr(make, "func", make) is type(solver) and all(
+            getattr(solver, setting) == value for setting, value in fixed.items()
+        ):
+            name, defaults = known, defaults | fixed
     changed = [
-        f"{field.name}={value}"
-        for field in dataclasses.fields(solver)
-        if (value := describe(getattr(solver, field.name))) != describe(field.default)
+        f"{setting}={value}"
+        for setting, default in defaults.items()
+        if (value := describe(getattr(solver, setting))) != describe(default)
     ]
-    name = names.get(type(solver), type(solver).__name__)
     return f"{name}({', '.join(changed)})" if changed else name

@@ -8,8 +8,8 @@ from jax import lax
 
 import esta_jax as ej
 from esta_jax.baselines import population
-from esta_jax.baselines.cmaes import Rates
-from esta_jax.baselines.mirror import Mirror
+from esta_jax.baselines.cmaes.gaussian import Rates
+from esta_jax.baselines.cmaes.mirror import Mirror
 from esta_jax.core import random
 from esta_jax.solvers import registry
 

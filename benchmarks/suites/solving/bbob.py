@@ -2,15 +2,17 @@
 
     python -m benchmarks bbob --dim 5 10 20 --instances 1 2 3 --solvers auto bipop
     python -m benchmarks bbob --dim 10 --budget 100 --solvers auto lq
+    python -m benchmarks bbob --dim 10 --solvers bipop-cma-es bipop
 
 The score is the share of (function, instance, target) triples reached within budget * n
 evaluations, over 51 targets from 1e2 to 1e-8. All solvers stop at the last target. Each run is
-stored as it ends, and the same command goes on from there.
+stored as it ends, and the same command goes on from there. Our "bipop-cma-es" must score
+within 0.03 of pycma's "bipop".
 """
 
 import argparse
 import contextlib
-import itertools
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,11 +21,13 @@ import numpy as np
 
 import esta_jax as ej
 from benchmarks.harness.arguments import add_shared, add_subset
+from benchmarks.harness.bars import holds
 from benchmarks.harness.cells import stored
 from benchmarks.harness.machine import use_float64
 from benchmarks.harness.tables import Table
 from benchmarks.problems.bbob import FUNCTIONS, TARGETS, Counted, Finished
 
+_MARGIN = 0.03
 _current: list[Counted] = []
 
 
@@ -58,7 +62,12 @@ def lq(fun: Counted, seed: int) -> None:
         cma.fmin_lq_surr2(fun, lambda: rng.uniform(-4, 4, fun.n), 2, options, restarts=9)
 
 
-SOLVERS: dict[str, Callable[[Counted, int], None]] = {"auto": ours, "bipop": bipop, "lq": lq}
+SOLVERS: dict[str, Callable[[Counted, int], None]] = {
+    "auto": ours,
+    "bipop-cma-es": functools.partial(ours, solver="bipop-cma-es"),
+    "bipop": bipop,
+    "lq": lq,
+}
 
 
 def score(
@@ -84,18 +93,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3])
 
 
-def run(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace) -> bool:
     use_float64()
     percentages = {f"f{function}": "3.0f" for function in FUNCTIONS}
     table = Table({"n": "3", "solver": "<", "score": ".3f"} | percentages)
-    for n, solver in itertools.product(options.dim, options.solvers):
-        scores = [
-            np.mean(
-                [
-                    stored_score(options.out, solver, f, n, i, options.budget)
-                    for i in options.instances
-                ]
-            )
-            for f in FUNCTIONS
-        ]
-        table.row(n, solver, np.mean(scores), *(100 * value for value in scores))
+
+    def mean_score(solver: str, function: int, n: int) -> float:
+        cells = [(function, n, instance, options.budget) for instance in options.instances]
+        return float(np.mean([stored_score(options.out, solver, *cell) for cell in cells]))
+
+    passed = True
+    for n in options.dim:
+        totals = {}
+        for solver in options.solvers:
+            scores = [mean_score(solver, function, n) for function in FUNCTIONS]
+            totals[solver] = np.mean(scores)
+            table.row(n, solver, totals[solver], *(100 * value for value in scores))
+        if {"bipop-cma-es", "bipop"} <= totals.keys():
+            gap = totals["bipop-cma-es"] - totals["bipop"]
+            passed &= holds(f"Our BIPOP-CMA-ES scores {gap:+.3f} on pycma's", abs(gap) <= _MARGIN)
+    return passed

@@ -1,0 +1,1 @@
+"""CMA-ES, the covariance matrix adaptation evolution strategy, and its restarts."""
