@@ -153,17 +153,21 @@ def _build(builder: Any, dim: int) -> Any:
 
 def _label(solver: Solver) -> str:
     """Such as `esta(samples=60)`: the name, and the settings that are not the default."""
-    defaults = {field.name: field.default for field in dataclasses.fields(solver)}
-    name = type(solver).__name__
+    name, usual = type(solver).__name__, None
     for known, make in registry.SOLVERS.items():  # A name that fixes a setting comes later.
-        fixed = getattr(make, "keywords", {})
-        if getattr(make, "func", make) is type(solver) and all(
-            getattr(solver, setting) == value for setting, value in fixed.items()
-        ):
-            name, defaults = known, defaults | fixed
+        kind: Any = getattr(make, "func", make)
+        fixed = getattr(make, "keywords", {}).items()
+        if kind is type(solver) and all(getattr(solver, key) == value for key, value in fixed):
+            name, usual = known, make()
+        elif isinstance(solver, kind) and usual is None:
+            usual = kind()
+
+    def default(field: dataclasses.Field[Any]) -> Any:
+        return getattr(usual, field.name, None) if field.default is None else field.default
+
     changed = [
-        f"{setting}={value}"
-        for setting, default in defaults.items()
-        if (value := describe(getattr(solver, setting))) != describe(default)
+        f"{field.name}={value}"
+        for field in dataclasses.fields(solver)
+        if (value := describe(getattr(solver, field.name))) != describe(default(field))
     ]
     return f"{name}({', '.join(changed)})" if changed else name

@@ -37,7 +37,7 @@ def runs(restarts, generations):
         return state, (state.population, state.is_small, state.progress.generations)
 
     keys = jax.random.split(jax.random.key(0), generations)
-    notes = lax.scan(step, solver.init(keys[0], sphere, box()), keys)[1]
+    notes = jax.jit(lambda: lax.scan(step, solver.init(keys[0], sphere, box()), keys)[1])()
     population, is_small, age = map(np.asarray, notes)
     last = np.flatnonzero(np.diff(age) <= 0)
     return population[last], is_small[last], population[last] * age[last]
@@ -65,8 +65,8 @@ def test_bipop_runs_the_regime_that_has_spent_less():
 def test_a_generation_in_batches_makes_the_update_of_one_large_batch():
     population, key, x = 9 * USUAL + 2, jnp.uint32([1, 2]), jnp.zeros(N)
     task, solver = ej.Task(box(), jnp.zeros(())), ej.CMAES(restarts="ipop", sigma=0.05)
-    run = solver.start(key, x, sphere(x), task)
-    rates = Rates.create(N, jnp.asarray(float(population)), run.values.size)
+    run = jax.jit(solver.start)(key, x, sphere(x), task)
+    rates = jax.jit(lambda size: Rates.create(N, size, run.values.size))(float(population))
     run = run.replace(population=jnp.int32(population), rates=rates, values=run.values - 1)
     adapt, *_, sample = solver.phases(task)
 
@@ -113,6 +113,17 @@ def test_restarts_solve_rastrigin_in_float32_under_vmap(float32):
         return ej.minimize(rastrigin, -side, side, key=key, **options).fun
 
     assert np.all(jax.jit(jax.vmap(solve))(jax.random.split(jax.random.key(0), 6)) <= 1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("lower", "upper", "minimum"),
+    [([3, -5, -5], [3, 5, 5], 4), (3, 3, 12), (2, 5, 3), (-np.inf, np.inf, 0), (0, np.inf, 0)],
+)
+def test_any_box(lower, upper, minimum):
+    lower, upper, x0 = (np.full(N, side, float) for side in (lower, upper, 3))
+    result = ej.minimize(sphere, lower, upper, x0=x0, solver="bipop-cma-es", max_evals=20_000)
+    assert result.nfev == 20_000 and result.fun == pytest.approx(minimum, abs=1e-11)
 
 
 def test_names_and_identities():

@@ -29,6 +29,8 @@ _ADAPT, _FACTOR, _RESTART, _SAMPLE = range(4)
 _MOST_BATCHES = 2**9
 # A small run's first step size is down to this share of a large run's.
 _NARROWEST = 0.01
+# BIPOP starts its runs in this middle share of each side. IPOP uses all of it.
+_MIDDLE = 0.8
 # A batch is ranked against so many batches at a time.
 _RIVAL_BATCHES = 8
 
@@ -163,8 +165,11 @@ class Restarts:
         growth = jnp.where(is_small, run.growth, jnp.minimum(2 * run.growth, _MOST_BATCHES))
         population = self.rows * jnp.where(is_small, (growth / 2) ** (size**2), growth)
         sigma = self.sigma * jnp.where(is_small, _NARROWEST**reach, 1)
+        x, centre = task.box.sample(where), task.box.low / 2 + task.box.high / 2
+        if self.is_bipop:
+            x = task.box.clip(centre + _MIDDLE * (x - centre))
         return run.replace(
-            **self._new_run(task.box.sample(where), sigma, population.astype(jnp.int32), task.box),
+            **self._new_run(x, sigma, population.astype(jnp.int32), task.box),
             is_small=is_small,
             growth=growth,
             spent=spent,

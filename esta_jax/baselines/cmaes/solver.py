@@ -28,7 +28,8 @@ class CMAES(Comparator):
 
     Args:
         population: Samples in a generation of the first run. The default is `4 + floor(3 ln n)`.
-        sigma: The first deviation of each coordinate, as a share of the box's width.
+        sigma: The first deviation of each coordinate, as a share of the box's width. The default
+            is 0.3, and BIPOP's published 0.2.
         restarts: With `"ipop"`, a run that has converged or stagnated is followed by one with twice
             the population (Auger and Hansen, 2005). `"bipop"` spends as much again on runs with
             small populations and steps (Hansen, 2009). `None` is a single run.
@@ -40,16 +41,19 @@ class CMAES(Comparator):
         return super()._traits(features)._replace(in_lockstep=False)
 
     population: int | None = None
-    sigma: float = 0.3
+    sigma: float | None = None
     restarts: str | None = dataclasses.field(default=None, metadata=ADDED_LATER, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._settle(sigma=checks.positive_setting("sigma", self.sigma))
         if self.population is not None:
             self._settle(population=checks.integer("population", self.population, minimum=4))
         if self.restarts is not None:
             self._settle(restarts=checks.one_of("restarts", self.restarts, ("ipop", "bipop")))
+        usual = 0.2 if self.restarts == "bipop" else 0.3
+        self._settle(
+            sigma=checks.positive_setting("sigma", usual if self.sigma is None else self.sigma)
+        )
 
     def start(self, key: Array, x: Array, fx: Array, task: Task) -> Gaussian:
         if self.restarts:
