@@ -94,7 +94,9 @@ def as_kernel(fun: Function) -> Function:
         # XLA aborts on a kernel with an unused argument, so one result seems to depend on them all.
         results, structure = jax.tree.flatten(fun(*args))
         place = int(np.argmin([result.size or np.inf for result in results]))
-        results[place] = jnp.where(_always(args), results[place], jnp.zeros_like(results[place]))
+        # The other choice must differ even from a constant, or XLA would drop the test.
+        other = (results[place] == 0).astype(results[place].dtype)
+        results[place] = jnp.where(_always(args), results[place], other)
         return jax.tree.unflatten(structure, results)
 
     mark = {"xla_cpu_small_call": "true", "inlineable": "false"}
@@ -156,9 +158,11 @@ def compile_one(
 
 @functools.cache
 def _is_known(option: tuple[str, Any]) -> bool:
+    # With LLVM's options as all our programs have them: otherwise it waits for those to compile.
+    options = dict([option]) | scheduler_fault.options()
     try:
         with beside_python():
-            jax.jit(lambda x: x).lower(np.int32(0)).compile(dict([option]))
+            jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -54,6 +54,17 @@ def test_an_argument_that_only_xla_finds_unused_does_not_abort():
     np.testing.assert_allclose(compiled(X, 2 * X), np.sin(X))
 
 
+@needs_one_kernel
+def test_a_result_that_is_always_zero_does_not_abort():
+    def with_zero(x, _unused):
+        return jnp.int32(0), jnp.sin(x)
+
+    programs = jax.jit(compiling.as_kernel(with_zero)), jax.jit(with_zero)
+    zero, sines = compiling.compile_either(*programs, (X, X), "cpu")()(X, 2 * X)
+    assert zero == 0
+    np.testing.assert_allclose(sines, np.sin(X))
+
+
 @pytest.mark.parametrize(
     "step",
     [
