@@ -19,8 +19,10 @@ from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.reading import MAX_TRIALS
 from esta_jax.inputs.space import Space, read_space
 from esta_jax.problems import Problem
+from esta_jax.problems.choice import Choice
 from esta_jax.problems.coco import suite
 from esta_jax.problems.coco.landscape import Landscape
+from esta_jax.problems.competitions import suite as cec_suite
 from esta_jax.results.result import Result
 from esta_jax.solvers.sweeping import read_tuning
 from esta_jax.studies import identity, instances
@@ -32,7 +34,10 @@ from esta_jax.studies.traceability import agrees_with_trace, sample_calls
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """In a cell of the BBOB suite, `members` has the instance of each trial."""
+    """In a cell of the BBOB suite, `members` has the instance of each trial.
+
+    `choice` is the objective again, in a form whose program serves other cells too.
+    """
 
     key: Key
     solver: Solver
@@ -40,6 +45,7 @@ class Job:
     max_evals: int | None
     settings: dict[str, Any]
     members: tuple[Problem, ...] = ()
+    choice: Choice | None = None
 
     @property
     def f_min(self) -> np.ndarray | None:
@@ -82,8 +88,9 @@ class Job:
                 self.members, self.solver, seed, self.max_evals, target, devices
             )
         else:
+            choice = self.choice if instances.is_on_cpu(devices) else None
             result = minimize(
-                instances.suited(problem.fun, devices),
+                choice or instances.suited(problem.fun, devices),
                 problem.lower,
                 problem.upper,
                 solver=self.solver,
@@ -141,6 +148,7 @@ class Design:
         broken: dict[Key, Exception] = {}
         store.admit(shared)
         numbers = _trials_instances(instances, shared["trials"], problems)
+        choices = cec_suite.choices(problems)
 
         @functools.cache
         def solver_settings(label: str, n: int) -> dict[str, Any]:
@@ -180,7 +188,10 @@ class Design:
                 own = solver_settings(key.solver, n)
                 own = own if cap is None else own | {f"max_evals at n = {n}": cap}
                 store.admit(own)
-                jobs[key] = Job(key, solver, problem, cap, shared | described | own, members)
+                # A stepped solver is compiled once for all objectives in any case.
+                choice = None if solver._traits(Features(n)).is_stepped else choices.get(problem)
+                settings = shared | described | own
+                jobs[key] = Job(key, solver, problem, cap, settings, members, choice)
         return cls(list(jobs.values()), broken)
 
 

@@ -123,6 +123,12 @@ def test_the_suites_in_a_study(minionpy):
     assert read_problems("cec2022_f2-f3", [10]) == [cec(2022, 2, 10), cec(2022, 3, 10)]
     with pytest.raises(ValueError, match="cec2022 has 1 to 12"):
         read_problems("cec2022_f13", [10])
-    study = ej.studies.compare("sta", "cec2022_f1", 2, trials=2, max_evals=500, progress=False)
-    cell = study["sta", "cec2022_f1", 2]
-    np.testing.assert_array_equal(cell.error, cell.fun - 300)
+
+
+def test_cells_that_share_a_program_are_those_of_plain_calls(minionpy):
+    settings = {"trials": 2, "max_evals": 500}
+    study = ej.studies.compare("sta", "cec2022_f1-f2", 2, progress=False, **settings)
+    for function, minimum in [(1, 300), (2, 400)]:
+        problem, cell = cec(2022, function, 2), study["sta", f"cec2022_f{function}", 2]
+        alone = ej.minimize(problem.fun, problem.lower, problem.upper, solver="sta", **settings)
+        np.testing.assert_allclose(cell.error, np.asarray(alone.fun) - minimum, rtol=1e-9)

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from esta_jax.core.pytree import Record, static
+from esta_jax.problems.choice import switch
 from esta_jax.problems.coco import formulas
 from esta_jax.problems.coco.formulas import Parameters
 from esta_jax.xla.settings import library_settings
@@ -71,22 +72,5 @@ def _value(x: Array, p: Parameters, traced: Array | None, known: int | None) -> 
     x = x.astype(jnp.result_type(x, float))
     p = jax.tree.map(lambda array: array.astype(x.dtype), p)
     y = p.inner @ (x - p.x_opt)
-    error = _switch(traced, y, p) if known is None else FORMULAS[known](y, p)
+    error = switch(FORMULAS, traced, y, (p,)) if known is None else FORMULAS[known](y, p)
     return error + p.penalty * formulas.outside(x) + p.f_opt
-
-
-@jax.custom_jvp
-def _switch(formula: Any, y: Array, p: Parameters) -> Array:
-    return lax.switch(formula, FORMULAS, y, p)
-
-
-@_switch.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # JAX's own rule would have each branch return the intermediate values of all the others.
-    value, gradient = _with_gradient(*primals)
-    return value, jnp.sum(gradient * tangents[1])
-
-
-@jax.jit  # So that it is traced once, however often the objective is differentiated.
-def _with_gradient(formula: Any, y: Array, p: Parameters) -> tuple[Array, Array]:
-    return lax.switch(formula, [jax.value_and_grad(one) for one in FORMULAS], y, p)

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from jax import Array
 
 from esta_jax.core import checks
 from esta_jax.problems import pairs
+from esta_jax.problems.choice import Choice
 from esta_jax.problems.competitions import formulas
 from esta_jax.problems.competitions.data import find_folder, read_frames
 from esta_jax.problems.competitions.definitions import SUITES
@@ -16,6 +18,8 @@ from esta_jax.problems.competitions.landscapes import Composition, Frame, Hybrid
 from esta_jax.problems.problem import Problem, read_only
 
 _BOUND = 100.0
+# More would save little, and delay the first result.
+_MOST_IN_A_PROGRAM = 12
 
 # By name and data. One object for each lets a study know it, and `minimize` reuse its program.
 _built: dict[tuple[str, bytes], Problem] = {}
@@ -69,6 +73,20 @@ def names(word: str) -> list[str]:
         f"Unknown problem {word!r}. The suite cec2017 has the functions 1 to 30, and cec2022 has 1 "
         "to 12: write cec2022 for all, and cec2022_f3 or cec2022_f1-f5 for some."
     )
+
+
+def choices(problems: Iterable[object]) -> dict[Problem, Choice]:
+    """For those that are CEC's, the same objectives in groups that share a compiled program."""
+    built = set(_built.values())
+    found: dict[Problem, Choice] = {}
+    own = [one for one in problems if isinstance(one, Problem) and one in built]
+    for dim in {len(problem.lower) for problem in own}:
+        alike = [problem for problem in own if len(problem.lower) == dim]
+        for first in range(0, len(alike) - 1, _MOST_IN_A_PROGRAM):
+            group = alike[first : first + _MOST_IN_A_PROGRAM]
+            funs = tuple(problem.fun for problem in group)
+            found |= {problem: Choice(np.int32(i), funs) for i, problem in enumerate(group)}
+    return found
 
 
 def _problem(name: str, landscape: Landscape, frames: list[Frame], f_min: float) -> Problem:
