@@ -14,9 +14,11 @@ from jax import Array, lax
 from esta_jax.baselines.population import (
     PopulationBased,
     another,
+    binomial_crossover,
+    current_to_pbest,
     lowest_first,
-    lowest_others,
     take,
+    with_first_rows,
 )
 from esta_jax.baselines.stall import Tally
 from esta_jax.core import checks, random
@@ -67,13 +69,8 @@ class Generation(Tally):
 
     def with_starts(self, points: Array, values: Array) -> "Generation":
         """The user's starts in place of the first uniform members."""
-        points, values = lowest_others(points, values, self.pool[0], len(self.members) - 1)
-        rows, is_known = slice(1, 1 + len(values)), values < jnp.inf
-        return self.replace(
-            pool=self.pool.at[rows].set(jnp.where(is_known[:, None], points, self.pool[rows])),
-            values=self.values.at[rows].set(values),
-            cursor=self.cursor + jnp.sum(is_known, dtype=jnp.int32),
-        )
+        pool, values, count = with_first_rows(self.pool, self.values, points, values)
+        return self.replace(pool=pool, values=values, cursor=self.cursor + count)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,18 +129,14 @@ def _due(state: Generation) -> Array:
 
 
 def _cross(key: Array, state: Generation, task: Task) -> Ask:
-    (mixing, forcing), box = random.split(key), task.box
-    due = jnp.minimum(_due(state), state.size - 1)
+    box, due = task.box, jnp.minimum(_due(state), state.size - 1)
     parent, elite, plus, minus = (
         take(state.pool, take(rows, due)) for rows in (state.members, *state.donors)
     )
-    # In quarters, since differences across the widest box overflow.
-    step = (elite / 4 - parent / 4) + (plus / 4 - minus / 4)
-    mutant = parent + 4 * take(state.scale, due)[:, None] * step
+    mutant = current_to_pbest(parent, elite, plus, minus, take(state.scale, due))
     inside = box.clip(mutant)
     mutant = jnp.where(inside == mutant, mutant, inside / 2 + parent / 2)
-    mutates = random.uniform(mixing, parent.shape, box.dtype) < take(state.crossover, due)[:, None]
-    mutates |= jnp.arange(box.size) == random.integers(forcing, (len(due), 1), box.size)
+    mutates = binomial_crossover(key, take(state.crossover, due), box.size)
     return Ask(jnp.where(mutates, mutant, parent), jnp.minimum(state.size - state.cursor, len(due)))
 
 

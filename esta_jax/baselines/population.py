@@ -116,6 +116,16 @@ def lowest_others(points: Array, values: Array, x: Array, most: int) -> tuple[Ar
     return take(points, kept), take(values, kept)
 
 
+def with_first_rows(
+    pool: Array, fpool: Array, points: Array, values: Array
+) -> tuple[Array, Array, Array]:
+    """A pool and its values with the lowest `points` after row 0, and how many those are."""
+    points, values = lowest_others(points, values, pool[0], len(fpool) - 1)
+    rows, is_known = slice(1, 1 + len(values)), values < jnp.inf
+    pool = pool.at[rows].set(jnp.where(is_known[:, None], points, pool[rows]))
+    return pool, fpool.at[rows].set(values), jnp.sum(is_known, dtype=jnp.int32)
+
+
 def fittest(points: Array, values: Array, batch: Batch) -> tuple[Array, Array]:
     """The lowest of `points` and the batch together, in order and as many as `points`."""
     pooled = jnp.concatenate([values, batch.values])
@@ -134,3 +144,17 @@ def another(key: Array, stop: ArrayLike, *taken: Array) -> Array:
     for index in ascending:
         drawn += drawn >= index
     return drawn
+
+
+def current_to_pbest(parent: Array, elite: Array, plus: Array, minus: Array, scale: Array) -> Array:
+    """Differential evolution's mutants, with an F in `scale` for each row."""
+    # In quarters, since differences across the widest box overflow.
+    step = (elite / 4 - parent / 4) + (plus / 4 - minus / 4)
+    return parent + 4 * scale[:, None] * step
+
+
+def binomial_crossover(key: Array, rates: Array, n: int) -> Array:
+    """For each CR in `rates`, which of n coordinates come from the mutant. One always does."""
+    mixing, forcing = random.split(key)
+    mutates = random.uniform(mixing, (len(rates), n), rates.dtype) < rates[:, None]
+    return mutates | (jnp.arange(n) == random.integers(forcing, (len(rates), 1), n))

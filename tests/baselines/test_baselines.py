@@ -16,6 +16,7 @@ from esta_jax.solvers import registry
 NAMES = {
     "cma-es": ej.CMAES,
     "lshade": ej.LSHADE,
+    "l-srtde": ej.LSRTDE,
     "clpso": ej.CLPSO,
     "gl25": ej.GL25,
     "gwo": ej.GWO,
@@ -96,7 +97,7 @@ def test_cma_es_adapts_past_the_condition_that_a_covariance_matrix_can_hold():
     assert np.all(solve("cma-es", "ellipsoid_1e20").fun < 1e-10)
 
 
-@pytest.mark.parametrize("global_searcher", ["lshade", "clpso"])
+@pytest.mark.parametrize("global_searcher", ["lshade", "l-srtde", "clpso"])
 def test_leaves_the_local_minima_of_rastrigin(global_searcher):
     assert np.median(solve(global_searcher, "rastrigin").fun) < 0.1
 
@@ -116,7 +117,8 @@ def test_stall_rule_in_float32_and_one_dimension(name, floor, float32):
         batch = {"cma-es": 4, "clpso": 40, "gl25": 1, "gwo": 30, "woa": 30, "pga": 150, "kla": 50}
         first = {"cma-es": 1, "gl25": 400, "pga": 50}
         assert result.nit == 20
-        assert name == "lshade" or result.nfev == first.get(name, batch[name]) + 20 * batch[name]
+        if name in batch:  # The others shrink.
+            assert result.nfev == first.get(name, batch[name]) + 20 * batch[name]
     else:
         assert result.nit >= 20 and result.fun < 1e-2
 
@@ -214,6 +216,7 @@ def test_another_is_uniform_over_the_rest():
         (ej.KLA, {"population": 3}),
         (ej.PGA, {"population": 7.5}),
         (ej.LSHADE, {"population": 3}),
+        (ej.LSRTDE, {"population": 3}),
         (ej.CMAES, {"population": 1}),
         (ej.CMAES, {"sigma": 0}),
     ],
