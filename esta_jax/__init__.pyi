@@ -11,6 +11,7 @@ from .baselines.gl25 import GL25 as GL25
 from .baselines.gwo import GWO as GWO
 from .baselines.kla import KLA as KLA
 from .baselines.lshade import LSHADE as LSHADE
+from .baselines.lsrtde import LSRTDE as LSRTDE
 from .baselines.pga import PGA as PGA
 from .baselines.woa import WOA as WOA
 from .core.archive import Archive as Archive

@@ -10,6 +10,7 @@ from esta_jax.baselines.gl25 import GL25
 from esta_jax.baselines.gwo import GWO
 from esta_jax.baselines.kla import KLA
 from esta_jax.baselines.lshade import LSHADE
+from esta_jax.baselines.lsrtde import LSRTDE
 from esta_jax.baselines.pga import PGA
 from esta_jax.baselines.woa import WOA
 from esta_jax.core import checks
@@ -32,6 +33,7 @@ SOLVERS: dict[str, Callable[..., Solver]] = {
     "ipop-cma-es": functools.partial(CMAES, restarts="ipop"),
     "bipop-cma-es": functools.partial(CMAES, restarts="bipop"),
     "lshade": LSHADE,
+    "l-srtde": LSRTDE,
     "clpso": CLPSO,
     "gl25": GL25,
     "gwo": GWO,
