@@ -55,3 +55,23 @@ class Archive(Record):
             jnp.where(head > self.capacity, 0, head),
             jnp.minimum(self.size + when, self.capacity),
         )
+
+    @library_settings()
+    def extend(self, points: Array, when: Array) -> "Archive":
+        """Add each row of `points` for which `when` holds.
+
+        It keeps a spare slot for every row, so the archive holds `len(points) - 1` fewer entries.
+        """
+        slots = self.capacity + 1
+        ends = jnp.cumsum(when, dtype=jnp.int32)
+        places = jnp.where(when, (self.head + ends - 1) % slots, slots)
+        return Archive(
+            self.points.at[places].set(points, mode="drop"),
+            (self.head + ends[-1]) % slots,
+            jnp.minimum(self.size + ends[-1], slots - len(points)),
+        )
+
+    @library_settings()
+    def newest(self, count: ArrayLike) -> "Archive":
+        """Without all but the newest `count` entries."""
+        return self.replace(size=jnp.minimum(self.size, count))

@@ -19,9 +19,15 @@ from esta_jax.core.state import State
 from esta_jax.operators import axesion, expansion, predictive_translation, rotation
 
 PUBLISHED_ARCHIVE = 100
-_PUBLISHED_ACCURACY = 1e-8
+PUBLISHED_ACCURACY = 1e-8
 # Steps of 1e-8 vanish in float32, and would pass for convergence.
 _FLOAT32_ACCURACY = 1e-5
+
+
+def accuracy(tol: float | None, dtype: np.dtype) -> Array:
+    """The shortest step that counts."""
+    floor = _FLOAT32_ACCURACY if dtype == np.float32 else np.finfo(dtype).tiny
+    return jnp.maximum(jnp.asarray(PUBLISHED_ACCURACY if tol is None else tol, dtype), float(floor))
 
 
 class SearchState(State):
@@ -123,7 +129,7 @@ class EfficientSolver(Solver):
 
     samples: int = 30
     model: str = "hybrid"
-    tol: float | None = _PUBLISHED_ACCURACY
+    tol: float | None = PUBLISHED_ACCURACY
     boundary: str = "redraw"
 
     def __post_init__(self) -> None:
@@ -198,11 +204,6 @@ class EfficientSolver(Solver):
         ended = self._end_iteration(state)
         ended = ended.replace(phase=jnp.int32(0), nit=state.nit + 1, fstart=state.fbest)
         return choose(following == count, ended, state.replace(phase=following))
-
-    def _accuracy(self, dtype: np.dtype) -> Array:
-        floor = _FLOAT32_ACCURACY if dtype == np.float32 else np.finfo(dtype).tiny
-        tol = _PUBLISHED_ACCURACY if self.tol is None else self.tol
-        return jnp.maximum(jnp.asarray(tol, dtype), float(floor))
 
     @property
     def _order(self) -> Any:

@@ -8,7 +8,13 @@ from jax import Array
 from esta_jax.core import checks
 from esta_jax.core.box import Box
 from esta_jax.core.protocol import ADDED_LATER, Batch, Task
-from esta_jax.solvers.efficient import PUBLISHED_ARCHIVE, EfficientSolver, SearchState, select
+from esta_jax.solvers.efficient import (
+    PUBLISHED_ARCHIVE,
+    EfficientSolver,
+    SearchState,
+    accuracy,
+    select,
+)
 
 _FACTORS = ("alpha", "beta", "gamma", "delta")
 
@@ -62,10 +68,10 @@ class ESTA(EfficientSolver):
         This iteration has led from `state.start` to `state.best`, and `state.nit` came before it.
         The stopping test stays, so a run stops itself only if `alpha` comes down to `tol`.
         """
-        accuracy = self._accuracy(state.best.dtype)
+        tol = accuracy(self.tol, state.best.dtype)
         step = jnp.max(jnp.abs(state.best - state.start))
         factor = jnp.where(step > 0.01, jnp.clip(step, 1, 2), step)
-        factor = jnp.where(step > accuracy, factor, accuracy)
+        factor = jnp.where(step > tol, factor, tol)
         return state.replace(alpha=factor, gamma=factor)
 
     def _apply(
@@ -76,7 +82,7 @@ class ESTA(EfficientSolver):
 
     def _end_iteration(self, state: ESTAState) -> ESTAState:
         dtype = state.best.dtype
-        converged = state.stalled & (state.alpha <= self._accuracy(dtype))
+        converged = state.stalled & (state.alpha <= accuracy(self.tol, dtype))
         updated, rule = self.update_factors(state), f"{type(self).__name__}.update_factors"
         if not isinstance(updated, ESTAState):
             raise TypeError(f"{rule} must return state.replace(alpha=..., ...), not {updated!r}.")

@@ -9,7 +9,13 @@ from jax import Array
 from esta_jax.core import checks
 from esta_jax.core.box import Box
 from esta_jax.core.protocol import ADDED_LATER, Batch, Task
-from esta_jax.solvers.efficient import PUBLISHED_ARCHIVE, EfficientSolver, SearchState, select
+from esta_jax.solvers.efficient import (
+    PUBLISHED_ARCHIVE,
+    EfficientSolver,
+    SearchState,
+    accuracy,
+    select,
+)
 
 _REPEATS = 10
 
@@ -52,10 +58,10 @@ class EXSTA(EfficientSolver):
         self, state: EXSTAState, batch: Batch, whole: Array, box: Box
     ) -> tuple[EXSTAState, Array]:
         """Try each factor from one incumbent, move to the best outcome, and repeat its factor."""
-        accuracy = self._accuracy(box.dtype)
+        tol = accuracy(self.tol, box.dtype)
         # The margin keeps a rounded logarithm from trying a power of ten twice.
         margin = 1e-4 if box.dtype == np.float32 else 1e-9
-        last_tried = 1 + jnp.maximum(jnp.ceil(-jnp.log10(accuracy) - margin), 0).astype(np.int32)
+        last_tried = 1 + jnp.maximum(jnp.ceil(-jnp.log10(tol) - margin), 0).astype(np.int32)
         wins = (state.turn <= last_tried) & (batch.fbest < state.flead)
         chosen = jnp.where(wins, state.alpha, state.chosen)
         move = whole & (state.turn >= last_tried)
@@ -64,7 +70,7 @@ class EXSTA(EfficientSolver):
         is_over = whole & (state.turn == last_tried + _REPEATS)
         turn = jnp.where(is_over, 0, state.turn + whole)
         # Only one operator is at work at a time, so all four factors can hold its value.
-        tried = jnp.where(turn < last_tried, _factors(box)[jnp.minimum(turn, last_tried)], accuracy)
+        tried = jnp.where(turn < last_tried, _factors(box)[jnp.minimum(turn, last_tried)], tol)
         factor = jnp.where(turn <= last_tried, tried, chosen)
         state = state.replace(alpha=factor, beta=factor, gamma=factor, delta=factor)
         return state.replace(turn=turn, chosen=jnp.where(is_over, 1, chosen)), is_over
