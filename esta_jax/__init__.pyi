@@ -37,6 +37,7 @@ from .solvers.dasta import DaSTA as DaSTA
 from .solvers.efficient import Operator as Operator
 from .solvers.esta import ESTA as ESTA
 from .solvers.exsta import EXSTA as EXSTA
+from .solvers.population_esta import PopulationESTA as PopulationESTA
 from .solvers.posta import POSTA as POSTA
 from .solvers.sta import STA as STA
 

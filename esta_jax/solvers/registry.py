@@ -19,6 +19,7 @@ from esta_jax.solvers.auto.solver import Auto
 from esta_jax.solvers.dasta import DaSTA
 from esta_jax.solvers.esta import ESTA
 from esta_jax.solvers.exsta import EXSTA
+from esta_jax.solvers.population_esta import PopulationESTA
 from esta_jax.solvers.posta import POSTA
 from esta_jax.solvers.sta import STA
 
@@ -26,6 +27,7 @@ SOLVERS: dict[str, Callable[..., Solver]] = {
     "auto": Auto,
     "esta": ESTA,
     "exsta": EXSTA,
+    "population-esta": PopulationESTA,
     "sta": STA,
     "dasta": DaSTA,
     "posta": POSTA,
