@@ -7,7 +7,7 @@ from typing import Any
 import esta_jax as ej
 from esta_jax.cli import arguments, loading, solving
 
-_TABLES = ("summary", "ranksum", "friedman", "ecdf", "ert")
+_TABLES = ("summary", "ranksum", "friedman", "ecdf", "ert", "table")
 _ERT_TARGETS = (1, 1e-2, 1e-4, 1e-6, 1e-8)
 
 

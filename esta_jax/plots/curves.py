@@ -1,6 +1,6 @@
 """Progress against evaluations, across trials and solvers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,23 @@ from esta_jax.studies import Study, runtimes
 Results = Result | Mapping[str, Result]
 
 
-def convergence(results: Results, *, f_min: float | None = None, ax: Axes | None = None) -> Axes:
+def convergence(
+    results: Results | Study, *, f_min: float | None = None, ax: Axes | None = None
+) -> Any:
     """The median of the trials' best values, with a band between their quartiles.
 
     Args:
-        results: A result, or a dict of several by label.
+        results: A result, a dict of several by label, or a study. A study gets a new figure with a
+            panel for each problem and dimension, and the array of their axes is returned.
         f_min: The known minimum. The distance from it is drawn, on a logarithmic scale.
         ax: Where to draw.
     """
+    if isinstance(results, Study):
+        if f_min is not None or ax is not None:
+            raise TypeError("A study has its own minima and its own figure. Drop f_min and ax.")
+        from matplotlib import pyplot
+
+        return np.array(of_study(results, new=pyplot.figure).axes, object)
     curves = {label: _curves(result) for label, result in _labelled(results).items()}
     axes, known = style.axes_or_new(ax), np.concatenate([f.ravel() for _, f in curves.values()])
     gaps = known[np.isfinite(known)] - (f_min or 0)
@@ -57,11 +66,15 @@ def solved(results: Results, target: float, *, ax: Axes | None = None) -> Axes:
     return style.with_legend(axes) if isinstance(results, Mapping) else axes
 
 
-def of_study(study: Study, dims: Sequence[int] | None = None) -> Figure:
+def of_study(
+    study: Study, dims: Sequence[int] | None = None, new: Callable[..., Figure] = Figure
+) -> Figure:
     """A panel of `convergence` for each problem and dimension."""
     cells = [cell for cell in study.cells if dims is None or cell.dim in dims]
+    if not cells:
+        raise ValueError("This study has no cell to draw. See its failures.")
     panels = list(dict.fromkeys((cell.problem, cell.dim) for cell in cells))
-    figure, grid = style.panels(len(panels), columns=5, size=(3.2, 2.7))
+    figure, grid = style.panels(len(panels), columns=5, size=(3.2, 2.7), new=new)
     pens = dict(zip(map(style.plain, study.solvers), style.pens(), strict=False))
     for axes, (name, dim) in zip(grid, panels, strict=True):
         own = [cell for cell in cells if (cell.problem, cell.dim) == (name, dim)]

@@ -3,7 +3,7 @@
 import io
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -59,12 +59,14 @@ def cumulative(axes: Axes, needed: np.ndarray, last: int, label: str, pen: dict[
     axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
-def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
-    """A grid of axes, each of `size` inches. It needs no display and leaves pyplot alone."""
+def panels(
+    count: int, columns: int, size: tuple[float, float], new: Callable[..., Figure] = Figure
+) -> tuple[Figure, list[Axes]]:
+    """A grid of axes, each of `size` inches. A plain `Figure` needs no display and no pyplot."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     inches = max(size[0] * columns, 6), size[1] * rows + 0.8
-    figure = Figure(figsize=inches, layout="constrained")
+    figure = new(figsize=inches, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 

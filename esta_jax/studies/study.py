@@ -15,7 +15,7 @@ from esta_jax.studies.cell import Cell, Key
 from esta_jax.studies.inputs import listed
 from esta_jax.studies.statistics import Friedman
 from esta_jax.studies.store import Store
-from esta_jax.studies.table import Row, Table, printable
+from esta_jax.studies.table import Row, Score, Table, printable, with_best
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -82,6 +82,43 @@ class Study:
             for (solver, dim), counts in tallies(self, [reference], level).items()
         ]
         return Table(("solver", "against", "dim", *statistics.VERDICTS), rows)
+
+    def table(
+        self, reference: str | None = None, level: float = statistics.LEVEL, *, tol: float = 0.0
+    ) -> Table:
+        """The table that papers print, with a row for each problem and a column for each solver.
+
+        An entry is the mean ± the standard deviation of the errors `f - f_min`, or of the values
+        where no minimum is known. The lowest mean of a row is bold, or starred in plain text. The
+        marks (+), (=) and (-) say whether the rank-sum test finds the solver better than
+        `reference`, the same or worse, and the last row counts them.
+
+        Args:
+            reference: The default is the first solver.
+            level: That of the test.
+            tol: Errors smaller than this count as 0. The CEC competitions use 1e-8.
+        """
+        reference, solvers = self._reference(reference), self.solvers
+        tol = checks.nonnegative_setting("tol", tol)
+        rounded = Study([_rounded_to_minimum(cell, tol) for cell in self.cells])
+        verdicts = rounded._verdicts(reference, level)
+        scores: dict[tuple[str, int], dict[str, Score]] = {}
+        for cell in rounded.cells:
+            values = cell.fun if cell.error is None else cell.error
+            scores.setdefault((cell.problem, cell.dim), {})[cell.solver] = Score(
+                statistics.mean(values), statistics.deviation(values), verdicts.get(cell.key)
+            )
+        rows: list[Row] = [
+            (*problem, *with_best([row.get(solver) for solver in solvers]))
+            for problem, row in scores.items()
+        ]
+
+        def total(solver: str) -> str:
+            counts = statistics.tally(one for key, one in verdicts.items() if key.solver == solver)
+            return "reference" if solver == reference else "/".join(map(str, counts))
+
+        totals = [("wins/ties/losses", None, *map(total, solvers))] if verdicts else []
+        return Table(("problem", "dim", *solvers), [*rows, *totals], bool(totals))
 
     def friedman(
         self,
@@ -232,6 +269,13 @@ def _with_minimum(blocks: list[list[Cell]]) -> list[list[Cell]]:
 
 def _errors(cell: Cell) -> np.ndarray:
     return np.full(len(cell.fun), np.nan) if cell.error is None else cell.error
+
+
+def _rounded_to_minimum(cell: Cell, tol: float) -> Cell:
+    if cell.error is None or cell.f_min is None:
+        return cell
+    fun = np.where(np.abs(cell.error) < tol, cell.f_min.astype(cell.fun.dtype), cell.fun)
+    return dataclasses.replace(cell, fun=fun)
 
 
 def _compared(cell: Cell) -> np.ndarray:
