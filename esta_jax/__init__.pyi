@@ -7,6 +7,7 @@ from .api.ask_tell import AskTell as AskTell
 from .api.minimize import minimize as minimize
 from .baselines.clpso import CLPSO as CLPSO
 from .baselines.cmaes.solver import CMAES as CMAES
+from .baselines.evosax import from_evosax as from_evosax
 from .baselines.gl25 import GL25 as GL25
 from .baselines.gwo import GWO as GWO
 from .baselines.kla import KLA as KLA

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from esta_jax import problems as catalogue
+from esta_jax.baselines.evosax import Evosax
 from esta_jax.core import checks
 from esta_jax.core.protocol import Solver
 from esta_jax.problems import Problem, paper
@@ -153,6 +154,8 @@ def _build(builder: Any, dim: int) -> Any:
 
 def _label(solver: Solver) -> str:
     """Such as `esta(samples=60)`: the name, and the settings that are not the default."""
+    if isinstance(solver, Evosax):
+        return repr(solver)
     name, usual = type(solver).__name__, None
     for known, make in registry.SOLVERS.items():  # A name that fixes a setting comes later.
         kind: Any = getattr(make, "func", make)
