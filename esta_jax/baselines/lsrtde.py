@@ -56,8 +56,9 @@ class Populations(Tally):
 
     Attributes:
         pool: Every point kept, in the rows below `used`.
-        newest: Newest first.
-        top: The rows of the lowest points when the generation began, lowest first.
+        newest: The newest points when the generation began, newest first.
+        top: The rows of the lowest points then, lowest first.
+        next_newest: The newest points by now.
         next_top: The lowest points by now.
         cursor: The points that this generation has evaluated.
         successes: Those of them that were no worse than their parents.
@@ -71,6 +72,7 @@ class Populations(Tally):
     used: Array
     newest: Members
     top: Array
+    next_newest: Members
     next_top: Members
     size: Array
     cursor: Array
@@ -124,6 +126,7 @@ class LSRTDE(PopulationBased):
             used=jnp.int32(size),
             newest=first,
             top=rows,
+            next_newest=first,
             next_top=first,
             size=jnp.int32(size),
             cursor=jnp.int32(1),
@@ -203,7 +206,7 @@ def _select(key: Array, state: Populations, batch: Batch, task: Task) -> Populat
     return state.replace(
         pool=lax.dynamic_update_slice_in_dim(state.pool, batch.points, state.used, 0),
         used=state.used + wanted,
-        newest=Members(*map(pushed, new, state.newest)),
+        next_newest=Members(*map(pushed, new, state.next_newest)),
         next_top=_merged(state.next_top, new),
         cursor=state.cursor + wanted,
         successes=state.successes + successes,
@@ -225,10 +228,10 @@ def _merged(ordered: Members, new: Members) -> Members:
 
 def _shrink(key: Array, state: Populations, batch: None, task: Task) -> Populations:
     """Drop the worst member of each population. That of the top is its last."""
-    index = lax.iota(jnp.int32, len(state.top))
-    worst = lax.argmax(jnp.where(index < state.size, state.newest.values, -jnp.inf), 0, jnp.int32)
-    newest = Members(*(jnp.where(index < worst, one, jnp.roll(one, -1)) for one in state.newest))
-    state = state.replace(newest=newest, size=state.size - 1)
+    index, newest = lax.iota(jnp.int32, len(state.top)), state.next_newest
+    worst = lax.argmax(jnp.where(index < state.size, newest.values, -jnp.inf), 0, jnp.int32)
+    newest = Members(*(jnp.where(index < worst, one, jnp.roll(one, -1)) for one in newest))
+    state = state.replace(next_newest=newest, size=state.size - 1)
     return state.replace(phase=_closing_phase(state, task))
 
 
@@ -245,8 +248,10 @@ def _adapt(key: Array, state: Populations, batch: None, task: Task) -> Populatio
     learns = state.evolving & (state.successes > 0)
     success_rate = state.successes.astype(jnp.float32) / state.cursor.astype(jnp.float32)
     is_full = state.used + state.size + min(_BATCH, len(state.top)) > len(state.pool)
+    newest = choose(state.evolving, state.next_newest, state.next_top)
     return state.end_iteration(state.next_top.values[0], counts=state.evolving).replace(
-        newest=choose(state.evolving, state.newest, state.next_top),
+        newest=newest,
+        next_newest=newest,
         top=state.next_top.rows,
         cursor=jnp.int32(0),
         successes=jnp.int32(0),
@@ -262,11 +267,13 @@ def _compact(key: Array, state: Populations, batch: None, task: Task) -> Populat
     """Move the members to the start of the pool, which frees the rest."""
     kept = jnp.concatenate([state.top, state.newest.rows])
     rows = lax.iota(jnp.int32, len(state.top))
+    newest = state.newest._replace(rows=rows + len(rows))
     return state.replace(
         pool=lax.dynamic_update_slice_in_dim(state.pool, take(state.pool, kept), 0, 0),
         used=jnp.int32(len(kept)),
         top=rows,
         next_top=state.next_top._replace(rows=rows),
-        newest=state.newest._replace(rows=rows + len(rows)),
+        newest=newest,
+        next_newest=newest,
         phase=jnp.int32(_TRIALS),
     )
