@@ -166,8 +166,10 @@ def _cross(key: Array, state: Populations, task: Task) -> Ask:
     mutant = current_to_pbest(parent, pbest, first, second, once(scale.astype(box.dtype)))
     mutant = box.redraw(next(keys), mutant)
     mutates = binomial_crossover(next(keys), once(rate), box.size) & state.evolving
+    # A point competes with its parent, or with the success that has since taken the parent's place.
+    rivals = take(state.next_newest.values, (chosen + state.successes) % size)
     # It is the share of coordinates that did mutate that is remembered as CR.
-    memo = take(state.newest.values, chosen), jnp.sum(mutates, axis=1, dtype=jnp.int32)
+    memo = rivals, jnp.sum(mutates, axis=1, dtype=jnp.int32)
     return Ask(jnp.where(mutates, mutant, parent), jnp.minimum(size - state.cursor, *shape), memo)
 
 
