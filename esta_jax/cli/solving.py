@@ -132,7 +132,7 @@ def report_failures(studies: Iterable[Any]) -> int:
 
 def report_os_error(error: OSError) -> int:
     """One line for a full disk and the like, and the exit status."""
-    if isinstance(error, ConnectionError):
+    if isinstance(error, ConnectionError | ValueError):
         raise error
     print(f"{error}. The stored cells are safe: run the command again.", file=sys.stderr)
     return 1

@@ -271,5 +271,5 @@ def _is_built_in(problem: Problem, n: int) -> bool:
     """A built-in problem is known by its name, which spares it a compilation for the probes."""
     try:
         return catalogue.get(problem.name, n) is problem
-    except (ValueError, FileNotFoundError):
+    except ValueError:
         return False

@@ -94,6 +94,7 @@ def test_list_names_the_solvers_and_problems(capsys):
         ("run lennard_jones --dim 300000", "limit"),
         ("run localization --dim 1000000", "limit"),
         ("run bbob_f10 --dim 2000", "limit"),
+        ("compare esta --problems cec2022", "dimensions 2, 10, 20"),
         ("run bbob_f10_i99999999999 --dim 2", "limit"),
         ("compare esta --problems bbob --instances 1-9999999", "limit"),
         ("compare esta --trials 1000000000", "limit"),

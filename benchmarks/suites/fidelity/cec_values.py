@@ -18,6 +18,8 @@ from benchmarks.harness.tables import Table
 from esta_jax.problems.competitions.definitions import SUITES
 
 COUNT = 100
+# They have data, but the organisers' code refuses them.
+WITHOUT_REFERENCE = {(2017, 21, 2), (2017, 22, 2)}
 
 
 def differences(year: int, function: int, n: int) -> np.ndarray:
@@ -43,6 +45,8 @@ def run(options: argparse.Namespace) -> bool:
         for n in dims:
             rows = []
             for function in range(1, len(functions) + 1):
+                if (year, function, n) in WITHOUT_REFERENCE:
+                    continue
                 with contextlib.suppress(FileNotFoundError):
                     rows.append(differences(year, function, n))
             table.row(year, n, len(rows), *np.max(rows, axis=0))

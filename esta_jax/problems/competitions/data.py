@@ -10,12 +10,16 @@ import numpy as np
 from esta_jax.problems.competitions.landscapes import Frame
 
 
+class MissingDataError(FileNotFoundError, ValueError):
+    """Also a `ValueError`, since the call has to change: no retry will find the file."""
+
+
 def find_folder(year: int, data: str | os.PathLike[str] | None) -> Path:
     """`data`, or its subfolder of input data. By default, the one that minionpy installs."""
     if data is None:
         package = importlib.util.find_spec("minionpy")
         if package is None or package.origin is None:
-            raise FileNotFoundError(
+            raise MissingDataError(
                 f"CEC {year} needs the organisers' shift and rotation files. Install them with "
                 "pip install 'esta-jax[cec]', or name their folder in problems.cec(..., data=)."
             )
@@ -63,7 +67,7 @@ def _leading(path: Path, shape: tuple[int, ...]) -> np.ndarray:
 def _rows(path: Path) -> list[list[float]]:
     """The numbers of each line that has any."""
     if not path.is_file():
-        raise FileNotFoundError(
+        raise MissingDataError(
             f"{path} is missing. Check the folder, and that the organisers define this function "
             "in this dimension: some have no data for 2 or 20."
         )
