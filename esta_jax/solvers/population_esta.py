@@ -29,8 +29,8 @@ _POINTS_PER_MEMBER, _POINTS_PER_COORDINATE, _MOST_FOR_COORDINATES = 8, 3, 1000
 # A member's alpha at the start, and the share of it that is left after a batch with no long step.
 _FIRST_ALPHA, _DECAY = 0.5, 0.95
 _BETA = _DELTA = 2.0  # As in ESTA.
-# Additive axesion's deviation lies between the box's width and this share of it.
-_SHORTEST_JUMP = 0.1
+# Additive axesion's deviation is log-uniform between the box's width and this share of it.
+_SHORTEST_JUMP = 1e-3
 # The share of translations toward a leader that have r = 1, and so lead from minimum to minimum.
 _WHOLE_STEPS = 0.25
 # They move up to this share of the coordinates. With more, all members end in the leader's basin.
