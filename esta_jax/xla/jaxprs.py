@@ -11,6 +11,9 @@ Function = Callable[..., Any]
 # Returns an equation with the same operands and results, or the very same one.
 Edit = Callable[[Any], Any]
 
+# The primitives that only call their one program, on their own operands.
+CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+
 
 def is_jaxpr(value: Any) -> bool:
     return hasattr(value, "eqns")
