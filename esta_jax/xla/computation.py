@@ -59,11 +59,11 @@ class _Reader:
             if id(value) in self._numbers:
                 return "as before", self._numbers[id(value)]
             self._numbers[id(value)] = len(self._numbers)
-            constants = [_constant(one) for one in getattr(value, "consts", ())]
+            constants = [constant(one) for one in getattr(value, "consts", ())]
             return constants, self._wiring(opened(value))
         if isinstance(value, tuple | list):
             return [self.value(item) for item in value]
-        return _constant(value) if isinstance(value, np.ndarray | jax.Array) else value
+        return constant(value) if isinstance(value, np.ndarray | jax.Array) else value
 
     def _wiring(self, jaxpr: Any) -> list[Any]:
         places: dict[Any, int] = {}
@@ -72,7 +72,7 @@ class _Reader:
             return [
                 (
                     v.aval,
-                    _constant(v.val) if hasattr(v, "val") else places.setdefault(v, len(places)),
+                    constant(v.val) if hasattr(v, "val") else places.setdefault(v, len(places)),
                 )
                 for v in variables
             ]
@@ -91,7 +91,7 @@ class _Reader:
         return [*lines, read(jaxpr.outvars)]
 
 
-def _constant(value: Any) -> Any:
+def constant(value: Any) -> Any:
     try:
         if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
             return contents(jax.random.key_data(value))
