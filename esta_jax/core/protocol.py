@@ -122,6 +122,7 @@ class Task(Record):
     _spares: int = static(0)
     _tuning: Tuning | None = None
     _starts: Array | None = None  # The user's, of shape (k, n), in the coordinates of `box`.
+    _linear: Array | None = None  # Flags for coordinates in which a fit's residuals are linear.
 
 
 class Ask(NamedTuple):

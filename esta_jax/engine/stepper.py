@@ -248,6 +248,7 @@ class Stepper:
             _spares=self.static.spares,
             _tuning=problem.tuning,
             _starts=None if problem.starts is None else self._inward(problem.starts, problem),
+            _linear=problem.linear,
         )
 
     def _start(self, key: Array, x: Array, fx: Array, task: Task) -> Any:

@@ -43,6 +43,7 @@ class Problem(Record):
     tuning: Tuning | None
     evaluated: Evaluated | None
     starts: Array | None
+    linear: Array | None
 
     @classmethod
     def of(cls, inputs: Inputs, reserve: Any = 0) -> "Problem":
@@ -60,6 +61,7 @@ class Problem(Record):
             evaluated=inputs.evaluated,
             # A trial with invalid ones has ended, but a `vmap` still evaluates its rows.
             starts=None if inputs.starts is None else box.clip(inputs.starts),
+            linear=inputs.linear,
         )
 
     @property

@@ -63,6 +63,7 @@ class Inputs(NamedTuple):
         tuning: The solver's real-valued settings.
         evaluated: The best of those of a warm start.
         starts: The points to search from, one to a row.
+        linear: For a traced fit, flags for coordinates in which its residuals are jointly linear.
     """
 
     key: Any
@@ -74,6 +75,7 @@ class Inputs(NamedTuple):
     tuning: Tuning | None = None
     evaluated: Evaluated | None = None
     starts: Any = None
+    linear: Any = None
 
     def is_valid(self) -> Array:
         """The checks of the bounds, the limits and the settings, for those that were traced."""
@@ -132,6 +134,8 @@ class Call(Generic[F]):
         has_trials: Whether the result is to keep its axis of trials.
         measurements: Those of a curve, for a checkpoint likewise.
         evaluated: All those of a warm start.
+        groups: If not 0, the trials are divided in order among so many groups of a table. Each
+            has its own data, `of_group`, and the random numbers that it would have alone.
     """
 
     objective: F
@@ -142,7 +146,13 @@ class Call(Generic[F]):
     has_trials: bool
     measurements: Any = None
     evaluated: Evaluated | None = None
+    groups: int = 0
 
     def was_given(self, x: Any) -> bool:
         """Whether the value at `x` is the user's word, which `fun` need not match to each digit."""
         return self.evaluated is not None and bool((self.evaluated.points == x).all(1).any())
+
+
+def of_group(data: list[Any], group: Any) -> list[Any]:
+    """An objective that serves several groups of a table has the number of one first in `data`."""
+    return data if group is None else [group, *data[1:]]

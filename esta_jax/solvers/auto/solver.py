@@ -149,7 +149,7 @@ class Auto(Solver):
             in_lockstep=False,
             block=1 if features.is_stochastic else BLOCK,
             width=1 if features.is_stochastic else self.width or 1,
-            state_version=4,
+            state_version=5,
         )
 
     def _report(self, state: Any, task: Task) -> Report:

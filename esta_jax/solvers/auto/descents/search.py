@@ -364,6 +364,8 @@ def _begun(state: DescentsState, new: Beginning, begun: Array, context: Context)
     if context.feasibility is not None:  # Logarithms would bend the constraints that are linear.
         marks &= is_remote
     marks |= starts.spans_decades(column) & (x > 0) & is_remote
+    if context.task._linear is not None:  # They are solved for, whatever their size.
+        marks &= ~context.task._linear[:, None]
     is_linear = (new.origin == CHECK) | ((new.origin == FINISH) & (best.finishes_due < FINISHES))
     marks = jnp.where(begun, marks & ~is_linear, state.decades.marks)
     logarithms = state.decades.replace(marks=once(marks))
