@@ -42,11 +42,13 @@ class Request(NamedTuple):
         points: Its last batch, in as many rows as the largest kind has.
         wanted: Which of those it has just asked for.
         weights: Those of its merit function, under constraints.
+        groups: The group of a table that it fits, if the call has several. The runner adds it.
     """
 
     points: Any
     wanted: Any
     weights: Any = None
+    groups: Any = None
 
 
 class Paused(NamedTuple):
@@ -91,12 +93,15 @@ class Group:
         return self._members.count
 
     def begin(self, inputs: Inputs, span: Array) -> Paused:
-        """`span` has the first trial's number, that from which they have ended, and the reserve."""
-        (first, stop, reserve), shapes = span, self.stepper.shapes
+        """`span` has the first trial's number, that from which they have ended, and the reserve.
+
+        Its last entry is the number of trials after which their random numbers repeat.
+        """
+        (first, stop, reserve, period), shapes = span, self.stepper.shapes
         problem = Problem.of(inputs, reserve)
 
         def create(number: Array) -> _Member:
-            trial = self.stepper.create(inputs, problem, number, number < stop)
+            trial = self.stepper.create(inputs, problem, number % period, number < stop)
             return jax.tree.map(jnp.zeros_like, self._blank)._replace(trial=trial, problem=problem)
 
         members = jax.vmap(create)(first + lax.iota(jnp.int32, self.capacity))

@@ -19,6 +19,7 @@ from esta_jax.xla.compiling import guarded
 from esta_jax.xla.computation import computation, has_rules
 from esta_jax.xla.costs import cost_of
 from esta_jax.xla.jaxprs import Function, equations
+from esta_jax.xla.linearity import linear_coordinates
 from esta_jax.xla.settings import Promotion, library_settings
 
 _TRACING_ERRORS = (
@@ -32,6 +33,8 @@ _TRACING_ERRORS = (
 _COSTLY = 100_000
 # Up to so many coordinates, a Hessian is all forward mode.
 _FORWARD_UP_TO = 12
+# The place of a fit's residuals among the results of `evaluate`.
+_RESIDUALS = Details._fields.index("residuals") - len(Details._fields)
 
 # Weighs the objective's value and the constraints' values into one number.
 Merit = Callable[[Array, Any], Array]
@@ -121,6 +124,16 @@ class Objective:
             return jax.jvp(lambda y: _total(*self.measure(y, data)), (x,), (x,))[1]
 
         return self._derived(derivative) is not None
+
+    @property
+    def residuals(self) -> int:
+        """For a summed loss: how many there are."""
+        return self.jaxpr.out_avals[_RESIDUALS].size
+
+    @functools.cached_property
+    def linear(self) -> np.ndarray:
+        """For a summed loss: coordinates in which the residuals are jointly linear."""
+        return linear_coordinates(self.jaxpr, _RESIDUALS)
 
     def numbers(self, columns: int) -> int:
         """The most that a point holds with its gradient, or with so many columns of a Jacobian."""
@@ -238,7 +251,7 @@ class Objective:
             value, constraints = self.measure(x, data)
             return Evaluation(value, constraints=constraints)
         if derivatives == "gauss_newton":
-            return self._with_gauss_newton(x, data)
+            return self.with_gauss_newton(x, data)[0]
         if derivatives == "gradient":
             value, constraints, gradient = self.with_gradient(x, data, merit)
             return Evaluation(value, gradient, constraints=constraints)
@@ -246,15 +259,16 @@ class Objective:
         value, constraints, gradient = self.with_gradient(x, data, lambda value, _: value)
         return Evaluation(value, gradient, None, constraints, self.constraints(x, data)[1])
 
-    def _with_gauss_newton(self, x: Array, data: list[Any]) -> Evaluation:
-        value, details, jacobian = self.linearized(x, data)
+    def with_gauss_newton(self, x: Array, data: list[Any]) -> tuple[Evaluation, Any]:
+        """For a summed loss; and the residuals and the Jacobian that it is made of."""
+        value, details, exact = self.linearized(x, data)
         units = units_at(jnp, x)
-        jacobian = jacobian * units[:, None]
+        jacobian = exact * units[:, None]
         # A descent goes on without a derivative that is NaN, or too large to be squared.
         jacobian = jnp.where((jacobian**2 < jnp.inf) | jnp.isinf(jacobian), jacobian, 0)
         columns = 2 * jnp.vstack([details.scores, details.weights * jacobian])
         products = jnp.matmul(columns, jacobian.T, precision="highest").astype(x.dtype)
-        return Evaluation(value, products[0] / units, products[1:])
+        return Evaluation(value, products[0] / units, products[1:]), (details.residuals, exact)
 
     def forward_gradient(self, x: Array, data: list[Any], merit: Merit) -> Array:
         """One coordinate at a time, so that memory stays proportional to n."""

@@ -67,7 +67,7 @@ def run(call: Call[Objective]) -> Result:
         with Supervisor(call, "a JAX function") as supervisor:
             team = supervisor.team
             placement = Placement.of(team.devices, call.inputs.data)
-            placed, share = _in_place(call, placement), math.ceil(call.static.trials / team.size)
+            placed, share = in_place(call, placement), math.ceil(call.static.trials / team.size)
             runner = _runner_that_fits(placed, share, placement, most)
             fitting = memory_for_trials(placement) // max(runner.memory, 1)
             threads = max(1, min(fitting, count_threads(placement)))
@@ -80,7 +80,7 @@ def run(call: Call[Objective]) -> Result:
                     raise
 
 
-def _in_place(call: Call[Objective], placement: Placement) -> Call[Objective]:
+def in_place(call: Call[Objective], placement: Placement) -> Call[Objective]:
     inputs = jax.device_get(call.inputs._replace(data=[]))
     data = [placement.admit(array) for array in call.inputs.data]
     return dataclasses.replace(call, inputs=inputs._replace(data=data))

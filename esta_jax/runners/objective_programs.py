@@ -28,6 +28,19 @@ from esta_jax.xla.threads import in_background
 
 # The operations of a batch whose code, even unoptimized, takes less time than its dispatch.
 _LIGHT = 40_000
+# The most numbers in a Jacobian that a fit's program hands out with every batch.
+_MOST_HANDED_OUT = 2**14
+
+
+def serves_fit(call: Call[Objective], placement: Placement) -> bool:
+    """Whether a fit's polish and errors can use the search's programs, through `at`.
+
+    An accelerator would evaluate every row of every trial for the one point.
+    """
+    traits, is_on_cpu = call.static.traits, placement.platform == "cpu" and placement.is_one_device
+    if not (is_on_cpu and traits.is_stepped and traits.derivatives == "gauss_newton"):
+        return False
+    return call.objective.residuals * call.static.layout.size <= _MOST_HANDED_OUT
 
 
 class ObjectivePrograms:
@@ -43,12 +56,13 @@ class ObjectivePrograms:
         self._objective, self._traits = call.objective, call.static.traits
         self._shapes, self._placement, self._data = shapes, placement, types_of(call.inputs.data)
         self._can_raise, self._inherit = call.objective.can_raise, inherited()
-        self._is_lone = call.static.trials == 1
+        self._is_lone, self._serves_fit = call.static.trials == 1, serves_fit(call, placement)
         like: Any = jax.ShapeDtypeStruct
         self._request = Request(
             like((capacity, shapes.rows(), shapes.size), shapes.dtype),
             like((capacity, shapes.rows()), bool),
             like((capacity, shapes.weights), shapes.dtype) if shapes.weights else None,
+            like((capacity,), np.int32) if call.groups else None,
         )
         self.compiling: dict[bool, Future[Any]] = {}
         if call.objective.mode is not None:  # They take the longer to compile.
@@ -61,21 +75,31 @@ class ObjectivePrograms:
         return max(working_memory(program.result()) for program in self.compiling.values())
 
     def evaluate(self, gradient: bool, request: Request, data: list[Any]) -> Evaluation:
-        return self._run(self.compiling[gradient], request, data)
+        return self._run(self.compiling[gradient], request, data)[0]
 
-    def gradients_at(
-        self, x: np.ndarray, weights: np.ndarray, is_wanted: np.ndarray, data: list[Any]
-    ) -> np.ndarray:
-        """The Lagrangian's, at one point of each trial. Forward mode mends NaN."""
-        wanted = is_wanted[:, None] & (np.arange(self._shapes.rows()) == 0)
+    def at(self, x: np.ndarray, gradient: bool, data: list[Any], group: int) -> tuple[Any, Any]:
+        """The value at one point. With `gradient`, also the residuals and their Jacobian there."""
+        points, wanted, _, groups = self._request
         request = Request(
-            np.repeat(x[:, None], wanted.shape[1], 1), wanted, weights if weights.size else None
+            np.full(points.shape, x, points.dtype),
+            np.arange(wanted.size).reshape(wanted.shape) == 0,
+            groups=groups and np.full(groups.shape, group, groups.dtype),
+        )
+        tables, details = self._run(self.compiling[gradient], request, data)
+        return np.asarray(tables.value)[0, 0], details
+
+    def gradients_at(self, answers: Request, data: list[Any]) -> np.ndarray:
+        """The Lagrangian's, where each trial has one point and no rows. Forward mode mends NaN."""
+        (x, is_wanted, weights, _), rows = answers, self._shapes.rows()
+        request = answers._replace(
+            points=np.repeat(x[:, None], rows, 1),
+            wanted=is_wanted[:, None] & (np.arange(rows) == 0),
         )
         request = feed(request, self._placement.device)
 
         def from_program(program: Future[Any]) -> np.ndarray:
             try:
-                tables = self._run(program, request, data)
+                tables, _ = self._run(program, request, data)
             except callbacks.ObjectiveError:
                 return np.full_like(x, np.nan)
             found = jax.tree.map(lambda table: np.asarray(table)[:, 0], tables)
@@ -86,7 +110,7 @@ class ObjectivePrograms:
             return np.where(np.isnan(gradients), from_program(self._forward), gradients)
         return gradients
 
-    def _run(self, program: Future[Any], request: Request, data: list[Any]) -> Evaluation:
+    def _run(self, program: Future[Any], request: Request, data: list[Any]) -> Any:
         """A failure is raised here, and not by the step that would use its state up on it."""
         if not self._can_raise:
             return program.result()(request, data)
@@ -94,9 +118,11 @@ class ObjectivePrograms:
             return jax.block_until_ready(program.result()(request, data))
 
     def _with(self, derivatives: Derivatives | None) -> AtPoint:
-        def at_point(x: Array, weights: Any, data: list[Any]) -> Evaluation:
+        def at_point(x: Array, weights: Any, data: list[Any]) -> tuple[Evaluation, Any]:
+            if derivatives and self._serves_fit:
+                return self._objective.with_gauss_newton(x, data)
             merit = functools.partial(self._traits.merit, weights)
-            return self._objective.evaluation(x, data, derivatives, merit)
+            return self._objective.evaluation(x, data, derivatives, merit), None
 
         return at_point
 
@@ -105,9 +131,9 @@ class ObjectivePrograms:
         """The program for gradients in forward mode, in which a branch not taken makes no NaN."""
         objective, traits = self._objective, self._traits
 
-        def at_point(x: Array, weights: Any, data: list[Any]) -> Evaluation:
+        def at_point(x: Array, weights: Any, data: list[Any]) -> tuple[Evaluation, Any]:
             merit = functools.partial(traits.merit, weights)
-            return Evaluation(None, objective.forward_gradient(x, data, merit))
+            return Evaluation(None, objective.forward_gradient(x, data, merit)), None
 
         is_reverse = objective.mode == "reverse" and traits.derivatives == "gradient"
         return self._started(at_point, True) if is_reverse and objective.has_forward_mode else None
@@ -138,5 +164,13 @@ def objective_programs(
     """Those for any such call of this objective, compiled once. Its arrays are in place."""
     traits, data = call.static.traits, signature(call.inputs.data)
     sizes = capacity, call.static.trials == 1, shapes.rows(False), shapes.rows(True), shapes.weights
-    key = call.objective, traits.derivatives, traits.merit, sizes, placement, data
+    key = (
+        call.objective,
+        traits.derivatives,
+        traits.merit,
+        sizes,
+        placement,
+        data,
+        bool(call.groups),
+    )
     return programs.get(key, lambda: ObjectivePrograms(call, shapes, capacity, placement))

@@ -75,7 +75,7 @@ class SolverPrograms:
         with self._traced():
             return self._stepper
 
-    def begin(self, inputs: Inputs, span: tuple[int, int, int], trials: Any = None) -> Paused:
+    def begin(self, inputs: Inputs, span: tuple[int, ...], trials: Any = None) -> Paused:
         """`span` is as `Group.begin` takes it. Any `trials` take the place of the leading ones."""
         arrays = jax.tree.leaves((inputs._replace(data=[]), np.array(span, np.int32)))
         begun = self._paused(self._run("begin", self._put(arrays)))
@@ -159,7 +159,7 @@ class SolverPrograms:
     @functools.cached_property
     def _beginning(self) -> tuple[Any, Paused]:
         """That program, traced, and the types of its results."""
-        example = self._inputs, self._placement.typed(np.zeros(3, np.int32))
+        example = self._inputs, self._placement.typed(np.zeros(4, np.int32))
         begin = jax.jit(self._group.begin)
         flat = jax.jit(to_store(_on_leaves(begin, example)), keep_unused=True)
         blank = self._placement.typed(begin.eval_shape(*example))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from esta_jax.engine.finish import laid_out
-from esta_jax.engine.group import ASKED, Paused
+from esta_jax.engine.group import ASKED, Paused, Request
 from esta_jax.engine.stepper import Stepper
 from esta_jax.engine.trial import Trial
 from esta_jax.inputs.call import Call
@@ -29,6 +29,7 @@ class _Group:
     """Trials that share their programs' calls.
 
     Attributes:
+        groups: That of a table which each of them fits, if the call has several.
         kind: The number of the kind to step next, unless all have ended.
         replies: To each kind's last step.
         unanswered: A kind that lacks its reply.
@@ -36,6 +37,7 @@ class _Group:
     """
 
     now: Paused
+    groups: Array | None
     kind: int | None = 0
     replies: dict[int, list[Array]] = dataclasses.field(default_factory=dict)
     unanswered: int | None = None
@@ -60,10 +62,10 @@ class SteppedRunner:
         self._rounds = 1 if on_cpu and static.features.is_costly else static.traits.block
 
         started = solver.compiling.values()
-        self._objective = objective_programs(call, solver.shapes, solver.capacity, placement)
+        self.objective = objective_programs(call, solver.shapes, solver.capacity, placement)
         # Here Ctrl-C loses nothing and is heard at once, and `max_time` does not count yet.
-        concurrent.futures.wait([*started, *self._objective.compiling.values()])
-        self.memory = self._objective.memory + self.size * solver.shapes.load().peak
+        concurrent.futures.wait([*started, *self.objective.compiling.values()])
+        self.memory = self.objective.memory + self.size * solver.shapes.load().peak
 
     @property
     def stepper(self) -> Stepper:
@@ -71,10 +73,13 @@ class SteppedRunner:
 
     def begin(self, first: int, stop: int, reserve: int, trials: Any = None) -> list[_Group]:
         stop, groups = min(stop, first + self.size), []
+        period = self._call.static.trials // (self._call.groups or 1)
         for row in range(0, self.size, self._solver.capacity):
             own = jax.tree.map(lambda leaf, row=row: leaf[row:], trials)
-            span = first + row, stop, reserve
-            groups.append(_Group(self._solver.begin(self._call.inputs, span, own)))
+            now = self._solver.begin(self._call.inputs, (first + row, stop, reserve, period), own)
+            numbers = np.minimum(first + row + np.arange(self._solver.capacity), stop - 1) // period
+            fitted = self._solver.feed(numbers.astype(np.int32)) if self._call.groups else None
+            groups.append(_Group(now, fitted))
         return groups
 
     def advance(self, groups: list[_Group]) -> bool:
@@ -84,7 +89,7 @@ class SteppedRunner:
         return all(group.kind is None for group in running)
 
     def finish(self, groups: list[_Group]) -> Result:
-        flat = joined([self._finished(group.now) for group in groups], self.size)
+        flat = joined([self._finished(group) for group in groups], self.size)
         return laid_out(flat, self._call.static.layout)
 
     def fetch(self, groups: list[_Group]) -> Trial:
@@ -94,7 +99,8 @@ class SteppedRunner:
         solver, data, kinds = self._solver, self._call.inputs.data, self._solver.shapes.kinds
         while group.kind is not None and time.perf_counter() < deadline:
             if (asked := group.unanswered) is not None:
-                found = self._objective.evaluate(kinds[asked].gradient, group.now.request, data)
+                request = group.now.request._replace(groups=group.groups)
+                found = self.objective.evaluate(kinds[asked].gradient, request, data)
                 group.replies[asked], group.unanswered = jax.tree.leaves(found), None
             kind = group.kind
             group.now = solver.step(kind, group.now, group.replies.get(kind))
@@ -107,10 +113,11 @@ class SteppedRunner:
             group.unread_steps = -(group.kind != kind)  # The first step of a phase only asks.
             group.unanswered = kind if header[:, ASKED].any() else None
 
-    def _finished(self, now: Paused) -> Result:
-        result, weights = self._solver.finish(now)
+    def _finished(self, group: _Group) -> Result:
+        result, weights = self._solver.finish(group.now)
         wanted = np.isfinite(result.fun)
         if self._call.objective.mode is None or not wanted.any():
             return result
-        gradients = self._objective.gradients_at(result.x, weights, wanted, self._call.inputs.data)
-        return self._solver.finish(now, gradients)[0]
+        answers = Request(result.x, wanted, weights if weights.size else None, group.groups)
+        gradients = self.objective.gradients_at(answers, self._call.inputs.data)
+        return self._solver.finish(group.now, gradients)[0]

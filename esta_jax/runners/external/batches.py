@@ -62,7 +62,7 @@ class Batches:
     def begin(self, inputs: Inputs, number: int, trial: Trial | None = None) -> Paused:
         """Trial `number`, from its start or from where `trial` is."""
         trials = jax.tree.map(lambda leaf: np.asarray(leaf)[None], trial)
-        return self._programs.begin(inputs, (number, number + 1, 0), trials)
+        return self._programs.begin(inputs, (number, number + 1, 0, number + 1), trials)
 
     def advance(
         self, now: Paused, answers: np.ndarray | None = None, costs: np.ndarray | None = None
