@@ -11,7 +11,7 @@ from esta_jax.cli import arguments, loading, solving
 
 _DEFAULT_DIM = 30
 
-_UNPRINTED = ("history", "_axes")
+_UNPRINTED = ("history", "_axes", "_groups")
 
 
 def add_parser(subparsers: Any) -> None:

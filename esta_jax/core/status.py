@@ -18,6 +18,8 @@ class Status(enum.IntEnum):
     INFEASIBLE = 9
     INVALID_PHASE = 10
     ROUNDING = 11
+    TOO_FEW_ROWS = 12
+    RAISED = 13
 
     @property
     def message(self) -> str:
@@ -51,4 +53,7 @@ _MESSAGES = {
     "set it to a phase that phases() lists.",
     Status.ROUNDING: "The value is low only by rounding, since the objective's formula cancels at "
     "x. Use a stable form such as log1p, bounds that leave this x out, or jax_enable_x64.",
+    Status.TOO_FEW_ROWS: "The group has fewer measurements than there are free parameters, and was "
+    "not fitted. Fix or share some parameters.",
+    Status.RAISED: "The model raised an error for this group. Fit its rows alone to see it.",
 }

@@ -1,9 +1,8 @@
 """A search's result, polished and with its errors and intervals: on the host, or in a trace."""
 
 import functools
-import warnings
+import operator
 from collections.abc import Iterator
-from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +12,12 @@ from jax import Array, lax
 
 from esta_jax.api.float32 import REMEDY
 from esta_jax.core.status import Status
-from esta_jax.fitting.inference import profiles
+from esta_jax.fitting.inference import goodness, profiles
 from esta_jax.fitting.inference.errors import Errors, errors, held_at
 from esta_jax.fitting.inference.profiles import POINTS, End
 from esta_jax.fitting.models import HostModel, OutOfBudgetError, TracedModel
 from esta_jax.fitting.polishing import MOST_STEPS, polished
-from esta_jax.fitting.problem import FitProblem, Model
-from esta_jax.fitting.python_residuals import PythonResiduals
+from esta_jax.fitting.problem import FitProblem
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.objective import Objective
@@ -27,13 +25,11 @@ from esta_jax.results.fits import FREE, Interval, Reason
 from esta_jax.results.propagation import row_norms
 from esta_jax.results.result import Result, discredited
 from esta_jax.runners.gathering import stacked
-from esta_jax.runners.routes import is_inside
 from esta_jax.xla import callbacks
 from esta_jax.xla.compiling import guarded
 from esta_jax.xla.placement import on_mesh_of
-from esta_jax.xla.settings import inherited, library_settings
+from esta_jax.xla.settings import library_settings
 from esta_jax.xla.stores.cache import programs
-from esta_jax.xla.threads import in_background
 
 # After a polish that lowered the loss by this share, the steps of the differences are sought anew.
 _MOVED_FAR = 1e-3
@@ -49,6 +45,7 @@ class _Moved(NamedTuple):
     grad_norm: Any
     taken: Any
     largest: Any
+    sums: goodness.Sums
 
 
 class _Inferred(NamedTuple):
@@ -59,42 +56,35 @@ class _Inferred(NamedTuple):
     ends: End | None
 
 
-def prepare(call: Call[Any]) -> list[Future[Any]]:
-    """Compile the Jacobian for the polish while the search runs. JAX keeps the program."""
-    objective, layout = call.objective, call.static.layout
-    if isinstance(objective, PythonResiduals) or is_inside(call) or not objective.has_forward_mode:
-        return []
-    x = np.zeros(layout.size, layout.dtype)
-    return [
-        in_background(inherited()(objective.linearized_safely.lower(x, call.inputs.data).compile))
-    ]
-
-
-def completed(result: Result, call: Call[Any], problem: FitProblem) -> Result:
-    """All trials."""
+def completed(
+    result: Result, call: Call[Any], problem: FitProblem, function: Any
+) -> tuple[Result, str | None]:
+    """All trials, and any warning of the best. `function` is as `HostModel` takes it."""
     if is_traced((result, problem, call.inputs.data)):
         with on_mesh_of(call.inputs):
-            return _in_trace(result, call, problem)
+            return _in_trace(result, call, problem), None
     result, problem = jax.device_get((result, problem))
-    trials = [jax.tree.map(lambda leaf, i=i: leaf[i], result) for i in range(len(result.fun))]
-    with np.errstate(all="ignore"):
-        done, messages = zip(*(_on_host(trial, call, problem) for trial in trials), strict=True)
+    done, messages = [], []
+    for number in range(len(result.fun)):
+        trial = jax.tree.map(operator.itemgetter(number), result)
+        model = HostModel(function, problem, problem.max_evals - trial.nfev - trial.ngev)
+        done.append(on_host(trial, model, problem))
+        messages.append(model.warning)
     result = stacked(done)
-    if message := messages[int(result._best_place())]:
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return result
+    return result, messages[int(result._best_place())]
 
 
 def _stages(
-    model: Model, problem: FitProblem, x: Any, fun: Any, steps: Any, has_converged: Any
+    model: Any, problem: FitProblem, x: Any, fun: Any, steps: Any, has_converged: Any
 ) -> Iterator[dict[str, Any]]:
     """The polish, the errors and the intervals of one trial, each as fields of `_Inferred`."""
     xp, fit = model.xp, None
     if problem.loss:
         fit, taken = polished(model, x, steps, problem)
         grad_norm, largest = row_norms(xp, fit.gradient), xp.max(xp.abs(fit.linear.residuals))
-        yield {"moved": _Moved(fit.x, fit.local.fun, grad_norm, taken, largest)}
-        if isinstance(model, HostModel):
+        sums = goodness.sums(xp, fit.linear.residuals, problem)
+        yield {"moved": _Moved(fit.x, fit.local.fun, grad_norm, taken, largest, sums)}
+        if xp is np:
             model.warning = _warning(fit.linear.residuals, problem)
             if fit.local.fun < (1 - _MOVED_FAR) * fun:
                 model.forget_steps()
@@ -107,12 +97,12 @@ def _stages(
         yield {"errors": found._replace(reasons=found.reasons | reasons), "ends": ends}
 
 
-def _on_host(trial: Result, call: Call[Any], problem: FitProblem) -> tuple[Result, str | None]:
-    """The trial, and any warning. The stages that ended before the calls ran out stand."""
-    x = call.static.layout.flatten(trial.x).astype(float)
-    model = HostModel(call, problem, call.inputs.max_evals - trial.nfev - trial.ngev)
-    inferred, reason = _unknown(x, call, problem), Reason(0)
-    start = x, np.float64(trial.fun), _steps(np, trial, call), _has_converged(trial)
+@np.errstate(all="ignore")
+def on_host(trial: Result, model: Any, problem: FitProblem) -> Result:
+    """With a model like `HostModel`. The stages that ended before the calls ran out stand."""
+    x = problem.layout.flatten(trial.x).astype(float)
+    inferred, reason = _unknown(x, model.rows, problem), Reason(0)
+    start = x, np.float64(trial.fun), _steps(np, trial, problem), _has_converged(trial)
     try:
         for fields in _stages(model, problem, *start) if _is_fit(np, trial) else ():
             inferred = inferred._replace(**fields)
@@ -124,13 +114,12 @@ def _on_host(trial: Result, call: Call[Any], problem: FitProblem) -> tuple[Resul
     trial = trial.replace(nfev=trial.nfev + spent[0], ngev=trial.ngev + spent[1])
     reasons = inferred.errors.reasons | reason.where(np, problem.space.can_move)
     inferred = inferred._replace(errors=inferred.errors._replace(reasons=reasons))
-    return _with_inference(np, call, problem, trial, inferred), model.warning
+    return _with_inference(np, problem, trial, inferred)
 
 
-def _unknown(x: np.ndarray, call: Call[Any], problem: FitProblem) -> _Inferred:
+def _unknown(x: np.ndarray, rows: int, problem: FitProblem) -> _Inferred:
     """What can be said with no further call. Every free parameter counts as determined."""
     n, held = x.size, held_at(np, x, problem.space)
-    rows = call.objective.rows if isinstance(call.objective, PythonResiduals) else 0
     dof = problem.loss and np.int32(max(rows - problem.omitted - np.sum(held == FREE), 0))
     found = Errors(np.full((n, n), np.nan), dof, held, np.zeros(n, np.int32))
     blank = np.full((n, 2, POINTS), np.nan)
@@ -151,9 +140,9 @@ def _in_trace(result: Result, call: Call[Any], problem: FitProblem) -> Result:
     )
     with library_settings():
         x = layout.flatten(jax.tree.map(jnp.asarray, result.x))
-        rows = x, result.fun, _steps(jnp, result, call), _has_converged(result)
+        rows = x, result.fun, _steps(jnp, result, problem), _has_converged(result)
         inferred = program(*lax.stop_gradient((rows, call.inputs.data, problem)))
-        result = jax.vmap(functools.partial(_with_inference, jnp, call, problem))(result, inferred)
+        result = jax.vmap(functools.partial(_with_inference, jnp, problem))(result, inferred)
         if inferred.moved is None:
             return result
         vanishes = _vanishes(inferred.moved.largest, problem) & result.success
@@ -186,23 +175,22 @@ def _has_converged(trial: Result) -> Any:
     return trial.is_local_minimum
 
 
-def _steps(xp: Any, trial: Result, call: Call[Any]) -> Any:
+def _steps(xp: Any, trial: Result, problem: FitProblem) -> Any:
     """Those that the budget has left. A step would not heed constraints."""
-    left = (call.inputs.max_evals - trial.nfev - trial.ngev) // (1 + call.static.layout.size)
-    may_step = (trial.status == Status.CONVERGED) & (call.inputs.limits is None)
+    left = (problem.max_evals - trial.nfev - trial.ngev) // (1 + problem.layout.size)
+    may_step = (trial.status == Status.CONVERGED) & (problem.limits is None)
     return xp.where(may_step, xp.minimum(left, MOST_STEPS), 0)
 
 
-def _after_polish(xp: Any, trial: Result, moved: _Moved, call: Call[Any]) -> Result:
-    layout = call.static.layout
+def _after_polish(xp: Any, trial: Result, moved: _Moved, problem: FitProblem) -> Result:
+    layout = problem.layout
 
     def mended(old: Any, new: Any, is_new: Any = moved.taken > 0) -> Any:
         tangent = 0 if xp is np else old - lax.stop_gradient(old)
         return xp.where(is_new, new + tangent, old).astype(layout.dtype)
 
-    has_gradient = (moved.taken > 0) | (xp is np and call.inputs.limits is None)
-    # A Python function's own calls are counted instead.
-    counted = moved.taken.astype(trial.nfev.dtype) * isinstance(call.objective, Objective)
+    has_gradient = (moved.taken > 0) | (xp is np and problem.limits is None)
+    counted = moved.taken.astype(trial.nfev.dtype) * (not problem.is_python)
     return trial.replace(
         x=layout.unflatten(mended(layout.flatten(trial.x), moved.x)),
         fun=mended(trial.fun, moved.fun),
@@ -212,11 +200,9 @@ def _after_polish(xp: Any, trial: Result, moved: _Moved, call: Call[Any]) -> Res
     )
 
 
-def _with_inference(
-    xp: Any, call: Call[Any], problem: FitProblem, trial: Result, inferred: _Inferred
-) -> Result:
-    layout, (moved, found, ends) = call.static.layout, inferred
-    trial = trial if moved is None else _after_polish(xp, trial, moved, call)
+def _with_inference(xp: Any, problem: FitProblem, trial: Result, inferred: _Inferred) -> Result:
+    layout, (moved, found, ends) = problem.layout, inferred
+    trial = trial if moved is None else _after_polish(xp, trial, moved, problem)
     is_fit = _is_fit(xp, trial)
 
     def cast(array: Any) -> Any:
@@ -230,9 +216,11 @@ def _with_inference(
         held=layout.unflatten(found.held),
         reasons=xp.where(is_fit, found.reasons, np.int32(Reason.NO_FIT)),
     )
+    fun = trial.fun if xp is np else lax.stop_gradient(trial.fun)
+    measures = goodness.measures(xp, fun, moved and moved.sums, problem)
+    trial = trial.replace(**jax.tree.map(cast, measures))
     if found.dof is not None:
         share = xp.where(found.dof > 0, 1 / xp.maximum(found.dof, 1), xp.nan)
-        fun = trial.fun if xp is np else lax.stop_gradient(trial.fun)
         trial = trial.replace(dof=found.dof, reduced_chi2=cast(share * fun))
     if ends is None:
         return trial

@@ -1,22 +1,17 @@
 """`curve_fit`: a model fitted to measurements, from a box alone."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
-from esta_jax.core.pytree import Record, static
+from esta_jax.fitting.groups.solving import fit_groups
 from esta_jax.fitting.losses import Loss
-from esta_jax.fitting.measurements import Measurements, Types, read_measurements, read_types
+from esta_jax.fitting.measurements import read_measurements, read_types
+from esta_jax.fitting.misfit import Curve
 from esta_jax.fitting.problem import Wanted, read_level
+from esta_jax.fitting.reading import Reader
 from esta_jax.fitting.solving import solve
-from esta_jax.inputs.functions import split_aux, takes
-from esta_jax.inputs.layout import is_traced
+from esta_jax.inputs.functions import takes
 from esta_jax.results.result import Result
-from esta_jax.xla.settings import library_settings
 
 
 def curve_fit(
@@ -32,6 +27,8 @@ def curve_fit(
     loss: str = "linear",
     f_scale: float = 1.0,
     intervals: float | None = None,
+    groups: Any = None,
+    shared: Any = None,
     **options: Any,
 ) -> Result:
     """Fit `model(xdata, p)` to `ydata`, with no starting guess, and give the standard errors.
@@ -56,6 +53,12 @@ def curve_fit(
             means, and `fun` is the deviance.
         f_scale: Likewise, in units of `sigma`.
         intervals: A level such as 0.95, for profile-likelihood intervals in `result.interval`.
+        groups: A label for each row, such as its day or its compound. `model` is written for one
+            group, and each gets a fit of its own. Every field of the result then has a leading
+            axis of groups, before that of `trials`, and `result.groups` has their labels.
+        shared: With `groups`: booleans in the structure of `p`, for the parameters that all groups
+            have in common. It is then one fit, and only the other leaves of `x`, `stderr` and the
+            like get the axis of groups, after that of `trials`.
         **options: Those of `minimize`. `jac(xdata, p, *args)` has a row for each measurement.
 
     Returns:
@@ -68,7 +71,7 @@ def curve_fit(
     """
     measured = read_measurements(xdata, ydata, sigma, nan_policy)
     types, is_poisson = read_types(xdata, measured.x), isinstance(loss, str) and loss == "poisson"
-    summed = Loss(1.0, _counts(measured), "poisson") if is_poisson else Loss.read(loss, f_scale)
+    summed = Loss(1.0, None, "poisson") if is_poisson else Loss.read(loss, f_scale)
     is_known = is_poisson or (absolute_sigma and not summed.is_robust)
     wanted = Wanted(read_level(intervals, options), 1.0 if is_poisson else None, not is_known)
     if not callable(model):
@@ -79,97 +82,8 @@ def curve_fit(
             "model must take (xdata, p, *args), with all the parameters in p. For one written for "
             "SciPy, pass lambda x, p: model(x, *p)."
         )
-    is_jax = bool(options.get("jit", True))
-    if callable(options.get("jac")):
-        options["jac"] = functools.partial(_jacobian, options["jac"], measured, Types(types.given))
-    is_batched, has_aux = (bool(options.get(name)) for name in ("vectorized", "has_aux"))
-    misfit = _Misfit(model, measured, types, is_jax, is_batched, has_aux, is_poisson)
-    return solve(misfit, (lower, upper), summed, wanted, options, measured)
-
-
-def _counts(measured: Measurements) -> Any:
-    sets = measured.sets()
-    if any(one.sigma is not None for one in sets):
-        raise ValueError(
-            'With loss="poisson" the mean of a count fixes its noise. Leave sigma out.'
-        )
-    xp: Any = jnp if is_traced(sets) else np
-    counts = xp.concatenate(
-        [xp.where(True if s.kept is None else s.kept, s.y, 1).ravel() for s in sets]
-    )
-    if counts.dtype.kind == "c" or (xp is np and np.any(counts < 0)):
-        raise ValueError(
-            f'With loss="poisson" ydata are counts, but it holds {counts.min()}. Fit the raw '
-            "counts, with the background in the model."
-        )
-    return counts
-
-
-class _Misfit(Record):
-    """A pytree, so that new data of the same shapes compile nothing."""
-
-    model: Any
-    measured: Measurements
-    types: Types = static()
-    is_jax: bool = static()
-    is_batched: bool = static()
-    has_aux: bool = static()
-    is_poisson: bool = static()
-
-    def __call__(self, p: Any, *args: Any) -> Any:
-        if self.is_jax:
-            predicted = self.types.call(self.model, self.measured.x, p, *args)
-            with library_settings():
-                return self._returned(jnp, predicted)
-        with np.errstate(all="ignore"):  # Part of a wide box nearly always overflows.
-            return self._returned(np, self.types.call(self.model, self.measured.x, p, *args))
-
-    def _returned(self, xp: Any, returned: Any) -> Any:
-        if not self.has_aux:
-            return self._residuals(xp, returned)
-        predicted, aux = split_aux(returned)
-        return self._residuals(xp, predicted), aux
-
-    def _residuals(self, xp: Any, predicted: Any) -> Any:
-        sets = self.measured.sets()
-        if sets[0] is self.measured:
-            return self._of_set(xp, predicted, self.measured)
-        structure: Any = jax.tree.structure(self.measured.y)
-        is_list = isinstance(self.measured.y, list | tuple) and isinstance(predicted, list | tuple)
-        try:
-            parts = structure.flatten_up_to(
-                type(self.measured.y)(predicted) if is_list else predicted
-            )
-        except ValueError:
-            raise TypeError(f"The curve must return the structure of ydata, {structure}.") from None
-        return [self._of_set(xp, *pair) for pair in zip(parts, sets, strict=True)]
-
-    def _of_set(self, xp: Any, predicted: Any, measured: Measurements) -> Any:
-        y, values = measured.y, np.asarray(None) if predicted is None else xp.asarray(predicted)
-        kinds, is_shaped = "iufV" + "c" * (y.dtype.kind == "c"), values.shape[self.is_batched :]
-        if is_shaped not in ((), y.shape) or values.dtype.kind not in kinds:
-            raise TypeError(
-                f"The curve must return one {'real ' * ('c' not in kinds)}number for each of the "
-                f"{y.size} rows, in shape {y.shape}, but it returned {values.dtype}"
-                f"{list(values.shape)}."
-            )
-        if not self.is_poisson:
-            return measured.weighed(xp, values - y)
-        means = values + xp.zeros_like(y)
-        # A row that is left out has the count 1 in `_counts`.
-        return means if measured.kept is None else xp.where(measured.kept, means, 1)
-
-
-def _jacobian(
-    jac: Callable[..., Any], measured: Measurements, types: Types, p: Any, *args: Any
-) -> np.ndarray:
-    """Its rows follow the data sets in turn."""
-    matrix, sets = np.asarray(types.call(jac, measured.x, p, *args)), measured.sets()
-    ends = np.cumsum([one.y.size for one in sets])
-    if matrix.ndim < 2 or matrix.size != ends[-1] * matrix.shape[-1]:
-        raise TypeError(
-            f"jac must return a row for each of {ends[-1]} measurements, not {matrix.shape}."
-        )
-    blocks = zip(np.split(matrix.reshape(ends[-1], -1).T, ends[:-1], 1), sets, strict=True)
-    weighed = [one.weighed(np, block.reshape(-1, *one.y.shape)) for block, one in blocks]
-    return np.hstack([block.reshape(len(block), -1) for block in weighed]).T
+    flags = options.get("jit", True), options.get("vectorized"), options.get("has_aux")
+    curve = Curve(model, options.get("jac"), summed, types, *map(bool, flags))
+    if groups is None and shared is None:
+        return solve(curve.through(measured), (lower, upper), wanted, options)
+    return fit_groups(curve, measured, groups, shared, (lower, upper), Reader(options, wanted))

@@ -34,7 +34,7 @@ class Measurements(NamedTuple):
 
     def sets(self) -> list["Measurements"]:
         """Each data set alone, without `x`."""
-        if _is_array(self.y):
+        if is_array(self.y):
             return [self]
         fields: Any = (_parts(jax.tree.structure(self.y), field) for field in self[1:])
         return [Measurements(None, *own) for own in zip(*fields, strict=True)]
@@ -117,7 +117,7 @@ def _read_set(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Measuremen
     if sigma is not None and sigma.shape not in ((), y.shape):
         covariance, sigma = sigma, abs(sigma.diagonal().reshape(y.shape)) ** 0.5
     named = {f"xdata{jax.tree_util.keystr(path)}": a for path, a in jax.tree.leaves_with_path(x)}
-    named = {name: a for name, a in (named | {"ydata": y, "sigma": sigma}).items() if _is_array(a)}
+    named = {name: a for name, a in (named | {"ydata": y, "sigma": sigma}).items() if is_array(a)}
     xp: Any = jnp if is_traced(named) else np
     gaps = (_by_row(name, xp.isnan(a), y) for name, a in named.items() if omits)
     kept = ~functools.reduce(xp.logical_or, gaps, np.zeros(y.shape, bool))
@@ -132,7 +132,7 @@ def _read_set(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Measuremen
 
     def filled(array: Any) -> Any:
         """With another entry, so that the model and its derivatives are numbers there."""
-        if not (_is_array(array) and array.ndim):
+        if not (is_array(array) and array.ndim):
             return array
         axis, is_gap = -1 if array.shape[-1:] == y.shape[-1:] else 0, ~xp.isfinite(array)
         first = xp.argmin(is_gap, axis, keepdims=True)
@@ -274,7 +274,7 @@ def _whitening(covariance: Any, kept: Any) -> Any:
     raise ValueError("sigma is a covariance matrix, so it must be symmetric and positive definite.")
 
 
-def _is_array(leaf: Any) -> bool:
+def is_array(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray | jax.Array)
 
 

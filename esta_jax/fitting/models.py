@@ -11,10 +11,8 @@ from jax import Array
 
 from esta_jax.fitting.differences import Differentiator, HessianDifferences, Jacobian
 from esta_jax.fitting.problem import Curved, FitProblem, Linear
-from esta_jax.inputs.call import Call
 from esta_jax.inputs.objective import Objective
 from esta_jax.inputs.python_objective import PythonObjective
-from esta_jax.xla import callbacks
 from esta_jax.xla.settings import inherited
 
 
@@ -31,10 +29,11 @@ class HostModel:
 
     xp: Any = np
 
-    def __init__(self, call: Call[Any], problem: FitProblem, budget: float) -> None:
-        self._objective, self._data, self._problem = call.objective, call.inputs.data, problem
-        self._is_python = isinstance(call.objective, PythonObjective)
-        self._is_exact = not self._is_python and call.objective.has_forward_mode
+    def __init__(self, function: Any, problem: FitProblem, budget: float) -> None:
+        """`function` is a `PythonObjective`, or a traced objective as a `Pointwise`."""
+        self._function, self._problem = function, problem
+        self._is_python = isinstance(function, PythonObjective)
+        self._is_exact = not self._is_python and function.has_forward_mode
         self._budget, self._values, self._gradients = budget, 0, 0
         self._differences = HessianDifferences(problem.space, problem.dtype)
         self._last: Jacobian | None = None
@@ -44,6 +43,11 @@ class HostModel:
     def spent(self) -> tuple[int, int]:
         """What it adds to `nfev` and to `ngev`."""
         return self._values, self._gradients
+
+    @property
+    def rows(self) -> int:
+        """The residuals that a Python function has returned, or else 0."""
+        return getattr(self._function, "rows", 0)
 
     def value(self, x: np.ndarray) -> Any:
         return self._lagrangian(x[None], None)[0]
@@ -63,15 +67,14 @@ class HostModel:
 
     def hessian(self, x: np.ndarray, scales: np.ndarray, multipliers: Any = None) -> Curved:
         if self._is_exact:
-            program = self._objective.hessian_safely
-            fun, gradient, matrix = self._compiled(program, x, scales, multipliers)
+            fun, gradient, matrix = self._function.hessian(x, scales, multipliers)
             return Curved(fun, gradient, matrix, self._problem.eps**0.5)
         values = functools.partial(self._lagrangian, multipliers=multipliers)
         return self._differences.at(values, x, scales)
 
     def constraints(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._is_exact:
-            return self._compiled(self._objective.constraints_safely, x)
+            return self._function.constraints(x)
         values, differentiator = self._constraints(x), self._differentiator(self._constraints, x)
         return values, differentiator.jacobian(x, values, None, None).derivatives.T
 
@@ -79,22 +82,18 @@ class HostModel:
         self._pay(len(points), 0)
         points = np.clip(points, self._problem.space.lower, self._problem.space.upper)
         if self._is_python:
-            table = self._objective.table(points.astype(self._problem.dtype))
+            table = self._function.table(points.astype(self._problem.dtype))
         else:
-            table = np.array([self._measured(x) for x in points])
+            table = np.array([self._function.measure(x) for x in points])
         if multipliers is None:
             return table[:, 0].astype(float)
         return table[:, 0] + np.where(multipliers != 0, table[:, 1:], 0) @ multipliers
 
-    def _measured(self, x: np.ndarray) -> np.ndarray:
-        """The value of a JAX function, and then those of any constraints."""
-        return np.hstack(jax.tree.leaves(self._compiled(self._objective.measure_safely, x)))
-
     def _constraints(self, x: np.ndarray) -> np.ndarray:
         if not self._is_python:
-            return self._measured(x)[1:]
+            return self._function.measure(x)[1:]
         points = x[None].astype(self._problem.dtype)
-        return self._objective.without_fun().table(points)[0].astype(float)
+        return self._function.without_fun().table(points)[0].astype(float)
 
     def _differentiator(self, function: Callable[..., Any], x: np.ndarray) -> Differentiator:
         """An open side is as good as a far one, and an integer takes no small step."""
@@ -107,30 +106,24 @@ class HostModel:
 
     def _exactly(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         if self._is_exact:
-            _, details, jacobian = self._compiled(self._objective.linearized_safely, x)
-            return details.residuals, jacobian
+            return self._function.linearized(x)
         residuals = self._residuals(x)
-        if not (self._is_python and self._objective.has_jac):
+        if not (self._is_python and self._function.has_jac):
             return residuals, None
         self._pay(0, x.size)
-        return residuals, self._objective.exact_jacobian(x)
+        return residuals, self._function.exact_jacobian(x)
 
     def _residuals(self, x: np.ndarray) -> np.ndarray:
         self._pay(1, 0)
         if self._is_python:
-            return self._objective.residuals(x[None])[0]
-        return self._compiled(self._objective.evaluate_safely, x)[2].residuals
+            return self._function.residuals(x[None])[0]
+        return self._function.residuals(x)
 
     def _pay(self, values: int, gradients: int) -> None:
         if self._is_python:
             if sum(self.spent) + values + gradients > self._budget:
                 raise OutOfBudgetError
             self._values, self._gradients = self._values + values, self._gradients + gradients
-
-    def _compiled(self, program: Callable[..., Any], *vectors: np.ndarray | None) -> Any:
-        rounded = [None if v is None else v.astype(self._problem.dtype) for v in vectors]
-        with callbacks.explaining():
-            return jax.tree.map(lambda a: np.asarray(a, float), program(*rounded, self._data))
 
 
 class TracedModel:

@@ -7,6 +7,7 @@ import numpy as np
 from esta_jax.core import checks
 from esta_jax.core.limits import Limits
 from esta_jax.core.pytree import Record, static
+from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.space import Space
 
 
@@ -39,16 +40,25 @@ class FitProblem(Record):
 
     Attributes:
         loss: A `Loss`, or `None` for a likelihood.
+        measured: The `Measurements` of a curve, without `x`. `None` for any other fit.
         omitted: How many residuals stand in for missing or masked data. They cost nothing.
-        dtype: That of the search. On the host, our own arithmetic is in float64 all the same.
+        is_python: Whether the function is Python's, whose own calls are counted.
     """
 
     space: Space
     limits: Limits | None
+    max_evals: Any
     loss: Any
+    measured: Any
     omitted: Any
     wanted: Wanted = static()
-    dtype: np.dtype = static()
+    layout: Layout = static()
+    is_python: bool = static()
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the search. On the host, our own arithmetic is in float64 all the same."""
+        return self.layout.dtype
 
     @property
     def eps(self) -> float:

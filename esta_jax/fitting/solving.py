@@ -1,7 +1,8 @@
 """`least_squares` and `max_likelihood`, and the course of every fit: read, search and complete."""
 
 import concurrent.futures
-import dataclasses
+import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,24 +10,18 @@ import jax
 import numpy as np
 
 from esta_jax.api.false_lows import past_false_lows
-from esta_jax.api.minimize import carry_out, minimize
-from esta_jax.api.warm_start import with_evaluated
+from esta_jax.api.minimize import carry_out
 from esta_jax.core.pytree import Record, static
-from esta_jax.fitting.completing import completed, prepare
-from esta_jax.fitting.losses import Loss, SummedLoss
-from esta_jax.fitting.measurements import Measurements
+from esta_jax.fitting.completing import completed
+from esta_jax.fitting.losses import Loss
+from esta_jax.fitting.pointwise import Pointwise, on_the_host
 from esta_jax.fitting.problem import FitProblem, Wanted, read_level
-from esta_jax.fitting.python_residuals import PythonResiduals
+from esta_jax.fitting.reading import Fit, Reader
 from esta_jax.inputs.call import Call
-from esta_jax.inputs.controls import read_controls
 from esta_jax.inputs.functions import split_aux
-from esta_jax.inputs.reading import check_call, python_call, read_call, read_setup
 from esta_jax.inputs.space import is_number
 from esta_jax.results.result import Result
 from esta_jax.runners.routes import run_trials
-
-_SEARCH = "x0 starts integrality constraints solver key max_evals target trials history minima log"
-_CONTROLS = "progress callback max_time checkpoint devices workers"
 
 
 def least_squares(
@@ -64,7 +59,9 @@ def least_squares(
         (2.0, 0.577)
     """
     wanted = Wanted(read_level(intervals, options), unit=None, is_estimated=True)
-    return solve(fun, (lower, upper), Loss.read(loss, f_scale), wanted, options)
+    return solve(
+        Fit(fun, Loss.read(loss, f_scale), options.get("jac")), (lower, upper), wanted, options
+    )
 
 
 def max_likelihood(
@@ -97,11 +94,10 @@ def max_likelihood(
     """
     if not callable(loglike):
         raise TypeError(f"loglike must be a function of x, not {loglike!r}.")
-    if callable(options.get("jac")):
-        options["jac"] = _Negated(options["jac"], False)
+    jac = _Negated(options["jac"], False) if callable(options.get("jac")) else options.get("jac")
     wanted = Wanted(read_level(intervals, options), unit=0.5, is_estimated=False)
     fun = _Negated(loglike, bool(options.get("has_aux")))
-    return solve(fun, (lower, upper), None, wanted, options)
+    return solve(Fit(fun, None, jac), (lower, upper), wanted, options)
 
 
 class _Negated(Record):
@@ -118,60 +114,28 @@ class _Negated(Record):
         return (value, *aux) if aux else value
 
 
-def solve(
-    fun: Any,
-    box: tuple[Any, Any],
-    loss: Loss | None,
-    wanted: Wanted,
-    options: dict[str, Any],
-    measured: Measurements | None = None,
-) -> Result:
-    """`fun` returns residuals, or without a `loss` the value itself."""
+def solve(fit: Fit, box: tuple[Any, Any], wanted: Wanted, options: dict[str, Any]) -> Result:
+    reader = Reader(options, wanted)
 
-    def read(lower: Any, upper: Any, x0: Any, starts: Any) -> Call[Any]:
-        call = _read(fun, lower, upper, loss, options | {"x0": x0, "starts": starts})
-        call = _with_residuals(call) if loss else call
-        call = dataclasses.replace(call, measurements=measured)
-        return with_evaluated(call, options.get("evaluated"))
+    def run(call: Call[Any]) -> Result:
+        result, message = fitted(call, reader.problem(call, fit))
+        warn(message)
+        return result
 
-    def fitted(call: Call[Any]) -> Result:
-        inputs, omitted = call.inputs, measured.omitted if measured else 0
-        dtype = call.static.layout.dtype
-        problem = FitProblem(inputs.space, inputs.limits, loss, omitted, wanted, dtype)
-        prepared = prepare(call) if loss else []
-        result = run_trials(call)
-        result = result if loss else past_false_lows(result, call)
-        concurrent.futures.wait(prepared)
-        return completed(result, call, problem)
-
-    data = dict(zip(("xdata", "ydata", "sigma"), measured or (), strict=False))
-    data = (data or {"fun": fun}) | {"args": options.get("args")}
-    where = *box, options.get("x0"), options.get("starts")
-    return carry_out(read, fitted, where, data, bool(options.get("has_aux")))
+    read, has_aux = functools.partial(reader.read, fit), bool(options.get("has_aux"))
+    return carry_out(read, run, reader.where(box), reader.data(fit), has_aux)
 
 
-def _read(fun: Any, lower: Any, upper: Any, loss: Loss | None, options: Any) -> Call[Any]:
-    defaults: Any = minimize.__kwdefaults__
-    for name in options.keys() - defaults.keys():
-        hint = " A starting point is x0, and is not needed." * (name == "p0")
-        raise TypeError(f"There is no keyword argument {name!r}.{hint}")
-    given = defaults | options
-    if given["stochastic"]:
-        raise ValueError("A fit needs the same values each time. For stochastic, use minimize.")
-    has_aux = bool(given["has_aux"])
-    setup = read_setup(lower, upper, **{name: given[name] for name in _SEARCH.split()})
-    controls = read_controls(**{name: given[name] for name in _CONTROLS.split()})
-    jit, vectorized, jac = route = given["jit"], given["vectorized"], given["jac"]
-    args = check_call(fun, given["args"], setup, controls, *route)
-    if jit:
-        return read_call(SummedLoss(fun, loss, has_aux), args, setup, controls, *route)
-    if loss is None:
-        return read_call(fun, args, setup, controls, *route, has_aux)
-    objective = PythonResiduals(fun, jac, loss, args, bool(vectorized), setup, has_aux)
-    return python_call(objective, setup, controls)
+def fitted(call: Call[Any], problem: FitProblem) -> tuple[Result, str | None]:
+    """All trials, and any warning."""
+    function = on_the_host(call)
+    prepared = function.prepare() if problem.loss and isinstance(function, Pointwise) else []
+    result = run_trials(call)
+    result = result if problem.loss else past_false_lows(result, call)
+    concurrent.futures.wait(prepared)
+    return completed(result, call, problem, function)
 
 
-def _with_residuals(call: Call[Any]) -> Call[Any]:
-    """It offers the Gauss-Newton matrix, if the residuals have a Jacobian."""
-    has_jacobian = isinstance(call.objective, PythonResiduals) or call.objective.has_forward_mode
-    return dataclasses.replace(call, static=call.static.with_features(has_residuals=has_jacobian))
+def warn(message: str | None) -> None:
+    if message:
+        warnings.warn(message, RuntimeWarning, stacklevel=2)

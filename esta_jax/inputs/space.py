@@ -118,7 +118,7 @@ def with_seeds(layout: Layout, space: Space) -> tuple[Layout, Space]:
     return dataclasses.replace(layout, seeds=SEEDS), longer_space
 
 
-def _read_marks(name: str, layout: Layout, given: Any) -> np.ndarray | None:
+def read_marks(name: str, layout: Layout, given: Any) -> np.ndarray | None:
     """Booleans in the structure of `x` as a vector, or `None` if none is set."""
     if given is None:
         return None
@@ -275,7 +275,7 @@ def _round(space: Space, dtype: np.dtype) -> Space:
 
 def with_integrality(layout: Layout, space: Space, integrality: Any) -> Space:
     """With its integer coordinates marked, their bounds rounded inward and `x0` rounded."""
-    integer, xp = _read_marks("integrality", layout, integrality), jnp if is_traced(space) else np
+    integer, xp = read_marks("integrality", layout, integrality), jnp if is_traced(space) else np
     if integer is None:
         return space
     lower = xp.where(integer, xp.ceil(space.lower) + 0.0, space.lower)
@@ -295,7 +295,7 @@ def with_integrality(layout: Layout, space: Space, integrality: Any) -> Space:
 
 def with_logarithms(layout: Layout, space: Space, log: Any) -> Space:
     """Traced bounds cannot be checked here."""
-    marks = _read_marks("log", layout, log)
+    marks = read_marks("log", layout, log)
     if marks is None:
         return space
     faults = {

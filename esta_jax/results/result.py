@@ -19,6 +19,7 @@ from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.space import is_number, read_layout
 from esta_jax.results import skeleton, summary
 from esta_jax.results.fits import LIKE_X, Interval
+from esta_jax.results.groups import Groups
 from esta_jax.results.history import History
 from esta_jax.results.propagation import propagated
 from esta_jax.xla.settings import library_settings
@@ -70,6 +71,10 @@ class Result(Record):
             the run. `None` for a solver with no such test, and in those files, as is `unseen`.
         unseen: The default solver's estimate of the chance that one more fresh start would end at
             a local minimum that the trial has not met.
+        r_squared: Of a curve: the share of the variance of `ydata` that it explains, unweighted.
+            Like the next two, it is `None` in those files.
+        aic: Of a fit: Akaike's information criterion. Of two models, the lower is the better.
+        bic: The Bayesian one. It is `None` for `max_likelihood`, which has no count of the data.
     """
 
     x: Any
@@ -97,7 +102,25 @@ class Result(Record):
     reasons: Array | None = None
     is_local_minimum: Array | None = None
     unseen: Array | None = None
+    r_squared: Array | None = None
+    aic: Array | None = None
+    bic: Array | None = None
     _axes: Axes = dataclasses.field(default=Axes(), repr=False, metadata={"static": True})
+    _groups: Groups | None = dataclasses.field(default=None, repr=False, metadata={"static": True})
+
+    @property
+    def groups(self) -> np.ndarray | None:
+        """The labels of a fit with `groups`, in the order of their first rows."""
+        return None if self._groups is None else self._groups.labels
+
+    def group(self, label: Any) -> "Result":
+        """One group of a fit with `groups`, in the form of a fit to its rows alone.
+
+        With `shared`, only the fields that describe the parameters are the group's own.
+        """
+        if self._groups is None:
+            raise ValueError("The result has no groups. It must come from a fit with groups=.")
+        return self._groups.one(self, self._groups.place(label))
 
     @library_settings()
     def best(self) -> "Result":
@@ -105,9 +128,10 @@ class Result(Record):
 
         A value that is low only by `ROUNDING` loses to every other finite one. Under constraints it
         is the lowest feasible trial, or else the least violating one. It chooses along the last
-        axis: after a `vmap` without `trials`, that is among your problems.
+        axis: after a `vmap` without `trials`, that is among your problems. With `groups`, it
+        is the best trial of each.
         """
-        if self.fun.ndim == 0:
+        if self.fun.ndim == 0 or (self._groups and not self._axes.has_trials):
             return self
         axis, index = self.fun.ndim - 1, self._best_place()
 
@@ -161,7 +185,8 @@ class Result(Record):
         fields = {field.name: getattr(plain, field.name) for field in dataclasses.fields(self)}
         has_trials = fields.pop("_axes").has_trials
         about: dict[str, Any] = {"kind": "result", "format": FORMAT, "esta_jax": __version__}
-        about["has_trials"] = has_trials
+        groups = fields.pop("_groups")
+        about |= {"has_trials": has_trials, "groups": groups and groups.as_json()}
         about["fields"] = {name: skeleton.take_apart(tree, leaves) for name, tree in fields.items()}
         arrays = {f"leaf_{number}": leaf for number, leaf in enumerate(leaves)}
         files.write_atomically(path, files.encode(about, arrays, compressed=True))
@@ -182,7 +207,8 @@ class Result(Record):
             fields["history"] = fields["history"] and History(**fields["history"])
             fields["minima"] = fields.get("minima") and Minima(**fields["minima"])
             fields["interval"] = fields.get("interval") and Interval(**fields["interval"])
-            result = cls(**fields, _axes=Axes(about.get("has_trials", True)))
+            groups = about.get("groups") and Groups.from_json(about["groups"])
+            result = cls(**fields, _axes=Axes(about.get("has_trials", True)), _groups=groups)
         if like is None:
             return result
         stored = about["fields"]

@@ -14,14 +14,14 @@ from esta_jax.core.loops import chosen, each, each_side, repeated
 from esta_jax.fitting import quadratics
 from esta_jax.fitting.inference.errors import Errors, Surroundings
 from esta_jax.fitting.inference.simplex import NelderMead
-from esta_jax.fitting.polishing import is_blocked
+from esta_jax.fitting.newton import Point, among_free, descended
 from esta_jax.fitting.problem import FitProblem, Model
 from esta_jax.fitting.quadratics import Decomposed, Quadratic
 from esta_jax.results.fits import Reason
 from esta_jax.results.propagation import row_norms
 
-# The points of one side, and the steps of the descent at each.
-POINTS, _MOST_STEPS = 64, 60
+# The points of one side.
+POINTS = 64
 # The distance grows by at most this factor, so that each descent starts near its valley. A profile
 # that is still below the threshold after so many such steps has no end.
 _GROWTH, _ENDLESS = 4, 30
@@ -40,11 +40,6 @@ class End(NamedTuple):
     rises: Any
 
 
-class _Point(NamedTuple):
-    x: Any
-    local: Quadratic
-
-
 class _Walk(NamedTuple):
     """Places are the parameter's values times the way, so that they grow outward.
 
@@ -54,7 +49,7 @@ class _Walk(NamedTuple):
         last: The place that was tried last, and the root of its rise.
     """
 
-    inside: _Point
+    inside: Point
     beyond: Any
     last: tuple[Any, Any]
     place: Any
@@ -163,15 +158,17 @@ class _Profiler(NamedTuple):
         first, zero = xp.minimum(centre + distance, bound), xp.zeros_like(centre)
         is_over, count = ~is_valid | is_open | (self.threshold == 0), xp.zeros((), np.int32)
         walk = _Walk(
-            _Point(near.x, near.local), zero + xp.inf, (centre, zero), first, count, is_over, end
+            Point(near.x, near.local), zero + xp.inf, (centre, zero), first, count, is_over, end
         )
         return repeated(xp, lambda walk: ~walk.is_over, advanced, walk).end
 
-    def _lowest(self, known: _Point, is_own: Any, place: Any) -> tuple[_Point, Any]:
+    def _lowest(self, known: Point, is_own: Any, place: Any) -> tuple[Point, Any]:
         """The profile's point with one parameter at `place`, and whether its descent has ended."""
         xp, space, near = self.model.xp, self.problem.space, self.near
         movable = space.can_move & ~is_own
-        found = self._by_newton(self._start(known, is_own, place), movable & ~near.is_rough)
+        tol = self.problem.eps**0.5 * self.threshold / 10 + near.rounding
+        start = Point(self._start(known, is_own, place), near.local)
+        found = descended(xp, self._local, start, movable & ~near.is_rough, space, tol)
         _, gain = self._decomposed(found, movable & ~near.is_rough).step(found.local.gradient)
         fun = xp.where(xp.isnan(found.local.fun), xp.inf, found.local.fun)
         has_gradient = xp.all(found.local.finite | ~movable | near.is_rough) & (fun < xp.inf)
@@ -186,9 +183,9 @@ class _Profiler(NamedTuple):
             xp, self.model.value, space, _LEFT / 20 * self.threshold + near.rounding
         )
         best = simplex.lowest(found.x, fun, spans / 2, suspects)
-        return _Point(best.x, found.local._replace(fun=best.fun)), best.patience == 0
+        return Point(best.x, found.local._replace(fun=best.fun)), best.patience == 0
 
-    def _start(self, known: _Point, is_own: Any, place: Any) -> Any:
+    def _start(self, known: Point, is_own: Any, place: Any) -> Any:
         """The lowest of three guesses: straight on, and along the valley's tangent and chord."""
         xp, space, near = self.model.xp, self.problem.space, self.near
         step = xp.where(is_own, place - known.x, 0)
@@ -202,29 +199,6 @@ class _Profiler(NamedTuple):
         values = each(xp, self.model.value, guesses)
         return guesses[xp.argmin(xp.where(xp.isnan(values), xp.inf, values))]
 
-    def _by_newton(self, x: Any, movable: Any) -> _Point:
-        """With Marquardt's damping, within the box."""
-        xp, space = self.model.xp, self.problem.space
-        tol = self.problem.eps**0.5 * self.threshold / 10 + self.near.rounding
-
-        def stepped(carry: tuple[_Point, Any, Any, Any]) -> tuple[_Point, Any, Any, Any]:
-            here, trial, damping, left = carry
-            there = _Point(trial, self._local(trial))
-            is_lower = (there.local.fun < here.local.fun) | (left == _MOST_STEPS)
-            # Far below the curvature along the step that failed, damping would change nothing.
-            failed = (trial - here.x) * here.local.lengths
-            felt = xp.abs(failed @ here.local.gradient) / (failed @ failed)
-            damping = xp.where(is_lower, damping / 10, xp.fmax(4 * damping, felt))
-            here = chosen(xp, is_lower, there, here)
-            step, gain = self._decomposed(here, movable).step(here.local.gradient, damping)
-            trial = xp.clip(here.x + step, space.lower, space.upper).astype(x.dtype)
-            goes_on = (gain > tol) & (here.local.fun < xp.inf) & xp.all(xp.isfinite(trial))
-            return here, trial, damping, xp.where(goes_on, left - 1, 0)
-
-        local = self.near.local
-        carry = _Point(x, local), x, xp.zeros_like(local.gradient[0]), xp.int32(_MOST_STEPS)
-        return repeated(xp, lambda carry: carry[3] > 0, stepped, carry)[0]
-
     def _local(self, x: Any) -> Quadratic:
         model, problem = self.model, self.problem
         if problem.wanted.unit is None:
@@ -232,13 +206,8 @@ class _Profiler(NamedTuple):
         scales = model.xp.where(self.near.is_rough, 0, self.near.scales)
         return quadratics.of_hessian(model.xp, model.hessian(x, scales), scales)
 
-    def _decomposed(self, point: _Point, movable: Any) -> Decomposed:
-        """Among the parameters that no bound holds."""
-        space, local = self.problem.space, point.local
-        free = (
-            movable & space.can_move & local.finite & ~is_blocked(point.x, -local.gradient, space)
-        )
-        return quadratics.decomposed(self.model.xp, local, free)
+    def _decomposed(self, point: Point, movable: Any) -> Decomposed:
+        return among_free(self.model.xp, point, movable, self.problem.space)
 
 
 def _quantile(xp: Any, level: float, dof: Any) -> Any:

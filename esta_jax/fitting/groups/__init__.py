@@ -1,0 +1,1 @@
+"""Fits of one curve to the groups of a table, separately or with shared parameters."""
