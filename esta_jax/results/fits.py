@@ -1,7 +1,9 @@
-"""A fit at a glance: its values with their errors, the strong correlations, and the reduced χ²."""
+"""A fit at a glance: its values with their errors, the strong correlations, and its goodness."""
 
 import enum
+import itertools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +25,7 @@ _NOTES = {
     AT_A_WALL: "at a wall, where the function jumps or ends",
 }
 _STRONG, _MOST_PAIRS, _MOST_ROWS = 0.9, 5, 40
+MEASURES = ("r_squared", "aic", "bic")
 # The errors of an exact fit are at most so many roundings of its largest parameter.
 _EXACT = 100
 
@@ -108,7 +111,7 @@ def notes(fit: Any) -> list[str]:
     return ["; ".join(filter(None, line)) for line in lines]
 
 
-def table(fit: Any, most: int | None = _MOST_ROWS) -> list[tuple[str, ...]]:
+def table(fit: Any, is_whole: bool = False) -> list[tuple[str, ...]]:
     """A header and a row for each parameter, from one trial's `Result` of NumPy arrays."""
     columns = {
         "parameter": names(fit),
@@ -116,14 +119,29 @@ def table(fit: Any, most: int | None = _MOST_ROWS) -> list[tuple[str, ...]]:
         "standard error": [f"{error:.5g}" * math.isfinite(error) for error in flat(fit.stderr)],
     }
     if fit.interval is not None:
-        columns[f"{100 * fit.interval.level:.4g}% interval"] = _spans(fit)
-    rows = list(zip(*columns.values(), notes(fit), strict=True))
-    if most and len(rows) > most:
-        rows[most:] = [(f"... and {len(rows) - most} more", *[""] * len(columns))]
-    return [(*columns, ""), *rows]
+        columns[interval_title(fit)] = spans(fit)
+    every = zip(shortened(fit, _MOST_ROWS) | is_whole, *columns.values(), notes(fit), strict=True)
+    rows = [(*columns, "")]
+    for is_shown, run in itertools.groupby(every, operator.itemgetter(0)):
+        own = [row[1:] for row in run]
+        noted = sum(bool(row[-1]) for row in own)
+        gap = f"... and {len(own)} more", *[""] * (len(columns) - 1)
+        rows += own if is_shown else [(*gap, f"{noted} with a note" * bool(noted))]
+    return rows
 
 
-def _spans(fit: Any) -> list[str]:
+def shortened(fit: Any, most: int, among: Any = True) -> np.ndarray:
+    """Flags for about the `most` parameters. Only the longest arrays lose any, and none all."""
+    ranks = np.concatenate([np.arange(leaf.size) for leaf in jax.tree.leaves(fit.x)])
+    ordered = np.sort(ranks[np.broadcast_to(among, ranks.shape)])
+    return among & (ranks < (max(ordered[most], 1) if len(ordered) > most else np.inf))
+
+
+def interval_title(fit: Any) -> str:
+    return f"{100 * fit.interval.level:.4g}% interval"
+
+
+def spans(fit: Any) -> list[str]:
     """Each interval as text, with the digits that tell its ends apart."""
 
     def span(lower: float, upper: float) -> str:
@@ -152,18 +170,33 @@ def remarks(fit: Any) -> list[str]:
         f"correlation of {labels[i]} and {labels[j]}: {correlations[i, j]:+.4f}"
         for i, j in strong[:_MOST_PAIRS]
     ]
+    return lines + goodness(fit)
+
+
+def goodness(fit: Any) -> list[str]:
+    """The lines that say how well it fits."""
     if fit.dof is None:
-        return lines
-    return [*lines, f"reduced chi-square {fit.reduced_chi2:.6g}, with {fit.dof} degrees of freedom"]
+        return measures(fit)
+    line = f"reduced chi-square {fit.reduced_chi2:.6g}, with {fit.dof} degrees of freedom"
+    return [line, *measures(fit)]
+
+
+def measures(fit: Any) -> list[str]:
+    """A line, unless the fit has none of them."""
+    values = {name: value for name in MEASURES if (value := getattr(fit, name)) is not None}
+    # The criteria are compared by their differences, so their decimals count at any size.
+    known = [
+        f"{name} {value:z.{6 if name == 'r_squared' else 2}f}"
+        for name, value in values.items()
+        if np.isfinite(value)
+    ]
+    return [", ".join(known)] * bool(known)
 
 
 def rivals(result: Any, best: Any) -> list[str]:
     """A line, if trials fit as well as `best` at parameters that its errors would rule out."""
     count, eps = np.size(result.fun), np.finfo(best.fun.dtype).eps
-    x, errors = (
-        np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(tree)])
-        for tree in (result.x, result.stderr)
-    )
+    x, errors = (flat(t, np.ndim(result.fun)).reshape(count, -1) for t in (result.x, result.stderr))
     own, close = flat(best.x), eps**0.5
     with np.errstate(invalid="ignore"):
         is_tied = np.ravel(np.abs(result.fun - best.fun) < close * abs(best.fun))
@@ -185,8 +218,10 @@ def rivals(result: Any, best: Any) -> list[str]:
     ]
 
 
-def flat(tree: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+def flat(tree: Any, axes: int = 0) -> np.ndarray:
+    """The leaves side by side. So many leading `axes` stay."""
+    leaves = jax.tree.leaves(tree)
+    return np.concatenate([np.reshape(leaf, (*np.shape(leaf)[:axes], -1)) for leaf in leaves], -1)
 
 
 def names(fit: Any) -> list[str]:

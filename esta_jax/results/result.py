@@ -170,7 +170,11 @@ class Result(Record):
         return propagated(g, layout, x, self.covariance, self.covariance_factor)
 
     def to_frame(self) -> Any:
-        """A pandas `DataFrame` with a row for each trial, and a column for each coordinate too."""
+        """A pandas `DataFrame` with a row for each trial, and a column for each coordinate too.
+
+        With `groups` it has a row for the best trial of each, and their labels are its index. With
+        `shared`, each row repeats the shared parameters and the figures of the whole fit.
+        """
         return summary.as_frame(jax.device_get(numbers_of(self)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
