@@ -13,7 +13,8 @@ if importlib.util.find_spec("matplotlib") is None:
 from esta_jax.plots.clouds import candidates
 from esta_jax.plots.curves import convergence, solved
 from esta_jax.plots.evidence import ecdf, ranks
-from esta_jax.plots.fits import fit, profiles
+from esta_jax.plots.fits import fit
+from esta_jax.plots.intervals import profiles
 from esta_jax.plots.minima import minima
 from esta_jax.plots.networks import sensors
 from esta_jax.plots.paths import factors, landscape

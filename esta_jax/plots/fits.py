@@ -1,25 +1,26 @@
-"""A fit: its curve over its data, with a band and the residuals; and its profiles."""
+"""A fit: its curve over its data, with a band and the residuals; or a panel for each group."""
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from matplotlib.axes import Axes
-from scipy.interpolate import PchipInterpolator
+from matplotlib.figure import Figure
 
-from esta_jax.fitting.measurements import read_measurements, read_types
-from esta_jax.inputs.layout import is_traced
-from esta_jax.inputs.space import is_number
-from esta_jax.plots import style
-from esta_jax.results import fits
-from esta_jax.results.result import Result, numbers_of
+from esta_jax.core.status import Status
+from esta_jax.fitting.groups.rows import Table, one_of, read_table
+from esta_jax.fitting.measurements import Measurements, read_measurements, read_types
+from esta_jax.plots import fitted_curves, style
+from esta_jax.plots.fitted_curves import FittedCurve
+from esta_jax.results.group_table import label_text
+from esta_jax.results.result import Result
 
-_GRID, _MOST_DOTS = 400, 5000
+_MOST_DOTS, _MOST_PANELS, _MOST_LETTERS = 5000, 64, 24
+_PANEL_INCHES = 3.2, 2.5
 
 
 def fit(
@@ -31,11 +32,13 @@ def fit(
     sigma: Any = None,
     args: tuple = (),
     labels: tuple[str, str] = ("x", "y"),
-    ax: Axes | None = None,
-) -> Axes:
+    groups: Any = None,
+    ax: Any = None,
+) -> Any:
     """Draw the best trial of a `curve_fit`, its 95% confidence band, and the residuals below.
 
-    With several predictors, the data are drawn against the fitted values. Of complex data, the real
+    A predictor that is spread over decades gets a logarithmic axis, on which 0 keeps a place. With
+    several predictors, the data are drawn against the fitted values. Of complex data, the real
     part is drawn.
 
     Args:
@@ -46,56 +49,156 @@ def fit(
         sigma: Error bars for the data.
         args: Further arguments of `model`.
         labels: The names of the predictor and the response.
-        ax: Where to draw. The residuals take its lowest quarter.
+        groups: The label of each row, for a fit with groups. Each of the first 64 groups gets a
+            panel, without residuals. To draw others, pass only their rows.
+        ax: Where to draw. The residuals take its lowest quarter. With `groups`, a sequence with
+            the axes of each panel.
+
+    Returns:
+        The axes of the curve. With `groups`, a flat array of the panels' axes.
     """
     if result.covariance is None:
         raise ValueError("result has no errors. It must come from a fit.")
-    x, y, sigma, kept, _ = read_measurements(xdata, ydata, sigma, "omit")
-    if not isinstance(y, np.ndarray):
+    if groups is None and result.groups is not None:
+        raise ValueError("result has groups. Pass groups=labels, or draw result.group(label).")
+    if groups is not None and result.groups is None:
+        raise ValueError("result has no groups. It must come from a fit with groups=.")
+    measured = read_measurements(xdata, ydata, sigma, "omit")
+    if not isinstance(measured.y, np.ndarray):
         raise TypeError("Draw one data set at a time, with a model that returns that set's curve.")
-    kept = kept if sigma is None else kept & np.isfinite(sigma)
-    typed = functools.partial(read_types(xdata, x).call, model)
-    curve = functools.partial(_curve, typed, jax.device_get(result.best()), args)
-    is_simple = isinstance(x, np.ndarray) and x.shape == y.shape == (y.size,)
-    fitted, band = (np.broadcast_to(part, y.shape)[kept] for part in curve(x))
-    across = x[kept] if is_simple else fitted
-    order = np.argsort(across)
-    line: tuple[Any, ...] = across[order], fitted[order], band[order]
-    if is_simple:
-        grid = np.linspace(across.min(), across.max(), _GRID)
-        with contextlib.suppress(Exception):  # A curve may only work on the rows of its data.
-            line = grid, *(np.broadcast_to(part, grid.shape) for part in curve(grid))
+    curve = FittedCurve(functools.partial(read_types(xdata, measured.x).call, model), args)
+    best = jax.device_get(result).best()
+    if groups is not None:
+        return _draw_groups(curve, read_table(measured, groups), best, labels, ax)
 
     top, bottom = _split(style.axes_or_new(ax))
-    bars = None if sigma is None or y.size > _MOST_DOTS else np.broadcast_to(sigma, y.shape)[kept]
-    dots: dict[str, Any] = {"fmt": "o", "color": style.BLUE, "markersize": 4, "elinewidth": 0.8}
-    dots |= {"markersize": 1, "rasterized": True} if y.size > _MOST_DOTS else {}
-    top.errorbar(across, y.real[kept], bars, label="data", **dots)
-    top.plot(*line[:2], color=style.RED, label="fit", zorder=3)
-    if np.isfinite(line[2]).any():
-        edges = line[1] - line[2], line[1] + line[2]
-        top.fill_between(line[0], *edges, color=style.RED, alpha=0.25, lw=0, label="95% band")
+    data, is_simple = _Data.of(measured), _is_simple(measured)
+    if is_simple:
+        fitted_curves.choose_scale(top, data.x)
+    fitted = _at_rows(curve, measured, best)
+    data = data if is_simple else data._replace(x=fitted[0])
+    data.draw(top)
+    _draw_curve(top, _line(curve, measured, best, top, lambda: fitted))
     top.set_ylabel(labels[1], parse_math=False)
     bottom.axhline(0, color=style.RED)
-    bottom.errorbar(across, y.real[kept] - fitted, bars, **dots)
-    bottom.set_xlabel(labels[0] if is_simple else f"fitted {labels[1]}", parse_math=False)
+    data._replace(y=data.y - fitted[0]).draw(bottom)
+    bottom.set_xlabel(_x_label(measured, labels), parse_math=False)
     bottom.set_ylabel("residual")
     return style.with_legend(top)
 
 
-def _curve(model: Any, best: Result, args: tuple, x: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The values, and the band's half width. That is NaN if a parameter is not determined."""
+def group_panels(count: int, new: Callable[..., Figure] = Figure) -> list[Axes]:
+    """The axes for so many groups, on a new figure."""
+    count = min(count, _MOST_PANELS)
+    columns = count if count <= 3 else math.ceil(count**0.5)
+    return style.panels(count, columns, _PANEL_INCHES, new)[1]
 
-    def values(p: Any) -> Any:
-        given = (
-            jax.tree.map(lambda a: jnp.asarray(a) if is_number(a) else a, x) if is_traced(p) else x
-        )
-        returned = model(given, p, *args)
-        return (returned if best.aux is None else returned[0]).real
 
-    fitted, errors = (np.asarray(part, float) for part in best.propagate(values))
-    quantile = scipy.special.stdtrit(1e9 if best.dof is None else max(int(best.dof), 1), 0.975)
-    return fitted, np.where(np.isinf(errors).any(), np.nan, quantile * errors)
+class _Data(NamedTuple):
+    """The rows that count. With several predictors, `x` has only their numbers."""
+
+    x: np.ndarray
+    y: np.ndarray
+    bars: np.ndarray | None
+
+    @classmethod
+    def of(cls, measured: Measurements) -> "_Data":
+        x, y, sigma, kept = *measured[:3], measured.counted
+        bars = None if sigma is None or y.size > _MOST_DOTS else np.broadcast_to(sigma, y.shape)
+        x = x[kept] if _is_simple(measured) else np.flatnonzero(kept)
+        return cls(x, y.real[kept], None if bars is None else bars[kept])
+
+    def draw(self, axes: Axes) -> None:
+        dots: dict[str, Any] = {"color": style.BLUE, "markersize": 4, "elinewidth": 0.8}
+        dots |= {"markersize": 1, "rasterized": True} if self.y.size > _MOST_DOTS else {}
+        axes.errorbar(*self, fmt="o", label="data", **dots)
+
+
+def _draw_groups(
+    curve: FittedCurve, table: Table, best: Any, labels: tuple[str, str], ax: Any
+) -> np.ndarray:
+    count = min(len(table.labels), _MOST_PANELS)
+    try:
+        fits = [best.group(label) for label in table.labels[:count]]
+    except KeyError as error:
+        raise ValueError(*error.args) from None
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = group_panels(count, pyplot.figure)
+    panels = np.ravel(ax)[:count]
+    if len(panels) < count:
+        raise ValueError(f"ax must be a sequence of {count} axes, one for each group.")
+
+    is_shared, every_x = best._groups.shared is not None, _Data.of(table.measured).x
+    for place, (axes, own) in enumerate(zip(panels, fits, strict=True)):
+        if _is_simple(table.measured):
+            fitted_curves.choose_scale(axes, every_x)
+        axes.tick_params(labelsize="small")
+        _draw_panel(axes, curve, one_of(table.stack([place]), 0), own)
+        axes.set_title(_title(table.labels[place], own, is_shared), parse_math=False, size="medium")
+    figure = panels[0].figure
+    figure.supxlabel(_x_label(table.measured, labels), parse_math=False, size="medium")
+    figure.supylabel(labels[1], parse_math=False, size="medium")
+    if count < len(table.labels):
+        figure.suptitle(f"The first {count} of {len(table.labels):,} groups")
+    return panels
+
+
+def _draw_panel(axes: Axes, curve: FittedCurve, measured: Measurements, best: Result) -> None:
+    data = _Data.of(measured)
+    if not (np.isfinite(best.fun) and data.y.size):
+        data.draw(axes)
+        return
+    at_rows = functools.cache(lambda: _at_rows(curve, measured, best))
+    (data if _is_simple(measured) else data._replace(x=at_rows()[0])).draw(axes)
+    _draw_curve(axes, _line(curve, measured, best, axes, at_rows), is_cropped=True)
+
+
+def _title(label: Any, best: Any, is_shared: bool) -> str:
+    name = label_text(label)
+    name = name if len(name) <= _MOST_LETTERS else f"{name[: _MOST_LETTERS - 1]}…"
+    remarks = [f"R² = {best.r_squared:z.3f}"] * (math.isfinite(best.r_squared) and not is_shared)
+    remarks += [Status(best.status).name] * (not best.success)
+    return "\n".join(filter(None, [name, ", ".join(remarks)]))
+
+
+def _is_simple(measured: Measurements) -> bool:
+    """Whether there is one predictor, to draw the data against."""
+    x, y = measured[:2]
+    return isinstance(x, np.ndarray) and x.shape == y.shape == (y.size,)
+
+
+def _x_label(measured: Measurements, labels: tuple[str, str]) -> str:
+    return labels[0] if _is_simple(measured) else f"fitted {labels[1]}"
+
+
+def _at_rows(curve: FittedCurve, measured: Measurements, best: Result) -> list[np.ndarray]:
+    """The curve and its band, at the rows that count."""
+    shape, kept = measured.y.shape, measured.counted
+    return [np.broadcast_to(part, shape)[kept] for part in curve(best, measured.x)]
+
+
+def _line(
+    curve: FittedCurve, measured: Measurements, best: Result, axes: Axes, at_rows: Callable[[], Any]
+) -> list[np.ndarray]:
+    """The places along the axis, with the curve and its band there."""
+    if _is_simple(measured):
+        grid = fitted_curves.grid(axes, measured.x[measured.counted])
+        with contextlib.suppress(Exception):  # A curve may only work on the rows of its data.
+            return [grid, *(np.broadcast_to(part, grid.shape) for part in curve(best, grid))]
+    across = measured.x[measured.counted] if _is_simple(measured) else at_rows()[0]
+    return [part[np.argsort(across)] for part in (across, *at_rows())]
+
+
+def _draw_curve(axes: Axes, line: list[np.ndarray], is_cropped: bool = False) -> None:
+    across, values, band = line
+    axes.plot(across, values, color=style.RED, label="fit", zorder=3)
+    if is_cropped:  # The band of a poor fit would squash its data.
+        axes.set_ylim(axes.get_ylim())
+    if np.isfinite(band).any():
+        edges = values - band, values + band
+        axes.fill_between(across, *edges, color=style.RED, alpha=0.25, lw=0, label="95% band")
 
 
 def _split(axes: Any) -> tuple[Axes, Axes]:
@@ -106,50 +209,3 @@ def _split(axes: Any) -> tuple[Axes, Axes]:
     axes.set_subplotspec(upper)
     axes.tick_params(labelbottom=False)
     return axes, axes.figure.add_subplot(lower, sharex=axes)
-
-
-_COLUMNS, _HIGHEST = 3, 1.5
-
-
-def profiles(result: Result) -> list[Axes]:
-    """Draw the profile of each free parameter of the best trial, on a new figure of pyplot's.
-
-    The height is the rise of `fun` as a share of the interval's threshold. The dots are computed,
-    and the line joins them.
-
-    Args:
-        result: Of a fit with `intervals`.
-    """
-    import matplotlib.pyplot as plt
-
-    if result.interval is None:
-        raise ValueError("result has no intervals. Pass intervals=0.95 to the fit.")
-    best = jax.device_get(numbers_of(result.best()))
-    shown = np.flatnonzero(np.isfinite(best.interval.points).any(1))
-    if not shown.size:
-        raise ValueError("No parameter of result has a profile. Print result to see why.")
-    columns = min(len(shown), _COLUMNS)
-    rows = -(-len(shown) // columns)
-    figure = plt.figure(figsize=(3.2 * columns + 0.6, 2.6 * rows), layout="constrained")
-    for place, index in enumerate(shown, start=1):
-        _draw(figure.add_subplot(rows, columns, place), best, index)
-    figure.supylabel(f"rise of fun; 1 is the {100 * best.interval.level:.4g}% level", size="medium")
-    return figure.axes
-
-
-def _draw(axes: Axes, best: Any, index: Any) -> None:
-    interval = best.interval
-    centre, *ends = (fits.flat(tree)[index] for tree in (best.x, interval.lower, interval.upper))
-    points, rises = np.append(interval.points[index], centre), np.append(interval.rises[index], 0)
-    points, kept = np.unique(points[rises < 4 * _HIGHEST], return_index=True)
-    rises = rises[rises < 4 * _HIGHEST][kept]
-    if len(points) > 1:  # The signed root of the rise is nearly a straight line.
-        root = PchipInterpolator(points, np.sign(points - centre) * np.sqrt(rises.clip(0)))
-        grid = np.linspace(points[0], points[-1], 200)
-        axes.plot(grid, root(grid) ** 2, color=style.BLUE)
-    axes.plot(points, rises, "o", color=style.BLUE, markersize=3)
-    axes.axhline(1, color=style.RED, lw=0.8)
-    for end in filter(np.isfinite, ends):
-        axes.axvline(end, color=style.RED, lw=0.8, ls=":")
-    axes.set_ylim(0, _HIGHEST)
-    axes.set_xlabel(fits.names(best)[index], parse_math=False)

@@ -1,6 +1,6 @@
 """Located sensors."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,8 +11,10 @@ from esta_jax import problems
 from esta_jax.plots import style
 from esta_jax.problems import Localization
 from esta_jax.studies import Study
-from esta_jax.surveys.locating import Located
-from esta_jax.surveys.survey import Survey
+
+if TYPE_CHECKING:  # They load scipy.stats, which takes longer than matplotlib.
+    from esta_jax.surveys.locating import Located
+    from esta_jax.surveys.survey import Survey
 
 
 def sensors(problem: Localization, x: Any, *, ax: Axes | None = None) -> Axes:
@@ -30,7 +32,7 @@ def sensors(problem: Localization, x: Any, *, ax: Axes | None = None) -> Axes:
     return axes
 
 
-def surveyed(survey: Survey, found: Located) -> Axes:
+def surveyed(survey: "Survey", found: "Located") -> Axes:
     """The user's own network, with its measurements."""
     axes, points = style.lone_axes(), np.vstack([found.positions, survey.anchors])[:, :2]
     axes.add_collection(LineCollection(list(points[survey.edges]), colors="0.85", linewidths=0.6))
