@@ -1,15 +1,21 @@
 """`esta-jax fit`: fit the user's curve to a table by least squares."""
 
 import argparse
+import collections
 import contextlib
+import gc
 import math
 import sys
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import esta_jax as ej
 from esta_jax.cli import arguments, loading, solving
+
+_ROBUST_LOSSES = ("soft_l1", "huber", "cauchy", "arctan")
+_GROUPS_TRIED = 4
+# Imports and traces make many objects and little garbage. Python's 700 costs a tenth more time.
+_OBJECTS_PER_COLLECTION = 20_000
 
 
 def add_parser(subparsers: Any) -> None:
@@ -40,7 +46,17 @@ def add_parser(subparsers: Any) -> None:
         help="the response, or each replicate (default: y)",
     )
     add("--sigma", action="append", metavar="COLUMN", help="the standard deviation of the response")
-    add("--loss", choices=("linear", "poisson"), default="linear", help="poisson if y are counts")
+    add("--group", metavar="COLUMN", help="fit the rows of each label in this column separately")
+    by_name: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME"}
+    add("--shared", help="a parameter that all groups have in common, once for each", **by_name)
+    add("--log", help="a parameter to search in logarithms, once for each", **by_name)
+    add(
+        "--loss",
+        choices=("linear", "poisson", *_ROBUST_LOSSES),
+        default="linear",
+        help="poisson if y are counts. The last four resist outliers",
+    )
+    add("--f-scale", type=float, metavar="SIZE", help="where an outlier begins (default: 1)")
     add(
         "--intervals", type=float, metavar="LEVEL", help="profile intervals at a level such as 0.95"
     )
@@ -66,43 +82,67 @@ def parameter(text: str) -> tuple[str, tuple[float, float]]:
 def handle(options: argparse.Namespace) -> None:
     """Fit the curve and print its parameters."""
     bounds = dict(options.param)
-    if len(bounds) < len(options.param):
-        raise ValueError("Two --param have one name.")
+    _check(options, bounds)
     arguments.spare(options.out, options.data, options.checkpoint, options.curve.rpartition(":")[0])
+    if "jax" not in sys.modules:  # Otherwise a program calls, and its settings are its own.
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
     solving.start_jax(float64=True, names=[options.curve])
-    import numpy as np
-
+    from esta_jax.cli import fit_report
     from esta_jax.tables.observations import read_observations
 
-    data = read_observations(
-        options.data, options.x, options.y, options.sigma, **arguments.table_options(options)
-    )
+    columns, settings = (options.x, options.y, options.sigma), arguments.table_options(options)
+    data = read_observations(options.data, *columns, group=options.group, **settings)
     for note in data.notes:
         print(note, file=sys.stderr)
     with contextlib.redirect_stdout(sys.stderr):  # Standard output is for the result.
         curve = loading.load(options.curve)
         if not callable(curve):
             raise TypeError(f"{options.curve} must be a function curve(x, params).")
-        example, other = (
-            {name: np.float64(low + share * (high - low)) for name, (low, high) in bounds.items()}
-            for share in (0.618, 0.271)
-        )
-        jit = not options.no_jit and loading.is_traceable(
-            curve, data.x, example, others=[(data.x, other)]
-        )
+        jit = not options.no_jit and _is_traceable(curve, data, bounds)
 
         def model(x: Any, vector: Any) -> Any:
             return curve(x, dict(zip(bounds, vector, strict=True)))
 
         result = _fit(model, data, bounds, options, jit)
-    _report(result, data, bounds, options)
+    fit_report.report(result, data, list(bounds), options)
     if options.plot:
-        from esta_jax import plots
+        _draw(model, data, result, options.plot)
 
-        axes, labels = plots.style.panels(1, 1, (6.4, 4.4))[1][0], (data.x_names[0], data.y_name)
-        with contextlib.redirect_stdout(sys.stderr), np.errstate(all="ignore"):
-            plots.fit(model, data.x, data.y, result, sigma=data.sigma, labels=labels, ax=axes)
-        plots.style.save(axes.figure, options.plot)
+
+def _check(options: argparse.Namespace, bounds: dict[str, Any]) -> None:
+    if len(bounds) < len(options.param):
+        raise ValueError("Two --param have one name.")
+    for option, names in (("--shared", options.shared), ("--log", options.log)):
+        for name in names:
+            if name not in bounds:
+                raise ValueError(f"{option} {name} is no --param. Those are {', '.join(bounds)}.")
+    for name in options.log:
+        if bounds[name][0] <= 0:
+            raise ValueError(f"--log {name} needs a lower bound above 0, not {bounds[name][0]:g}.")
+    if options.shared and options.group is None:
+        raise ValueError("--shared needs --group, the column of each row's label.")
+    if options.checkpoint and options.group is not None:
+        raise ValueError("--checkpoint cannot be combined with --group. Leave one of them out.")
+    if options.f_scale is not None and options.loss not in _ROBUST_LOSSES:
+        raise ValueError(f"--f-scale needs a robust --loss: {', '.join(_ROBUST_LOSSES)}.")
+
+
+def _is_traceable(curve: Any, data: Any, bounds: dict[str, Any]) -> bool:
+    """The curve is written for one group. It may fail on some, so a few are tried."""
+    import numpy as np
+
+    example, other = (
+        {name: np.float64(low + share * (high - low)) for name, (low, high) in bounds.items()}
+        for share in (0.618, 0.271)
+    )
+    xs = [data.x]
+    if data.groups is not None:
+        longest = collections.Counter(data.groups).most_common(_GROUPS_TRIED)
+        xs = [data.x[..., data.groups == label] for label, _ in longest]
+    for x in xs[:-1]:
+        with contextlib.suppress(Exception):
+            return loading.is_traceable(curve, x, example, others=[(x, other)])
+    return loading.is_traceable(curve, xs[-1], example, others=[(xs[-1], other)])
 
 
 def _fit(
@@ -116,58 +156,30 @@ def _fit(
         raise ValueError(f"{len(data.y)} rows of data cannot fix {free} parameters.")
     given: dict[str, Any] = arguments.search_options(options) | {"jit": jit, "history": False}
     given |= {"sigma": data.sigma, "absolute_sigma": data.sigma is not None, "loss": options.loss}
+    for keyword, names in (("log", options.log), ("shared", options.shared)):
+        if names:
+            given[keyword] = np.array([name in names for name in bounds])
+    if options.f_scale is not None:
+        given["f_scale"] = options.f_scale
+    if data.groups is not None:
+        given |= {"groups": data.groups, "nan_policy": "omit"}
     result = ej.curve_fit(model, data.x, data.y, lower, upper, intervals=options.intervals, **given)
     result = jax.device_get(result)
-    if not np.isfinite(result.best().fun):
+    if not np.isfinite(result.best().fun).any():
         raise ValueError("The curve is NaN or infinite on some row, for all parameters tried.")
     return result
 
 
-def _by_name(fit: Any, names: Iterable[str]) -> Any:
-    x, stderr = (dict(zip(names, values.T, strict=True)) for values in (fit.x, fit.stderr))
-    return fit.replace(x=x, stderr=stderr)
+def _draw(model: Any, data: Any, result: Any, path: Path) -> None:
+    import numpy as np
 
+    from esta_jax.plots import fits, style
 
-def _report(result: Any, data: Any, bounds: dict[str, Any], options: argparse.Namespace) -> None:
-    from esta_jax.files import write_atomically
-    from esta_jax.results import fits, summary
-    from esta_jax.studies.table import Table, printable
-
-    best = result.best()
-    columns = {"parameter": list(bounds), "value": best.x.tolist()}
-    columns["standard_error"], shown = (
-        best.stderr.tolist(),
-        [row[1:] for row in fits.table(best, None)],
-    )
-    if best.interval is not None:
-        columns |= {"lower": best.interval.lower.tolist(), "upper": best.interval.upper.tolist()}
-    columns["note"], is_poisson = fits.notes(best), options.loss == "poisson"
-    rivals = fits.rivals(_by_name(result, bounds), _by_name(best, bounds))
-    if options.json:
-        keys = {"value": "parameters", "standard_error": "standard_errors", "note": "notes"}
-        report: dict[str, Any] = {
-            keys.get(name, name): dict(zip(bounds, column, strict=True))
-            for name, column in list(columns.items())[1:]
-        }
-        report |= {"deviance" if is_poisson else "rss": best.fun, "degrees_of_freedom": best.dof}
-        report["other_fits"] = rivals
-        report |= {"rows": len(data.y), "status": best.status, "success": best.success}
-        solving.print_json(
-            report | {"is_local_minimum": best.is_local_minimum, "unseen": best.unseen}
-        )
+    if data.groups is None:
+        axes: Any = style.panels(1, 1, (6.4, 4.4))[1][0]
     else:
-        header = ("parameter", "value", "standard_error", *shown[0][2:-1], "note")
-        print(printable(f"{data.y_name} against {', '.join(data.x_names)}, {len(data.y)} rows"))
-        print(Table(header, [(name, *row) for name, row in zip(bounds, shown[1:], strict=True)]))
-        measure = "Deviance" if is_poisson else "Residual sum of squares"
-        print(f"{measure} {best.fun:.10g}, with {best.dof} degrees of freedom.")
-        for line in summary.evidence(best, "This fit"):
-            print(line)
-        # Trials that agree on the value alone have not found one minimum.
-        agreement = solving.agreement(result)
-        print(agreement.replace("this minimum", "this value") if rivals else agreement)
-        for line in rivals:
-            print(printable(line))
-    if options.out:
-        table = Table(tuple(columns), list(zip(*columns.values(), strict=True)))
-        write_atomically(options.out, f"{table.csv()}\n".encode())
+        axes = fits.group_panels(len(result.groups))
+    given = {"sigma": data.sigma, "labels": (data.x_names[0], data.y_name), "groups": data.groups}
+    with contextlib.redirect_stdout(sys.stderr), np.errstate(all="ignore"):
+        drawn = fits.fit(model, data.x, data.y, result, ax=axes, **given)
+    style.save(np.ravel(drawn)[0].figure, path)

@@ -14,9 +14,15 @@ from esta_jax.tables.sheet import Sheet
 
 
 def data_rows(
-    table: Sheet, columns: Sequence[int], is_sample: Callable[[Row], bool] = lambda row: False
+    table: Sheet,
+    columns: Sequence[int],
+    is_sample: Callable[[Row], bool] = lambda row: False,
+    label: int | None = None,
 ) -> Sheet:
-    """`table` without units, remarks, settings and totals. A row that `is_sample` is no total."""
+    """`table` without units, remarks, settings and totals. A row that `is_sample` is no total.
+
+    The column `label` may mix names and numbers.
+    """
     for row in [] if table.has_header else table.above:
         if row.has_numbers(columns) and not row.is_comment:
             reason = "is this data? Put headings above the data, or give --header if these are."
@@ -42,7 +48,7 @@ def data_rows(
     notes += table.outside(table.rows[end:])
     table = dataclasses.replace(table, rows=rows, units=headers[-1], notes=tuple(notes))
     table = _without_summaries(table, columns, is_sample)
-    _check_alignment(table, columns)
+    _check_alignment(table, columns, label)
     return table
 
 
@@ -81,7 +87,7 @@ def _is_units(row: Row, table: Sheet) -> bool:
     return not any(words.is_missing(cell) or words.is_value(cell) for cell in others)
 
 
-def _check_alignment(table: Sheet, columns: Sequence[int]) -> None:
+def _check_alignment(table: Sheet, columns: Sequence[int], label: int | None) -> None:
     """Refuse a row whose numbers may stand in other columns than were meant."""
     delimiter, width = table.page.delimiter, len(table.names)
     filled = {c for row in table.records for c, cell in enumerate(row.cells) if cell}
@@ -90,7 +96,7 @@ def _check_alignment(table: Sheet, columns: Sequence[int]) -> None:
     counts = collections.Counter(c for row in table.records for c in row.numeric)
     # A rare number to the right of those in use may be a piece of one of them.
     rare = {c for c in range(min(columns), width) if 2 * counts[c] < len(table.records)}
-    spills = {c for c in rare | worded if c > min(columns) and c not in columns}
+    spills = {c for c in rare | worded if c > min(columns) and c not in (*columns, label)}
     for row in table.rows:
         if len(row.cells) > width:
             hint = " Is a comma both the delimiter and the decimal mark?" * (delimiter == ",")

@@ -34,6 +34,10 @@ class Uncalculated(Stored):
     """What a workbook holds in place of a formula's value."""
 
 
+class Gap(Stored):
+    """A 0 that stands for a missing response, so that its row is still known as data."""
+
+
 def in_ascii(text: str) -> str:
     """`text` with ASCII for the digits of any script and for their signs.
 
