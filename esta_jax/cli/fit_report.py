@@ -71,7 +71,7 @@ def _of_groups(result: Any, data: Any, names: list[str], options: argparse.Names
             for kind, column in columns.items()
         ]
         cells += [(name, _number(value)) for name, value in figures.items()]
-        cells += [("status", Status(best.status).name), ("note", table.note(place))]
+        cells += [("status", Status(int(best.status)).name), ("note", table.note(place))]
         rows.append([label, *(entry for _, entry in cells)])
     if options.json:
         solving.print_json({"groups": entries, "shared": [n for n in names if n in options.shared]})

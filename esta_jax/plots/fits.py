@@ -132,10 +132,13 @@ def _draw_groups(
 
     is_shared, every_x = best._groups.shared is not None, _Data.of(table.measured).x
     for place, (axes, own) in enumerate(zip(panels, fits, strict=True)):
-        if _is_simple(table.measured):
+        measured = one_of(table.stack([place]), 0)
+        if not measured.counted.any():
+            axes.set(xticks=[], yticks=[])
+        elif _is_simple(table.measured):
             fitted_curves.choose_scale(axes, every_x)
         axes.tick_params(labelsize="small")
-        _draw_panel(axes, curve, one_of(table.stack([place]), 0), own)
+        _draw_panel(axes, curve, measured, own)
         axes.set_title(_title(table.labels[place], own, is_shared), parse_math=False, size="medium")
     figure = panels[0].figure
     figure.supxlabel(_x_label(table.measured, labels), parse_math=False, size="medium")
@@ -159,7 +162,7 @@ def _title(label: Any, best: Any, is_shared: bool) -> str:
     name = label_text(label)
     name = name if len(name) <= _MOST_LETTERS else f"{name[: _MOST_LETTERS - 1]}…"
     remarks = [f"R² = {best.r_squared:z.3f}"] * (math.isfinite(best.r_squared) and not is_shared)
-    remarks += [Status(best.status).name] * (not best.success)
+    remarks += [Status(int(best.status)).name] * (not best.success)
     return "\n".join(filter(None, [name, ", ".join(remarks)]))
 
 

@@ -134,7 +134,7 @@ class GroupTable:
             cells += [(fits.interval_title(fit), spans[i])] if spans else []
         if not self._is_shared:
             cells.append(("r_squared", f"{fit.r_squared:z.4f}" * math.isfinite(fit.r_squared)))
-            cells.append(("status", Status(fit.status).name))
+            cells.append(("status", Status(int(fit.status)).name))
         return [*cells, ("", self.note(place, columns))]
 
     def _line(self, column: int) -> str:
