@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from scipy import stats
 
 import esta_jax as ej
+from esta_jax.baselines.cmaes import penalty
 from esta_jax.baselines.cmaes.gaussian import Rates
 from esta_jax.baselines.cmaes.termination import Progress
 from esta_jax.storage.identity import describe
@@ -104,6 +106,44 @@ def test_a_run_stagnates_once_its_values_stop_falling(drift, stagnates):
     values = noise + drift * np.arange(600)[:, None]
     flags = np.asarray(lax.scan(step, Progress.begin(jnp.ones(N)), values)[1])
     assert flags.any() == stagnates and not flags[:160].any()
+
+
+@library_settings()
+def test_a_sample_outside_is_not_reflected_but_ranks_behind_its_bound():
+    key, x, task = jnp.uint32([1, 2]), jnp.full(N, 4.0), ej.Task(box(), jnp.zeros(()))
+    solver = ej.CMAES(restarts="ipop", population=200)
+
+    @jax.jit
+    def first_generation():
+        run, sample = solver.start(key, x, x[0], task), solver.phases(task)[-1]
+        ask = sample.ask(key, run, task)
+        batch = ej.Batch.create(ask, ask.points[:, 0])
+        return ask.points, sample.tell(key, run, batch, task).values[0]
+
+    points, values = map(np.asarray, first_generation())
+    is_on_bound = np.abs(points) == 5
+    # A deviation of 3, and a bound whose parabola ends 1.25 from the mean.
+    assert is_on_bound.mean() == pytest.approx(stats.norm.sf(1.25 / 3), abs=0.05)
+    np.testing.assert_array_equal(values > points[:, 0], is_on_bound.any(axis=1))
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [([9, 1, np.inf, 4, 2, 30], 7), ([3, 3, 3, 3], -1), ([np.inf] * 4, -1), ([-1e308, 1e308], -1)],
+)
+@library_settings()
+def test_the_penalties_scale_by_a_finite_spread(values, expected):
+    assert jax.jit(penalty.interquartile_range)(np.array(values, float), -1.0) == expected
+
+
+def test_a_minimum_on_some_bounds_takes_no_longer_than_one_inside():
+    def evaluations(side, least):
+        options = {"solver": "ipop-cma-es", "trials": 8, "target": least + 1e-9}
+        result = ej.minimize(sphere, np.repeat([side, -5], 4), np.full(8, 5), **options)
+        assert result.success.all()
+        return result.nfev.mean()
+
+    assert evaluations(2.0, 4) < 1.5 * evaluations(-5.0, 0)
 
 
 def test_restarts_solve_rastrigin_in_float32_under_vmap(float32):

@@ -117,9 +117,9 @@ def first(x: Array, share: Any, box: Box) -> dict[str, Array]:
     }
 
 
-def adapted(state: G, moments: Moments, rates: Rates, generations: Array, box: Box) -> G:
+def adapted(state: G, moments: Moments, rates: Rates, generations: Array) -> G:
     """The distribution after a generation, before which its run had so many `generations`."""
-    n, dtype = box.size, moments.z.dtype
+    n, dtype = len(state.mean), moments.z.dtype
     _, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu, total, _ = rates
     sqrt: Any = math.sqrt if isinstance(mu_eff, float) else jnp.sqrt
     shift = sqrt(mu_eff) * moments.z
@@ -136,7 +136,7 @@ def adapted(state: G, moments: Moments, rates: Rates, generations: Array, box: B
     kept = 1 - c_1 * (1 - (1 - steady) * c_c * (2 - c_c)) - c_mu * total
     update = moments.rank_mu + c_1 * jnp.outer(shape_path, shape_path)
     return state.replace(
-        mean=Mirror.of(box).wrap(state.mean + moments.step),
+        mean=state.mean + moments.step,
         sigma=state.sigma * jnp.exp(growth),
         update=kept * state.update + update,
         step_path=step_path,

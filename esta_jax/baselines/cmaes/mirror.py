@@ -44,6 +44,10 @@ class Mirror(NamedTuple):
     def width(self) -> Array:
         return self.upper - self.lower
 
+    def clip(self, points: Array) -> Array:
+        """The nearest points that are not reflected."""
+        return jnp.clip(points, self.lower - self.below, self.upper + self.above)
+
     def wrap(self, points: Array) -> Array:
         """The points with the same image that lie within one reflection of the box."""
         start, end = self.lower - self.below, self.upper + self.above

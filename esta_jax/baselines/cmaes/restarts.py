@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esta_jax.baselines.cmaes import gaussian
+from esta_jax.baselines.cmaes import gaussian, penalty
 from esta_jax.baselines.cmaes.gaussian import Gaussian, Moments, Rates
-from esta_jax.baselines.cmaes.mirror import Mirror
 from esta_jax.baselines.cmaes.termination import Progress, marked_ranks
 from esta_jax.core import random
 from esta_jax.core.batching import varying
@@ -40,7 +39,9 @@ class Run(Gaussian):
 
     Attributes:
         key: That of this generation's samples.
-        values: Their values, a batch to a row. Those past `batches` are stale.
+        values: Their penalized values, a batch to a row. Those past `batches` are stale.
+        lowest: The lowest value so far, without a penalty.
+        spread: The interquartile range of the first batch's values, which scales the penalties.
         batches: How many of them are evaluated.
         population: The samples in a generation.
         rates: Those for `population`.
@@ -52,6 +53,8 @@ class Run(Gaussian):
 
     key: Array
     values: Array
+    lowest: Array
+    spread: Array
     batches: Array
     population: Array
     rates: Rates
@@ -80,6 +83,7 @@ class Restarts:
             **self._new_run(x, self.sigma, jnp.int32(self.rows), task.box),
             key=random.words(key),
             values=jnp.zeros((_MOST_BATCHES, self.rows), x.dtype),
+            lowest=fx,
             batches=jnp.int32(0),
             is_small=jnp.asarray(False),
             growth=jnp.ones((), x.dtype),
@@ -91,7 +95,7 @@ class Restarts:
         return [*steps, Phase(self._sample, self._keep)]
 
     def _new_run(self, x: Array, sigma: Any, population: Array, box: Box) -> dict[str, Any]:
-        fields = gaussian.first(x, sigma, box)
+        fields = gaussian.first(x, sigma, box) | {"spread": jnp.zeros((), x.dtype)}
         rates = Rates.create(box.size, population.astype(x.dtype), _MOST_BATCHES * self.rows)
         progress = Progress.begin(jnp.diag(fields["root"]))
         return {**fields, "population": population, "rates": rates, "progress": progress}
@@ -102,22 +106,28 @@ class Restarts:
         )
 
     def _sample(self, key: Array, run: Run, task: Task) -> Ask:
-        points = run.mean + run.steps(self._normal(run, run.batches))
+        samples = run.mean + run.steps(self._normal(run, run.batches))
+        points, penalties = penalty.repaired(samples, run, run.progress.unit, task.box)
         count = jnp.minimum(run.population - run.batches * self.rows, self.rows)
-        return Ask(Mirror.of(task.box).image(points), count)
+        return Ask(points, count, penalties)
 
     def _keep(self, key: Array, run: Run, batch: Batch, task: Task) -> Run:
         is_complete = (run.batches + 1) * self.rows >= run.population
+        spread = penalty.interquartile_range(batch.values, otherwise=run.spread)
+        spread = jnp.where(run.batches == 0, spread, run.spread)
+        values = batch.values + jnp.where(spread > 0, spread * batch.memo, 0)
         return run.replace(
-            values=lax.dynamic_update_index_in_dim(run.values, batch.values, run.batches, 0),
+            values=lax.dynamic_update_index_in_dim(run.values, values, run.batches, 0),
+            lowest=jnp.minimum(run.lowest, batch.fbest),
+            spread=spread,
             batches=run.batches + 1,
             phase=jnp.where(is_complete, jnp.int32(_ADAPT), _SAMPLE),
         )
 
     def _adapt(self, key: Array, run: Run, batch: None, task: Task) -> Run:
         moments, marked = self._gathered(run)
-        run = gaussian.adapted(run, moments, run.rates, run.progress.generations, task.box)
-        run = run.end_iteration(marked[0]).replace(progress=run.progress.after(marked))
+        run = gaussian.adapted(run, moments, run.rates, run.progress.generations)
+        run = run.end_iteration(run.lowest).replace(progress=run.progress.after(marked))
         # A small run may spend half of what the large ones have.
         is_spent = run.is_small & (run.evaluations >= run.spent[0] / 2)
         has_ended = is_spent | run.progress.has_ended(run, run.population)

@@ -23,8 +23,8 @@ _SAMPLE, _FACTOR = range(2)
 class CMAES(Comparator):
     """CMA-ES (Hansen, Müller and Koumoutsakos, 2003), with the active update.
 
-    The first mean is the starting point. Samples are mirrored smoothly into the box, and no
-    coordinate's deviation grows past a third of the box.
+    The first mean is the starting point. Samples are mirrored smoothly into the box, or with
+    `restarts` clipped and penalized. No coordinate's deviation grows past a third of the box.
 
     Args:
         population: Samples in a generation of the first run. The default is `4 + floor(3 ln n)`.
@@ -81,8 +81,8 @@ class CMAES(Comparator):
         (z, steps), n = batch.memo, task.box.size
         rates = Rates.create(n, self._size(n))
         moments = Moments.of(z, steps, ranks(batch.values), rates)
-        state = gaussian.adapted(state, moments, rates, state.nit, task.box)
-        state = state.end_iteration(batch.fbest)
+        state = gaussian.adapted(state, moments, rates, state.nit)
+        state = state.replace(mean=Mirror.of(task.box).wrap(state.mean)).end_iteration(batch.fbest)
         due = state.nit % rates.period == 0
         return state.replace(phase=jnp.where(due, jnp.int32(_FACTOR), _SAMPLE))
 
