@@ -8,20 +8,18 @@ sorts or scatters, which is slow on a CPU and would keep the run from being one 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esta_jax.baselines.merging import Members, merged
 from esta_jax.baselines.population import (
     PopulationBased,
     another,
     binomial_crossover,
     current_to_pbest,
     lowest_first,
-    ranks,
     take,
     with_first_rows,
 )
@@ -42,13 +40,6 @@ _LARGEST_TOURNAMENT = 10
 _BATCH = 16
 # The pool's rows for each first member: two for the populations, and the rest for new points.
 _POOL_RATE = 6
-
-
-class Members(NamedTuple):
-    """Rows of the pool, and their values."""
-
-    rows: Array
-    values: Array
 
 
 class Populations(Tally):
@@ -150,10 +141,10 @@ def _cross(key: Array, state: Populations, task: Task) -> Ask:
     rate += _CROSSOVER_SPREAD * random.normal(next(keys), shape, box.dtype)
     elite_size = jnp.floor(0.7 * jnp.exp(-7 * state.success_rate) * size.astype(jnp.float32))
 
-    chosen = random.integers(next(keys), shape, size)
-    elite = random.integers(next(keys), shape, jnp.maximum(elite_size, 2))
+    chosen = _stored(random.integers(next(keys), shape, size))
+    elite = _stored(random.integers(next(keys), shape, jnp.maximum(elite_size, 2)))
     plus = _by_rank(next(keys), state.newest.values, size, *shape)
-    minus = another(next(keys), size, elite)
+    minus = _stored(another(next(keys), size, elite))
     due = jnp.minimum(state.cursor + lax.iota(jnp.int32, *shape), size - 1)
     rows = (
         jnp.where(state.evolving, take(state.newest.rows, chosen), due),
@@ -183,8 +174,18 @@ def _by_rank(key: Array, values: Array, size: Array, count: int) -> Array:
     thresholds = np.cumsum([0, *chances]) / math.expm1(_PRESSURE)
     takes_part = random.uniform(sizing, (1, count), jnp.float32) >= np.float32(thresholds[:, None])
     entrants = random.integers(drawing, takes_part.shape, size)
-    winner = lax.argmin(jnp.where(takes_part, take(values, entrants), jnp.inf), 0, jnp.int32)
-    return jnp.take_along_axis(entrants, winner[None], 0, mode="promise_in_bounds")[0]
+    entrants = _stored(jnp.where(takes_part, entrants, entrants[:1]))
+    scores = take(values, entrants)
+    # Round by round, since XLA does not vectorize `argmin`.
+    winner, lowest = entrants[0], scores[0]
+    for entrant, score in zip(entrants[1:], scores[1:], strict=True):
+        winner, lowest = jnp.where(score < lowest, entrant, winner), jnp.minimum(score, lowest)
+    return _stored(winner)
+
+
+def _stored(indices: Array) -> Array:
+    """Drawn all at once. XLA would draw each by itself, inside the gather that reads it."""
+    return once(indices.astype(jnp.float32)).astype(jnp.int32)
 
 
 def _select(key: Array, state: Populations, batch: Batch, task: Task) -> Populations:
@@ -209,23 +210,12 @@ def _select(key: Array, state: Populations, batch: Batch, task: Task) -> Populat
         pool=lax.dynamic_update_slice_in_dim(state.pool, batch.points, state.used, 0),
         used=state.used + wanted,
         next_newest=Members(*map(pushed, new, state.next_newest)),
-        next_top=_merged(state.next_top, new),
+        next_top=merged(state.next_top, new, state.size),
         cursor=state.cursor + wanted,
         successes=state.successes + successes,
         moments=state.moments + jnp.stack([gain @ rate, gain @ rate**2]),
         phase=jnp.where(state.cursor + wanted < state.size, _TRIALS, _closing_phase(state, task)),
     )
-
-
-def _merged(ordered: Members, new: Members) -> Members:
-    """The lowest of both, in order and as many as `ordered`."""
-    index = lax.iota(jnp.int32, len(ordered.rows))
-    ahead = jnp.sum(ordered.values <= new.values[:, None], axis=1, dtype=jnp.int32)
-    places = (ahead + ranks(new.values))[:, None]
-    old_source = index - jnp.sum(places < index, axis=0, dtype=jnp.int32)
-    own = len(index) + lax.iota(jnp.int32, len(places))[:, None]
-    source = jnp.maximum(old_source, jnp.max(jnp.where(places == index, own, 0), axis=0))
-    return jax.tree.map(lambda *pair: take(jnp.concatenate(pair), source), ordered, new)
 
 
 def _shrink(key: Array, state: Populations, batch: None, task: Task) -> Populations:

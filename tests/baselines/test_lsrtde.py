@@ -7,6 +7,7 @@ from jax import lax
 
 import esta_jax as ej
 from esta_jax.baselines import lsrtde
+from esta_jax.baselines.merging import Members, merged
 from esta_jax.core import random
 from esta_jax.xla.settings import library_settings
 
@@ -18,6 +19,20 @@ def test_the_tournament_draws_by_the_papers_exponential_ranks():
         drawn = jax.jit(lsrtde._by_rank, static_argnums=3)(jax.random.key(0), values, 10, 200_000)
     weights = np.exp(-3 * order / 10)
     np.testing.assert_allclose(np.bincount(drawn) / len(drawn), weights / weights.sum(), rtol=0.05)
+
+
+@library_settings()
+def test_new_points_join_the_top_as_a_stable_sort_puts_them():
+    values = np.random.default_rng(0).choice([*range(12), np.inf], 46)
+    values[:30].sort()
+    rows = np.arange(46, dtype=np.int32)
+    top, new = (Members(rows[part], values[part]) for part in (np.s_[:30], np.s_[30:]))
+    sizes = np.int32([4, 20, 30])
+    together = jax.jit(jax.vmap(merged, (None, None, 0)))(top, new, sizes)
+    for size, *in_vmap in zip(sizes, *jax.device_get(together), strict=True):
+        order = np.argsort(values, kind="stable")[:size]
+        for found in (jax.jit(merged)(top, new, size), in_vmap):
+            np.testing.assert_array_equal(np.array(found)[:, :size], [order, values[order]])
 
 
 def test_the_populations_shrink_and_keep_their_points():
