@@ -27,6 +27,10 @@ class Details(NamedTuple):
     scores: Any = None
 
 
+class SelfContained(Record):
+    """A function of the library's own that reads only its fields, so one trace serves all calls."""
+
+
 class Detailed(Record):
     """A wrapper of the user's function, which returns a value and its `Details`."""
 

@@ -7,7 +7,7 @@ under the same settings. Nothing is guessed about what a function reads.
 import dataclasses
 from typing import Any
 
-from esta_jax.inputs.functions import Functions
+from esta_jax.inputs.functions import Functions, SelfContained
 from esta_jax.inputs.layout import Layout
 from esta_jax.inputs.objective import Objective, UntraceableError
 from esta_jax.xla.computation import are_equal
@@ -22,6 +22,7 @@ class _Traced:
 
 
 _traced: Recent[_Traced] = Recent(32)
+_self_contained: Recent[Objective] = Recent(32)
 
 
 def trace(functions_and_args: Any, layout: Layout) -> tuple[Objective, list[Any]]:
@@ -30,6 +31,10 @@ def trace(functions_and_args: Any, layout: Layout) -> tuple[Objective, list[Any]
     Python floats in `args` are among those if `fun` can bear it, so that new ones cost nothing.
     """
     loose, data = Functions.split(functions_and_args, trace_floats=True)
+    (fun, constraints), args = functions_and_args
+    if isinstance(fun, SelfContained) and not (constraints or args):
+        key = loose, layout, signature(data), settings_token()
+        return _self_contained.get(key, lambda: Objective(loose, layout, data)), data
     strict, arrays = Functions.split(functions_and_args, trace_floats=False)
     if len(data) > len(arrays) and (objective := _objective(loose, layout, data, may_fail=True)):
         return objective, data + objective.captured

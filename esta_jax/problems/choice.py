@@ -8,19 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esta_jax.core.pytree import Record, static
+from esta_jax.core.pytree import static
+from esta_jax.inputs.functions import SelfContained
 
 Objectives = tuple[Callable[..., Array], ...]
 
 
-class Choice(Record):
-    """`funs[index]`. `minimize` passes `index` to its program as data."""
+class Choice(SelfContained):
+    """`funs[index]`. `minimize` passes `index` to its program as data. No function may change."""
 
     index: Any
     funs: Objectives = static()
 
     def __call__(self, x: Array) -> Array:
-        return switch(self.funs, self.index, x, ())
+        return _chosen(self.funs, self.index, x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -40,3 +41,15 @@ def _(funs: Objectives, primals: Any, tangents: Any) -> tuple[Array, Array]:
 @functools.partial(jax.jit, static_argnums=0)
 def _with_gradient(funs: Objectives, index: Any, x: Array, args: Any) -> tuple[Array, Array]:
     return lax.switch(index, [jax.value_and_grad(fun) for fun in funs], x, *args)
+
+
+# Reverse mode alone: forward mode, as the result's fallback, would compile every gradient again.
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _chosen(funs: Objectives, index: Any, x: Array) -> Array:
+    return lax.switch(index, funs, x)
+
+
+_chosen.defvjp(
+    lambda funs, index, x: _with_gradient(funs, index, x, ()),
+    lambda _, gradient, cotangent: (None, cotangent * gradient),
+)

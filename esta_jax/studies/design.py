@@ -66,6 +66,8 @@ class Job:
         fun, function = self.problem.fun, id(self.problem.fun)
         if isinstance(fun, Landscape) and self.problem.jit:
             function = -1 if instances.is_on_cpu(devices) else int(fun.formula)
+        if self.choice is not None and instances.is_on_cpu(devices):
+            function = id(self.choice.funs)
         # The solvers of a sweep differ only in the inputs of their program.
         solver = Constant(read_tuning(self.solver, np.dtype(float))[0])
         return solver, function, self.key.dim, bool(self.members)

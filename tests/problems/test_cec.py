@@ -6,6 +6,7 @@ import pytest
 
 import esta_jax as ej
 from esta_jax.problems import cec
+from esta_jax.problems.choice import Choice
 from esta_jax.problems.competitions.sine import sin_pi
 from esta_jax.studies.inputs import read_problems
 
@@ -132,3 +133,15 @@ def test_cells_that_share_a_program_are_those_of_plain_calls(minionpy):
         problem, cell = cec(2022, function, 2), study["sta", f"cec2022_f{function}", 2]
         alone = ej.minimize(problem.fun, problem.lower, problem.upper, solver="sta", **settings)
         np.testing.assert_allclose(cell.error, np.asarray(alone.fun) - minimum, rtol=1e-9)
+        np.testing.assert_allclose(cell.grad_norm, alone.grad_norm, rtol=1e-6)
+
+
+def test_a_choice_is_traced_for_its_first_call_only():
+    traces = []
+    funs = (lambda x: traces.append(x) or x @ x, lambda x: 1 + x @ x)
+
+    def lowest(index):
+        return ej.minimize(Choice(np.int32(index), funs), [2], [3], solver="gwo", max_evals=300).fun
+
+    first, count = lowest(0), len(traces)
+    assert (first, lowest(1), len(traces)) == (4, 5, count)
