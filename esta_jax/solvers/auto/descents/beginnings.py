@@ -76,6 +76,8 @@ def fresh_or_hop(
     if context.feasibility is not None and box.integer is None:
         swaps, swapped = basin_hopping.swaps(random.fold(key, 1), walk, len(hops), box)
         landings, strides = jnp.where(swaps, swapped, landings), strides & ~swaps
+    if (linear := context.task._linear) is not None:  # A hop along those alone would fall back.
+        hops &= jnp.any((landings != walk.x[:, None]) & ~linear[:, None], 0)
     own_scale = jnp.where(box.closed, best.scale, box_scale(box, best.best))
     hop = Beginning(landings, own_scale[:, None], walk.stride / 2, HOP)
     return choose(hops, hop, fresh(*drawn)), strides
