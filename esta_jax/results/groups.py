@@ -80,10 +80,11 @@ def reordered(result: Any, order: np.ndarray, restructured: Any) -> Any:
     if interval is not None:
         curves = {"points": interval.points[..., order, :], "rises": interval.rises[..., order, :]}
         interval = interval.mapped(restructured).replace(**curves)
+    factor, reasons = result.covariance_factor, result.reasons  # Older files have neither.
     return result.replace(
         **{name: restructured(getattr(result, name)) for name in ("x", "stderr", "held")},
         covariance=result.covariance[..., order[:, None], order],
-        covariance_factor=result.covariance_factor[..., order, :],
-        reasons=result.reasons[..., order],
+        covariance_factor=None if factor is None else factor[..., order, :],
+        reasons=None if reasons is None else reasons[..., order],
         interval=interval,
     )

@@ -1,6 +1,7 @@
 """What `minimize` returns."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -19,7 +20,7 @@ from esta_jax.inputs.layout import is_traced
 from esta_jax.inputs.space import is_number, read_layout
 from esta_jax.results import skeleton, summary
 from esta_jax.results.fits import LIKE_X, Interval
-from esta_jax.results.groups import Groups
+from esta_jax.results.groups import Groups, reordered
 from esta_jax.results.history import History
 from esta_jax.results.propagation import propagated
 from esta_jax.xla.settings import library_settings
@@ -213,9 +214,9 @@ class Result(Record):
             fields["interval"] = fields.get("interval") and Interval(**fields["interval"])
             groups = about.get("groups") and Groups.from_json(about["groups"])
             result = cls(**fields, _axes=Axes(about.get("has_trials", True)), _groups=groups)
-        if like is None:
-            return result
         stored = about["fields"]
+        if like is None:
+            return _in_order_of_x(result, stored["x"], leaves)
         layout = read_layout(like, takes_none=False)
         if len(_in_order(stored["x"], leaves)) < len(layout.shapes) - sum(
             map(bool, layout.carried)
@@ -292,3 +293,16 @@ def _in_order(structure: Any, leaves: list[np.ndarray]) -> list[np.ndarray]:
     """A field's leaves as they were saved, which is not the order of the dict that holds them."""
     places = jax.tree.leaves(skeleton.put_together(structure, list(range(len(leaves)))))
     return [leaves[place] for place in sorted(places)]
+
+
+def _in_order_of_x(result: Result, structure: Any, leaves: list[np.ndarray]) -> Result:
+    """A class of the user's comes back as a dict, which JAX sorts. The covariance has to follow."""
+    places = jax.tree.leaves(skeleton.put_together(structure, list(range(len(leaves)))))
+    if result.covariance is None or places == sorted(places):
+        return result
+    sizes = [math.prod(leaf.shape[result.fun.ndim :]) for leaf in _in_order(structure, leaves)]
+    rows, ranks = np.split(np.arange(sum(sizes)), np.cumsum(sizes)), np.argsort(np.argsort(places))
+    if result._groups and (shared := result._groups.shared):
+        groups = Groups(result._groups.labels, tuple(shared[rank] for rank in ranks))
+        result = result.replace(_groups=groups)
+    return reordered(result, np.concatenate([rows[rank] for rank in ranks]), lambda tree: tree)
