@@ -274,6 +274,11 @@ class Search:
         """Whether it takes part unless the user chooses."""
         return True
 
+    @staticmethod
+    def is_thorough(task: Task) -> bool:
+        """Whether it also takes part in a run that is to spend its whole budget."""
+        return False
+
     def patience(self, context: Context) -> Patience:
         return Patience()
 

@@ -22,6 +22,7 @@ from esta_jax.solvers.auto.search import (
     Runs,
     Search,
     Summary,
+    is_large,
     shares,
 )
 from esta_jax.solvers.auto.stopping import Patience
@@ -81,6 +82,11 @@ class Evolution(Search):
     @staticmethod
     def is_usual(task: Task, width: int) -> bool:
         return not task.has_gradient
+
+    @staticmethod
+    def is_thorough(task: Task) -> bool:
+        """Beside gradients it pays only late, on a function whose parts differ in kind."""
+        return not is_large(task) and task.limits is None
 
     def patience(self, context: Context) -> Patience:
         return Patience(if_alone=10 * min(context.box.size, 10) if context.task.is_costly else 50)
