@@ -10,6 +10,9 @@ from esta_jax.solvers.auto.descents.iterates import Iterates, dot
 
 # The most bounds that one step runs into. Any further one is left to the next step.
 _MOST_BOUNDS = 4
+# An amplitude of 0 switches its term off for good. So a step goes only this share of the way to a
+# bound of 0, unless that is within this share of the scale.
+_APPROACH, _LANDING = 0.7, 1e-6
 
 
 def solved(matrix: Array, damping: Array | float, gradient: Array, free: Array) -> Array:
@@ -38,6 +41,10 @@ def solved_within(
     Where they are strongly correlated, a step that is merely clipped would end far uphill.
     """
     lower, upper = (in_units(side - now.x, now.scale) for side in (box.lower, box.upper))
+    lower, upper = (
+        jnp.where((side == 0) & (jnp.abs(room) > _LANDING), _APPROACH * room, room)
+        for side, room in ((box.lower, lower), (box.upper, upper))
+    )
 
     def to_next_bound(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step, free, count = carry
