@@ -35,10 +35,10 @@ def polished(model: Model, x: Any, steps: Any, problem: FitProblem) -> tuple[Pol
         linear = model.linearize(x)
         local = of_residuals(xp, linear, problem.loss, eps)
         is_free = space.can_move & local.finite & ~is_blocked(x, -local.gradient, space)
-        step, _ = decomposed(xp, local, is_free).step(local.gradient)
-        step, gain = decomposed(xp, local, is_free & ~is_blocked(x, step, space)).step(
-            local.gradient
-        )
+        step, gain = decomposed(xp, local, is_free).step(local.gradient)
+        is_stopped = is_blocked(x, step, space)
+        if xp is not np or is_stopped.any():
+            step, gain = decomposed(xp, local, is_free & ~is_stopped).step(local.gradient)
         return Polished(x, 2 * local.gradient * local.lengths * is_free, step, gain, linear, local)
 
     def goes_on(carry: tuple[Polished, Any, Any]) -> Any:

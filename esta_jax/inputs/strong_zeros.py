@@ -77,12 +77,16 @@ def _batched(operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> t
 
 def _jvp(operands: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[Array, Array]:
     operation, result = params["operation"], _marked.bind(*operands, **params)
-    if operation is lax.mul_p or type(tangents[1]) is ad.Zero:
+    if operation is lax.mul_p:
         rule = ad.primitive_jvps[operation]
         return result, rule(operands, tangents, **dict(params["options"]))[1]
-    # JAX's own rule squares the divisor, which overflows long before the derivative does.
-    change = -result * (tangents[1] / operands[1])
-    return result, change if type(tangents[0]) is ad.Zero else change + tangents[0] / operands[1]
+    # JAX's own rule squares the divisor, which overflows long before the derivative does. And all
+    # the columns of a Jacobian can share one division.
+    inverse = 1 / operands[1]
+    above, below = (None if type(one) is ad.Zero else one * inverse for one in tangents)
+    if below is None:
+        return result, above
+    return result, -result * below if above is None else above - result * below
 
 
 _marked.def_abstract_eval(_type)

@@ -146,8 +146,11 @@ class ObjectivePrograms:
 
         example, platform = (placement.typed(self._request), self._data), placement.platform
         # A lone trial of a light objective is over sooner than good code for it is compiled.
-        passes = self._shapes.size if gradient and self._traits.derivatives != "gradient" else 1
-        if self._is_lone and platform == "cpu" and rows * passes * objective.operations <= _LIGHT:
+        # That is not so for a fit's Jacobians, which are its main work.
+        derivatives = self._traits.derivatives if gradient else None
+        passes = self._shapes.size if derivatives == "jacobian" else 1
+        is_light = rows * passes * objective.operations <= _LIGHT and derivatives != "gauss_newton"
+        if self._is_lone and platform == "cpu" and is_light:
             lowered = jax.jit(program("at once")).lower(*example)
             return in_background(lambda: compile_one(lowered, platform, is_rare=True))
 

@@ -17,7 +17,7 @@ from esta_jax.xla import callbacks, lapack, scheduler_fault
 from esta_jax.xla.jaxprs import Function, edited, equations
 from esta_jax.xla.placement import Placement, beside_python
 from esta_jax.xla.settings import inherited, library_settings
-from esta_jax.xla.threads import in_background
+from esta_jax.xla.threads import count_cores, in_background
 
 Compiling = Callable[[], jax.stages.Compiled]
 
@@ -121,11 +121,11 @@ def compile_either(
 ) -> Compiling:
     """The jitted function that uses `as_kernel`, if there is one and XLA can; or else the usual.
 
-    It traces on this thread, and returns what is left to do.
+    It traces on this thread, and returns what is left to do, which runs beside other programs'.
     """
     traced = with_kernel and platform == "cpu" and with_kernel.trace(*example)
     if not (traced and fits_one_kernel(traced.jaxpr, platform)):
-        return functools.partial(compile_one, usual.lower(*example), platform, False, is_rare)
+        return functools.partial(compile_one, usual.lower(*example), platform, False, is_rare, True)
     lowered, inherit = traced.lower(), inherited()
 
     def compiled() -> jax.stages.Compiled:
@@ -142,10 +142,16 @@ def _always(args: Any) -> Any:
 
 
 def compile_one(
-    lowered: jax.stages.Lowered, platform: str, is_one_kernel: bool = False, is_rare: bool = False
+    lowered: jax.stages.Lowered,
+    platform: str,
+    is_one_kernel: bool = False,
+    is_rare: bool = False,
+    is_beside_others: bool = False,
 ) -> jax.stages.Compiled:
     """Compile with the options that suit the program and that this XLA knows."""
     options = _CPU_OPTIONS + _ONE_KERNEL_OPTIONS * is_one_kernel + _RARE_OPTIONS * is_rare
+    if is_beside_others:  # XLA's own 32 parts take a quarter more work, and find no idle core.
+        options += (("xla_cpu_parallel_codegen_split_count", max(count_cores() // 2, 1)),)
     known: Any = None
     if platform == "cpu":
         known = dict(filter(_is_known, options)) | scheduler_fault.options()

@@ -13,6 +13,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from esta_jax.xla.placement import Placement
+from esta_jax.xla.threads import count_cores
 
 # Numbers in one batch across a CPU's `vmap`: enough to hide the cost of starting a kernel,
 # few enough to stay in the cache.
@@ -131,9 +132,7 @@ def count_threads(placement: Placement) -> int:
     """
     if placement.platform != "cpu" or placement.home is None or placement.has_traffic:
         return 1
-    # Not loky's count: loky cannot be imported by a thread that has outlived the main one.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // placement.shares)
+    return max(1, count_cores() // placement.shares)
 
 
 @functools.cache

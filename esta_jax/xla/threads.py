@@ -18,6 +18,11 @@ _unfinished: set[Future[Any]] = set()
 _FORK_SECONDS = 60
 
 
+def count_cores() -> int:
+    # Not loky's count: loky cannot be imported by a thread that has outlived the main one.
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_background(work: Callable[..., T], *args: Any) -> Future[T]:
     """On a thread of its own. Whoever waits for it still hears Ctrl-C."""
     (future,) = on_threads(1, lambda _: work(*args), [None])
