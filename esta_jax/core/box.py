@@ -9,6 +9,9 @@ from esta_jax.core import random
 from esta_jax.core.pytree import Record
 from esta_jax.xla.settings import library_settings
 
+# A number is small beside a bound below this share of it.
+SMALL = 1e-2
+
 
 class Box(Record):
     """Bounds on a flat vector of `n` coordinates. Make one with `Box.create`.
@@ -66,6 +69,12 @@ class Box(Record):
         free = self.lower < self.upper
         return free if self.integer is None else free & ~self.integer
 
+    @property
+    def spans_decades(self) -> Array:
+        """Whether a side is positive and spans two or more. One that starts at 0 does."""
+        is_wide = (self.lower >= 0) & (self.lower < SMALL * self.upper)
+        return is_wide & self.closed & self.continuous
+
     def at(self, axes: Array) -> "Box":
         """The box of the chosen coordinates."""
         return jax.tree.map(
@@ -88,6 +97,18 @@ class Box(Record):
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         """Uniform points, of shape `(*shape, n)`."""
         return self.clip(_between(key, self.low, self.high, (*shape, self.size)))
+
+    @library_settings()
+    def sample_decades(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        """Like `sample`, but spread over the logarithm of each side that spans decades above 0.
+
+        Such bounds are mostly set far to either side of a guess, so the middle is the likeliest.
+        """
+        first, second = random.uniform(key, (2, *shape, self.size), self.dtype)
+        share = first / 2 + second / 2
+        spread = jnp.exp((1 - share) * jnp.log(self.lower) + share * jnp.log(self.upper))
+        uniform = self.low * (1 - first) + self.high * first
+        return self.clip(jnp.where(self.spans_decades & (self.lower > 0), spread, uniform))
 
     @library_settings()
     def redraw(self, key: Array, points: Array) -> Array:

@@ -79,6 +79,7 @@ class Traits(NamedTuple):
         is_default: Any other solver runs as published, and pays for known points again.
         is_stepped: Whether a plain call has the stepped runner. That suits a large program with few
             rounds, which is then compiled once for all objectives.
+        starts_in_decades: Whether its random start is from `Box.sample_decades`.
         in_lockstep: Whether trials mostly want the same phase, so that a CPU gains from `vmap`.
         block: A phase with values mostly lasts a multiple of this many rounds. As many run without
             a test wherever a test means a wait.
@@ -93,6 +94,7 @@ class Traits(NamedTuple):
     handles_integers: bool = False
     is_default: bool = False
     is_stepped: bool = False
+    starts_in_decades: bool = False
     in_lockstep: bool = True
     block: int = 1
     width: int = 1

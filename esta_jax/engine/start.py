@@ -3,6 +3,9 @@
 The user's starts are its first batch. A warm start is a batch before that, which costs nothing.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +16,7 @@ from esta_jax.core.box import Box
 from esta_jax.core.evaluation import Evaluation
 from esta_jax.core.protocol import Ask, Batch, Known
 from esta_jax.engine.trial import Problem, Trial
+from esta_jax.inputs.call import StaticSettings
 
 _TRIES_FOR_A_VALUE = 10_000
 # On a plateau and under constraints, the solver's own looking has taken some of these.
@@ -26,12 +30,13 @@ def gives_up(trial: Trial) -> Array:
     return trial.seeking & (trial.nfev >= tries)
 
 
-def ask(key: Array, trial: Trial, problem: Problem, spares: int) -> Ask:
-    """The user's starts or one point, and then so many uniform ones to fill the batch."""
-    tries, box = trial.nfev, problem.searched
+def ask(key: Array, trial: Trial, problem: Problem, static: StaticSettings) -> Ask:
+    """The user's starts or one point, and then any uniform ones to fill the batch."""
+    tries, box, spares = trial.nfev, problem.searched, static.spares
     if problem.evaluated is not None:
         tries += (~owes_points(problem) | (trial.steps > 1)).astype(tries.dtype)
-    points = problem.outward(_point(key, tries, box, problem.inward(problem.x0)))[None]
+    sample = box.sample_decades if static.traits.starts_in_decades else box.sample
+    points = problem.outward(_point(key, tries, box, sample, problem.inward(problem.x0)))[None]
     if problem.logarithms and problem.x0 is not None:  # To its last digit.
         points = jnp.where(tries == 0, problem.x0[None], points)
     if spares:
@@ -76,10 +81,10 @@ def known(batch: Batch, problem: Problem) -> Known:
     return jax.tree.map(lambda a, b: jnp.concatenate([a[: len(starts)], b]), own, given)
 
 
-def _point(key: Array, tries: Array, box: Box, x0: Array | None) -> Array:
-    """`x0` or a uniform point. Every other try is at another scale."""
+def _point(key: Array, tries: Array, box: Box, sample: Callable[..., Array], x0: Any) -> Array:
+    """`x0` or a sampled point. Every other try is at another scale."""
     where, how_far = random.split(key)
-    point = box.sample(where)
+    point = sample(where)
     centre = box.clip(jnp.zeros_like(point)) if x0 is None else x0
     reach = jnp.minimum(4 * tries, jnp.finfo(box.dtype).maxexp - 4).astype(box.dtype)
     octaves = jnp.where(tries % 2 == 1, reach * random.symmetric(how_far, (), box.dtype), 0)

@@ -104,7 +104,7 @@ class Stepper:
         """The next batch as the objective takes it: inside the box, and with a `count`."""
         key, task = random.nth(trial.key, 2 * trial.steps), self.task(trial, problem)
         if kind.phases == (0,):
-            return start.ask(key, trial, problem, self.static.spares)
+            return start.ask(key, trial, problem, self.static)
 
         @functools.cache
         def confined(ask: Any) -> Callable[..., Ask]:

@@ -309,6 +309,11 @@ def is_fit(features: Features) -> bool:
     return features.has_residuals and is_plain and features.size <= MOST_DENSE
 
 
+def is_costly_fit(features: Features) -> bool:
+    """It has too few descents to learn whether decades matter, so it goes by the box."""
+    return is_fit(features) and features.is_costly
+
+
 def is_large(task: Task) -> bool:
     """Whether a gradient tells as much as hundreds of values, so that samplers rarely pay."""
     return task.has_gradient and task.box.size > MOST_AXES

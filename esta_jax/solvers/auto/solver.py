@@ -23,7 +23,7 @@ from esta_jax.solvers.auto.review import review
 from esta_jax.solvers.auto.samplers.bipop import Bipop
 from esta_jax.solvers.auto.samplers.evolution import Evolution
 from esta_jax.solvers.auto.samplers.sweeps import Sweeps
-from esta_jax.solvers.auto.search import BLOCK, MOST_DENSE, Search, is_fit
+from esta_jax.solvers.auto.search import BLOCK, MOST_DENSE, Search, is_costly_fit, is_fit
 
 # A new search is one more line here. The stages of an epoch come in this order. A release that
 # changes the usual searches raises `state_version`, as for any other change to the state.
@@ -150,6 +150,7 @@ class Auto(Solver):
             handles_integers=True,
             is_default=True,
             is_stepped=True,
+            starts_in_decades=is_costly_fit(features),
             in_lockstep=False,
             block=1 if features.is_stochastic else BLOCK,
             width=1 if features.is_stochastic else self.width or 1,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from esta_jax.core import random
-from esta_jax.core.box import Box
+from esta_jax.core.box import SMALL, Box
 from esta_jax.core.pytree import Record
 from esta_jax.core.units import box_scale
 from esta_jax.solvers.auto.incumbent import Incumbent
@@ -21,8 +21,6 @@ _DECADES = 16.0
 # Where decades matter, the other kinds of start shrink to this share of theirs. The rest are spread
 # over at least so many decades, with this share of their coordinates left uniform.
 _REST, _FEWEST_DECADES, _UNIFORM = 0.6, 8, 0.25
-# A coordinate is small below this share of its upper bound.
-_SMALL = 1e-2
 # Decades matter once this share of the coordinates shows them. One in 100 is small by chance.
 _SIGNS = 0.1
 # Above this many coordinates without bounds, starts like x0 also take the place of uniform ones.
@@ -116,7 +114,7 @@ def plain(key: Array, count: int, best: Array, box: Box) -> tuple[Array, Array]:
     u, column = once(random.uniform(key, (box.size + 1, count), box.dtype)), as_column(box)
     place, scale = u[1:], box_scale(box, best)[:, None]
     x = column.low / 2 + column.high / 2 + scale * (2 * place - 1)
-    is_spread = spans_decades(column) & (column.lower > 0) & (u[0] > _UNIFORM)
+    is_spread = column.spans_decades & (column.lower > 0) & (u[0] > _UNIFORM)
     spread = jnp.exp(place * jnp.log(column.upper) + (1 - place) * jnp.log(column.lower))
     return jnp.where(is_spread, spread, x), jnp.where(is_spread, spread, scale)
 
@@ -125,16 +123,11 @@ def as_column(box: Box) -> Box:
     return jax.tree.map(lambda side: side[:, None], box)
 
 
-def spans_decades(box: Box) -> Array:
-    """The positive sides that span two or more."""
-    return (box.lower >= 0) & (box.lower < _SMALL * box.upper) & box.closed & box.continuous
-
-
 def is_small(x: Array, box: Box) -> Array:
-    return spans_decades(box) & (x > 0) & (x < _SMALL * box.upper)
+    return box.spans_decades & (x > 0) & (x < SMALL * box.upper)
 
 
 def decades_matter(best: Array, box: Box) -> Array:
     """Whether the best point lies decades below its bounds, or those span decades above 0."""
-    signs = is_small(best, box) | (spans_decades(box) & (box.lower > 0))
+    signs = is_small(best, box) | (box.spans_decades & (box.lower > 0))
     return jnp.sum(signs) >= _SIGNS * box.size

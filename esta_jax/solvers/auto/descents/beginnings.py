@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from esta_jax.core import random
@@ -12,7 +13,7 @@ from esta_jax.core.units import box_scale
 from esta_jax.solvers.auto import starts
 from esta_jax.solvers.auto.descents import basin_hopping
 from esta_jax.solvers.auto.incumbent import FINISHES
-from esta_jax.solvers.auto.search import MOST_AXES, Context, is_large
+from esta_jax.solvers.auto.search import MOST_AXES, Context, is_costly_fit, is_large
 
 # Where a descent began: there is none; at a fresh point; at one of very uneven scales; a hop away
 # from the walk; a hop of an earlier walk; at the best point; beside a minimum to be listed; at a
@@ -26,15 +27,22 @@ _FRESH_LENGTH, _LEAD_LENGTH, _LOCAL_LENGTH = 0.1, 1e-2, 1e-3
 _FEWEST_HOPS, _MOST_HOPS = 0.15, 0.65
 # In many coordinates that share fades with this power of their number.
 _FADING = 0.4
+# The share of a costly fit's descents that start anywhere in the decades of its box.
+_OVER_DECADES = 0.6
 
 
 class Beginning(NamedTuple):
-    """`x` and `scale` have a column for each place, or one for all."""
+    """`x` and `scale` have a column for each place, or one for all.
+
+    Attributes:
+        is_uniform: Whether it is a costly fit's one descent that ignores the decades of its box.
+    """
 
     x: Any
     scale: Any
     length: Any
     origin: Any
+    is_uniform: Any = np.False_
 
 
 def fresh(x: Array, scale: Array, is_remote: Array | bool = False) -> Beginning:
@@ -80,4 +88,23 @@ def fresh_or_hop(
         hops &= jnp.any((landings != walk.x[:, None]) & ~linear[:, None], 0)
     own_scale = jnp.where(box.closed, best.scale, box_scale(box, best.best))
     hop = Beginning(landings, own_scale[:, None], walk.stride / 2, HOP)
-    return choose(hops, hop, fresh(*drawn)), strides
+    new = choose(hops, hop, fresh(*drawn))
+    if not is_costly_fit(context.task._features):
+        return new, strides
+    own, is_own = _of_costly_fit(random.fold(key, 2), len(hops), context)
+    return choose(is_own, own, new), strides & ~is_own
+
+
+def _of_costly_fit(key: Array, count: int, context: Context) -> tuple[Beginning, Array]:
+    """Starts over the decades of its box, and the places that take them.
+
+    A tiny lower bound may only mean "positive", so the second of all descents is a uniform one.
+    """
+    (choosing, drawing), box = random.split(key), context.box
+    is_second = (context.evidence.starts == 1) & (np.arange(count) == 0)
+    x = jnp.where(
+        is_second, *(draw(drawing, (count,)).T for draw in (box.sample, box.sample_decades))
+    )
+    own = fresh(x, box_scale(box, context.best.best)[:, None])._replace(is_uniform=is_second)
+    is_own = is_second | (random.uniform(choosing, (count,), box.dtype) < _OVER_DECADES)
+    return own, is_own & jnp.any(box.spans_decades & (box.lower > 0))

@@ -59,6 +59,7 @@ from esta_jax.solvers.auto.search import (
     Search,
     Stage,
     Summary,
+    is_costly_fit,
     is_fit,
     shares,
 )
@@ -148,7 +149,7 @@ class Descents(Search):
             new = beginnings.given(x, box)
         scale = new.scale * box.continuous[:, None] * ones
         first = iterates.init(x, scale, new.length * ones, self._rule.init(count, context))
-        return DescentsState(
+        state = DescentsState(
             iterates=first.replace(is_running=jnp.asarray(is_first)),
             decades=decades.init(box, count),
             differences=None if context.task.has_gradient else differences.init(count, context),
@@ -160,6 +161,9 @@ class Descents(Search):
             catalogue=minima.init(best.best, self._listed, box) if self._listed else None,
             queue=starts.queue(given, best.best),
         )
+        if not is_costly_fit(context.task._features):
+            return state
+        return _begun(state, new, jnp.asarray(is_first), context)
 
     def ask(self, key: Array, state: DescentsState, context: Context) -> Ask:
         now, box = state.iterates, context.box
@@ -185,7 +189,17 @@ class Descents(Search):
         if state.is_scout is not None:
             is_over = state.is_scout & scouts.are_slow(new, _rivals(state, context))
             new = new.replace(is_running=new.is_running & ~is_over)
+        if is_fit(context.task._features) and state.catalogue is None:
+            is_over = self._is_needless(state.replace(iterates=new), context)
+            new = new.replace(is_running=new.is_running & ~is_over)
         return state.replace(iterates=new, differences=table)
+
+    def _is_needless(self, state: DescentsState, context: Context) -> Array:
+        """What the next review would end. A fit's Jacobian costs too much to wait for that."""
+        best, f = context.best, state.iterates.f
+        ties = (f >= best.fbest) & (f <= best.fbest + best.margin(context.tol))
+        ties &= (context.evidence.hits > 0) & (state.origins != FINISH)
+        return ties | self._is_given_up(state, f, context)
 
     def has_points(self, state: DescentsState) -> Array:
         return jnp.any(state.iterates.is_running)
@@ -363,7 +377,9 @@ def _begun(state: DescentsState, new: Beginning, begun: Array, context: Context)
     marks = starts.is_small(x, column) & starts.decades_matter(best.best, context.box)
     if context.feasibility is not None:  # Logarithms would bend the constraints that are linear.
         marks &= is_remote
-    marks |= starts.spans_decades(column) & (x > 0) & is_remote
+    marks |= column.spans_decades & (x > 0) & is_remote
+    if is_costly_fit(context.task._features):
+        marks |= column.spans_decades & (column.lower > 0) & ~new.is_uniform
     if context.task._linear is not None:  # They are solved for, whatever their size.
         marks &= ~context.task._linear[:, None]
     is_linear = (new.origin == CHECK) | ((new.origin == FINISH) & (best.finishes_due < FINISHES))
