@@ -3,11 +3,14 @@
     python -m benchmarks everyday_fits yields surface kinetics growth sharing [--against PATH]
 
 Times are CPU seconds. A first call is one in a new process, with the solver's programs in the
-cache, and with the model's compilation. A fit is right if its misfit is within 0.1% of the lowest
+cache, and with the model's compilation but no imports.
+A fit is right if its misfit is within 0.1% of the lowest
 that any method here has found. `--against` also times a Python loop with another checkout.
 """
 
 import argparse
+import functools
+import importlib
 import inspect
 import itertools
 import resource
@@ -37,10 +40,15 @@ def cpu(call: Callable[[], Any]) -> tuple[Any, float]:
     return timed(lambda: jax.device_get(call()), time.process_time)
 
 
+def after_imports(measure: Callable[..., Any], *args: Any) -> Any:
+    importlib.import_module(ej.curve_fit.__module__)
+    return measure(*args)
+
+
 def with_filled_cache(measure: Callable[..., Any], *args: Any) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         afresh(measure, *args, cache=folder)
-        return afresh(measure, *args, cache=folder)
+        return afresh(after_imports, measure, *args, cache=folder)
 
 
 def all_days(seed: int, patience: float = 1) -> tuple[np.ndarray, float]:
@@ -49,14 +57,23 @@ def all_days(seed: int, patience: float = 1) -> tuple[np.ndarray, float]:
     return cpu(lambda: ej.curve_fit(model, x, y, *box, groups=days, solver=solver, key=seed).fun)
 
 
-def days_by_grid(seed: int) -> np.ndarray:
-    """A linear solve on a grid of the two times, and then a local fit from the best three."""
+def days_by_grid(seed: int, shares_grid: bool = True) -> np.ndarray:
+    """A linear solve on a grid of the two times, and then a local fit from the best three.
+
+    Days that have the same maturities can share the factorizations of the grid.
+    """
     curve, (lower, upper), t = on_numpy(everyday.svensson), everyday.YIELD_BOX, everyday.MATURITIES
     taus = np.array(list(itertools.permutations(np.geomspace(lower[4], upper[4], 30), 2)))
-    columns = np.array([[curve(t, [*unit, *pair]) for unit in np.eye(4)] for pair in taus]).mT
-    inverses = np.linalg.pinv(columns)
+
+    def factored() -> tuple[np.ndarray, np.ndarray]:
+        units = np.eye(4)[..., None, None]
+        columns = np.stack([curve(t, [*unit, *taus.T[..., None]]) for unit in units], -1)
+        return columns, np.linalg.pinv(columns)
+
+    grid = functools.cache(factored) if shares_grid else factored
 
     def of_day(y: np.ndarray) -> float:
+        columns, inverses = grid()
         betas = np.clip(inverses @ y, lower[:4], upper[:4])
         misfits = np.sum((np.einsum("gij,gj->gi", columns, betas) - y) ** 2, 1)
         starts = np.hstack([betas, taus])[np.argsort(misfits)[:3]].clip(lower, upper)
@@ -87,11 +104,15 @@ print((time.process_time() - began) / {len(days)})
 
 def on_yields(options: argparse.Namespace) -> bool:
     own, seconds = with_filled_cache(all_days, options.seed)
-    peers, peer_seconds = cpu(lambda: days_by_grid(options.seed))
+    peers, peer_seconds = cpu(lambda: days_by_grid(options.seed, shares_grid=False))
+    _, with_one_grid = cpu(lambda: days_by_grid(options.seed))
     lowest = np.min([own, peers, all_days(options.seed, patience=5)[0]], 0)
     right, peer_right = (np.sum(found <= RIGHT * lowest) for found in (own, peers))
     claim = f"{DAYS} days: {right} right in {seconds:.1f} s; the peer {peer_right} in "
     passed = holds(f"{claim}{peer_seconds:.1f} s", right >= DAYS - 2 and seconds <= peer_seconds)
+    passed &= holds(
+        f"With one grid for all it takes {with_one_grid:.1f} s", seconds <= with_one_grid
+    )
     in_loop = seconds_in_loop(THIS_CHECKOUT, options.seed)
     print(f"A Python loop takes {1000 * in_loop:.0f} ms for a day.")
     if options.against:
@@ -158,7 +179,7 @@ def of_plate(compounds: int, seed: int, **options: Any) -> ej.Result:
 
 
 def with_one_slope(seed: int) -> tuple[float, float, float, float]:
-    """Its misfit, the lowest of separate fits near its slope, the seconds and the peak in gigabytes."""
+    """Its misfit, the lowest of separate fits near its slope, its seconds and its gigabytes."""
     fit, seconds = cpu(lambda: of_plate(100, seed, shared={"slope": True}))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     # The groups alone, with the slope fixed at that of the fit and at either side of it.

@@ -18,6 +18,7 @@ import esta_jax as ej
 from benchmarks.harness.bars import holds
 from benchmarks.harness.machine import use_float64
 from benchmarks.harness.tables import Table
+from benchmarks.problems.in_numpy import on_numpy
 
 LEVEL, TIMES = 0.95, np.linspace(0, 10, 40)
 TRUTH, BOX = np.array([12, 0.6, 1.0]), (np.zeros(3), np.array([1e3, 10, 100]))
@@ -65,28 +66,68 @@ def of_events(rng: np.random.Generator) -> list[float]:
     return beside_iminuit(ours, lambda p: _mixture(p, events), box)
 
 
-def of_squares(rng: np.random.Generator) -> list[float]:
+def beside_lmfit(ours: ej.Result, residuals: Any) -> list[float]:
     import lmfit
 
-    y = np.asarray(decay(TIMES, TRUTH)) + rng.normal(size=TIMES.size)
-    ours = ej.curve_fit(decay, TIMES, y, -BOX[1] * [0, 0, 1], BOX[1], intervals=LEVEL)
-    start = lmfit.create_params(**dict(zip("abc", ours.x.tolist(), strict=True)))
-    minimizer = lmfit.Minimizer(lambda p: p["a"] * np.exp(-p["b"] * TIMES) + p["c"] - y, start)
+    start = lmfit.create_params(**{f"p{i}": value for i, value in enumerate(ours.x.tolist())})
+    minimizer = lmfit.Minimizer(lambda p: residuals(np.array(p)), start)
     theirs = minimizer.minimize()
     x, errors = np.array([(one.value, one.stderr) for one in theirs.params.values()]).T
+    np.testing.assert_allclose([ours.aic, ours.bic], [theirs.aic, theirs.bic], 1e-6)
     rows = lmfit.conf_interval(minimizer, theirs, sigmas=[LEVEL]).values()
     return gaps(ours, x, errors, np.array([(row[0][1], row[2][1]) for row in rows]) - x[:, None])
+
+
+def _fit(t: np.ndarray, y: np.ndarray, **options: Any) -> ej.Result:
+    box = -BOX[1] * [0, 0, 1], BOX[1]
+    return jax.device_get(ej.curve_fit(decay, t, y, *box, intervals=LEVEL, **options))
+
+
+def of_squares(rng: np.random.Generator) -> list[float]:
+    y = on_numpy(decay)(TIMES, TRUTH) + rng.normal(size=TIMES.size)
+    return beside_lmfit(_fit(TIMES, y), lambda p: on_numpy(decay)(TIMES, p) - y)
+
+
+def _three_groups(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    t, groups = np.concatenate([TIMES, TIMES[:30], TIMES[::2]]), np.repeat([0, 1, 2], [40, 30, 20])
+    return t, on_numpy(decay)(t, TRUTH) * (1 + groups) + rng.normal(size=t.size), groups
+
+
+def of_groups(rng: np.random.Generator) -> list[float]:
+    t, y, groups = _three_groups(rng)
+    ours = _fit(t, y, groups=groups)
+
+    def of_group(label: int) -> list[float]:
+        rows = groups == label
+        return beside_lmfit(ours.group(label), lambda p: on_numpy(decay)(t[rows], p) - y[rows])
+
+    return np.max(list(map(of_group, ours.groups)), 0)
+
+
+def of_one_rate(rng: np.random.Generator) -> list[float]:
+    t, y, groups = _three_groups(rng)
+    ours = _fit(t, y, groups=groups, shared=[False, True, False])
+
+    def distinct(table: np.ndarray) -> np.ndarray:
+        return np.hstack([table[:, 0], table[:, 2], table[0, 1]])
+
+    x, stderr, interval = distinct(ours.x), distinct(ours.stderr), ours.interval.mapped(distinct)
+    return beside_lmfit(
+        ours.replace(x=x, stderr=stderr, interval=interval),
+        lambda p: on_numpy(decay)(t, (p[groups], p[6], p[3 + groups])) - y,
+    )
 
 
 def on_peers() -> bool:
     table = Table({"fit, and peer": "<32", "values": ".2%", "errors": ".2%", "intervals": ".2%"})
     named = {"Poisson decay, iminuit": of_counts, "unbinned peak, iminuit": of_events}
     worst = 0.0
-    for name, compare in (named | {"least squares, lmfit": of_squares}).items():
+    named |= {"least squares, lmfit": of_squares, "three groups, lmfit": of_groups}
+    for name, compare in (named | {"with a shared rate, lmfit": of_one_rate}).items():
         largest = np.max([compare(np.random.default_rng(seed)) for seed in range(5)], 0)
         table.row(name, *largest)
         worst = max(worst, *largest)
-    return holds(f"The largest gap over 5 data sets each is {worst:.2%}", worst <= 0.01)
+    return holds(f"The largest gap over 5 data sets each is {worst:.2%}", worst <= 0.003)
 
 
 def on_coverage() -> bool:
