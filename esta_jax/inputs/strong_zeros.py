@@ -75,7 +75,7 @@ def _batched(operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> t
     return jax.vmap(plain, tuple(axes))(*operands), 0
 
 
-def _jvp(operands: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[Array, Array]:
+def _jvp(operands: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[Array, Any]:
     operation, result = params["operation"], _marked.bind(*operands, **params)
     if operation is lax.mul_p:
         rule = ad.primitive_jvps[operation]

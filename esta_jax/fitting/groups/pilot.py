@@ -108,7 +108,7 @@ class _Stacked(Record):
                 return as_residuals(jnp, residuals)
 
         return [
-            jax.vmap(functools.partial(of_group, stack))(np.arange(len(places)), vector[places])
+            jax.vmap(functools.partial(of_group, stack))(jnp.arange(len(places)), vector[places])
             for stack, places in zip(self.stacks, self.places, strict=True)
         ]
 

@@ -61,7 +61,7 @@ def _in_trace(bundle: Bundle) -> Result:
             problem = bundle.problem(place)
         return fitted(bundle.alone(bundle.call, place), problem)[0]
 
-    return jax.vmap(of_group)(np.arange(len(bundle.groups), dtype=np.int32))
+    return jax.vmap(of_group)(jnp.arange(len(bundle.groups), dtype=np.int32))
 
 
 def _on_host(bundles: list[Bundle], labels: np.ndarray) -> dict[int, Result]:

@@ -103,7 +103,7 @@ def _of_costly_fit(key: Array, count: int, context: Context) -> tuple[Beginning,
     (choosing, drawing), box = random.split(key), context.box
     is_second = (context.evidence.starts == 1) & (np.arange(count) == 0)
     x = jnp.where(
-        is_second, *(draw(drawing, (count,)).T for draw in (box.sample, box.sample_decades))
+        is_second, box.sample(drawing, (count,)).T, box.sample_decades(drawing, (count,)).T
     )
     own = fresh(x, box_scale(box, context.best.best)[:, None])._replace(is_uniform=is_second)
     is_own = is_second | (random.uniform(choosing, (count,), box.dtype) < _OVER_DECADES)
