@@ -391,5 +391,5 @@ def _begun(state: DescentsState, new: Beginning, begun: Array, context: Context)
         iterates=choose(begun, first, state.iterates),
         decades=logarithms,
         differences=state.differences and state.differences.cleared(begun),
-        origins=jnp.where(begun, new.origin.astype(jnp.int32), state.origins),
+        origins=jnp.where(begun, jnp.asarray(new.origin, jnp.int32), state.origins),
     )
