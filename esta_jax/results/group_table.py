@@ -13,7 +13,6 @@ from esta_jax.core.status import Status
 from esta_jax.results import fits
 from esta_jax.results.groups import Groups
 
-_UNFITTED = (Status.TOO_FEW_ROWS, Status.RAISED, Status.NO_FINITE_VALUE, Status.INVALID_INPUT)
 _MOST_PARAMETERS, _MOST_ROWS = 8, 60
 # A longer table keeps so many of its first groups, of the failed ones, and of the poorest fits.
 _FIRST, _FAILED, _POOREST = 10, 45, 5
@@ -21,15 +20,10 @@ _LEAST_DIGITS, _MOST_DIGITS = 4, 12
 
 
 def has_groups(result: Any) -> bool:
-    """Not if the user has indexed the axis of groups away, which leaves the labels behind."""
+    """Whether it can be shown as a table. Not if the user has indexed one of its axes away."""
     if result._groups is None or result.stderr is None:
         return False
-    count, shape = (len(result.groups),), np.shape(result.fun)
-    if result._groups.shared is None:
-        return shape[: len(shape) - result._axes.has_trials][-1:] == count
-    leaves = zip(jax.tree.leaves(result.x), result._groups.shared, strict=False)
-    has_axis = (is_shared or leaf.shape[len(shape) :][:1] == count for leaf, is_shared in leaves)
-    return len(shape) >= result._axes.has_trials and all(has_axis)
+    return np.ndim(result.fun) >= result._axes.has_trials and result._groups.match(result)
 
 
 def apart(result: Any) -> Any:
@@ -75,9 +69,11 @@ class GroupTable:
     def __init__(self, trials: Any, is_shared: bool) -> None:
         self._trials, self._is_shared = trials, is_shared
         self.best = trials.best()
-        self._fitted = np.flatnonzero(~np.isin(self.best.status, _UNFITTED))
+        self._is_fitted = self.best.fun < np.inf
+        self._fitted = np.flatnonzero(self._is_fitted)
         self._first = self.fit(self._fitted[0] if self._fitted.size else 0)
-        self._names, self._is_common = fits.names(self._first), self._common()
+        self._names = fits.names(self._first)
+        self._is_common = self._common()
 
     def fit(self, place: int) -> Any:
         """The best trial of one group."""
@@ -85,8 +81,7 @@ class GroupTable:
 
     def notes(self, place: int) -> list[str]:
         """One for each parameter. Of a group that has no fit, the status says all."""
-        is_fitted = self.best.status[place] not in _UNFITTED
-        return fits.notes(self.fit(place)) if is_fitted else [""] * len(self._names)
+        return fits.notes(self.fit(place)) if self._is_fitted[place] else [""] * len(self._names)
 
     def rivals(self, place: int) -> list[str]:
         return fits.rivals(_at(self._trials, place), self.fit(place))
@@ -125,7 +120,7 @@ class GroupTable:
 
     def _cells(self, place: int, columns: np.ndarray) -> list[tuple[str, str]]:
         """One row, with the title of each cell."""
-        fit, is_fitted = self.fit(place), self.best.status[place] not in _UNFITTED
+        fit, is_fitted = self.fit(place), bool(self._is_fitted[place])
         values, errors = fits.flat(fit.x), fits.flat(fit.stderr)
         spans = fit.interval and fits.spans(fit)
         cells = [("group", label_text(self.best.groups[place]))]

@@ -42,8 +42,21 @@ class Groups:
             raise KeyError(f"There is no group {label!r}. The labels are {self.labels}.")
         return int(places[0])
 
+    def match(self, result: Any) -> bool:
+        """Not if the user has cut or indexed the result's axes, which leaves the labels behind."""
+        count, shape = (len(self.labels),), np.shape(result.fun)
+        if self.shared is None:
+            return shape[: len(shape) - result._axes.has_trials][-1:] == count
+        leaves = zip(filter(is_number, jax.tree.leaves(result.x)), self.shared, strict=False)
+        return all(is_shared or leaf.shape[len(shape) :][:1] == count for leaf, is_shared in leaves)
+
     def one(self, result: Any, place: int) -> Any:
         """The group at this place, as a result without groups."""
+        if not self.match(result):
+            raise ValueError(
+                f"The result no longer has an entry for each of its {len(self.labels)} labels. "
+                "Call group() before you index it."
+            )
         result, axes = result.replace(_groups=None), np.ndim(result.fun)
         if self.shared is None:
             index = (slice(None),) * (axes - 1 - result._axes.has_trials) + (place,)
