@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+from esta_jax.fitting.groups.rows import read_table
 from esta_jax.fitting.groups.solving import fit_groups
 from esta_jax.fitting.losses import Loss
-from esta_jax.fitting.measurements import read_measurements, read_types
+from esta_jax.fitting.measurements import read_gaps, read_measurements, read_types
 from esta_jax.fitting.misfit import Curve
 from esta_jax.fitting.problem import Wanted, read_level
 from esta_jax.fitting.reading import Reader
@@ -86,4 +87,7 @@ def curve_fit(
     curve = Curve(model, options.get("jac"), summed, types, *map(bool, flags))
     if groups is None and shared is None:
         return solve(curve.through(measured), (lower, upper), wanted, options)
-    return fit_groups(curve, measured, groups, shared, (lower, upper), Reader(options, wanted))
+    table = read_table(measured, groups)
+    if nan_policy == "omit":
+        table = table.refilled(read_gaps(xdata))
+    return fit_groups(curve, table, shared, (lower, upper), Reader(options, wanted))

@@ -202,6 +202,15 @@ def read_types(xdata: Any, x: Any) -> Types:
     return Types(tuple(d if isinstance(d, np.dtype) and d.kind != "f" else None for d in leaves))
 
 
+def read_gaps(xdata: Any) -> Any:
+    """In the structure of `Measurements.x`: the entries that were filled in, as far as is known."""
+
+    def gaps(name: str, given: Any) -> Any:
+        return np.False_ if is_traced(given) else ~np.isfinite(_numbers(name, given))
+
+    return _predictors(xdata, gaps)
+
+
 def _predictors(xdata: Any, read: Callable[[str, Any], Any]) -> Any:
     """An array, or a pytree of them. A data frame is a dict of its columns."""
     if hasattr(xdata, "columns"):

@@ -21,9 +21,10 @@ class OutOfBudgetError(Exception):
 
 
 class HostModel:
-    """A `Model` in float64. Only the calls of a Python function count, and have a budget.
+    """A `Model` in float64.
 
     Attributes:
+        is_counted: Whether its calls count, and have a budget. Those of a Python function do.
         warning: What the residuals at the answer have shown, for the user.
     """
 
@@ -37,6 +38,7 @@ class HostModel:
         self._budget, self._values, self._gradients = budget, 0, 0
         self._differences = HessianDifferences(problem.space, problem.dtype)
         self._last: Jacobian | None = None
+        self.is_counted = self._is_python
         self.warning: str | None = None
 
     @property
@@ -106,6 +108,7 @@ class HostModel:
 
     def _exactly(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         if self._is_exact:
+            self._pay(1, x.size)
             return self._function.linearized(x)
         residuals = self._residuals(x)
         if not (self._is_python and self._function.has_jac):
@@ -120,7 +123,7 @@ class HostModel:
         return self._function.residuals(x)
 
     def _pay(self, values: int, gradients: int) -> None:
-        if self._is_python:
+        if self.is_counted:
             if sum(self.spent) + values + gradients > self._budget:
                 raise OutOfBudgetError
             self._values, self._gradients = self._values + values, self._gradients + gradients

@@ -230,3 +230,72 @@ def test_groups_work_in_float32(route, shared, offset, request):
     result = fit(X + offset, lower=[0, 0, 0], upper=[10, 2, 9], **settings)
     np.testing.assert_allclose(result.x, expected.x, rtol=3e-3)
     np.testing.assert_allclose(result.stderr, expected.stderr, rtol=2e-2)
+
+
+def test_a_table_in_which_one_group_has_a_fit_prints_it():
+    labels = np.where(np.arange(len(X)) < 2, "few", "many")
+    lines = str(fit(groups=labels, **NUMPY)).splitlines()
+    assert "TOO_FEW_ROWS" in lines[-2] and lines[-1].count("±") == 3
+
+
+def test_a_result_that_was_cut_gives_no_other_group_for_a_label(plain):
+    with pytest.raises(ValueError, match="no longer has an entry for each of its 4 labels"):
+        jax.tree.map(lambda leaf: leaf[1:], plain).group("007")
+
+
+def test_a_plain_number_among_the_predictors_reaches_every_group(plain):
+    result = fit({"t": X, "gain": 2.0}, model=lambda x, p: x["gain"] * ringing(x["t"], p))
+    np.testing.assert_allclose(result.x * [2, 1, 1], plain.x, rtol=1e-6)
+
+
+def test_a_gap_in_a_predictor_is_not_filled_from_another_group():
+    doses = np.where(LABELS == "007", 2.0, 1)
+    doses[1] = np.nan  # The first row of that group.
+    settings = {"model": lambda x, p: x["dose"][0] * in_numpy(x["t"], p), "jit": False}
+    result = fit({"t": X, "dose": doses}, nan_policy="omit", **settings)
+    rows = doses == 2
+    expected, _ = by_scipy(lambda x, p: 2 * in_numpy(x, p), X[rows], Y[rows], TRUTHS["007"])
+    np.testing.assert_allclose(result.x[1], expected, rtol=1e-5)
+
+
+def test_a_length_that_jax_cannot_trace_is_the_status_of_its_group(plain):
+    def model(x, p):
+        return ringing(x.reshape(-1, 2), p).ravel()
+
+    with pytest.warns(RuntimeWarning, match="2 of 4 groups.*group 007 it was TypeError: cannot"):
+        result = fit(model=model)
+    assert result.status.tolist() == [0, ej.Status.RAISED, 0, ej.Status.RAISED]
+    np.testing.assert_allclose(result.x[::2], plain.x[::2], rtol=1e-6)
+
+
+def test_ctrl_c_keeps_the_groups_that_are_done(plain):
+    def model(x, p):
+        if len(x) == LENGTHS[2]:
+            raise KeyboardInterrupt
+        return in_numpy(x, p)
+
+    with pytest.raises(ej.Interrupted) as stop:
+        fit(model=model, jit=False)
+    result = stop.value.result
+    assert result.status.tolist() == [0, 0, ej.Status.INTERRUPTED, ej.Status.INTERRUPTED]
+    np.testing.assert_allclose(result.group("007").stderr, plain.stderr[1], rtol=1e-4)
+    assert np.isnan(result.x[2:]).all()
+    with pytest.raises(ej.Interrupted) as stop:
+        fit(model=model, jit=False, shared=[False, False, True])
+    assert stop.value.result is None
+
+
+@pytest.mark.thorough
+def test_a_numpy_model_takes_starts():
+    assert_like_scipy(fit(starts=[[1, 1, 1], [3, 0.2, 4]], **NUMPY))
+
+
+@pytest.mark.thorough
+def test_an_accelerators_plan_gives_each_trial_its_own_group(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    labels = np.where(LABELS == "short", "a", LABELS)
+    result = fit(groups=labels, model=lambda x, p: ringing(x, p))
+    for label in ("b", "007"):
+        rows = labels == label
+        expected, _ = by_scipy(in_numpy, X[rows], Y[rows], TRUTHS[label])
+        np.testing.assert_allclose(result.group(label).x, expected, rtol=1e-5)

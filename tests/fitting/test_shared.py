@@ -159,3 +159,36 @@ def test_too_many_parameters_are_refused_at_once():
     x = np.arange(6000.0)
     with pytest.raises(ValueError, match="the limits are 2,000 parameters"):
         fit(x, x, x // 4, shared=[False, False, True])
+
+
+def test_the_descents_of_a_jax_model_count_and_keep_to_the_budget():
+    result = fit(shared=[False, False, True], max_evals=30)
+    assert result.status == ej.Status.MAX_EVALS and not result.is_local_minimum
+    assert result.nfev + result.ngev <= 30
+
+
+@pytest.mark.parametrize("pitch", [2.3, 4, 5.1])
+def test_exact_data_converge(pitch):
+    truths = np.array([[*truth[:2], pitch] for truth in TRUTHS.values()])
+    result = fit(y=in_numpy(X, truths[PLACES].T), shared=[False, False, True])
+    np.testing.assert_allclose(result.x, truths, rtol=1e-10)
+    assert result.success
+
+
+@pytest.mark.thorough
+def test_a_group_whose_rows_are_all_left_out_costs_no_search():
+    rows, settings = LABELS != "007", {"shared": [False, False, True]}
+    result = fit(y=np.where(rows, Y, np.nan), nan_policy="omit", **settings)
+    without = fit(X[rows], Y[rows], LABELS[rows], **settings)
+    np.testing.assert_allclose(result.stderr[[0, 2, 3]], without.stderr, rtol=1e-5)
+    assert np.isinf(result.stderr[1, :2]).all() and result.nfev < 2 * without.nfev
+
+
+@pytest.mark.thorough
+def test_a_shared_integer_is_the_best_for_all_groups_and_not_for_the_pilot():
+    """The 15 steep groups, which the pilot takes, have the level 4. The mean of all is 7."""
+    labels, x = np.repeat(np.arange(30), 3), np.tile([-1.0, 0, 1], 30)
+    y = np.where(labels < 15, 4 + 5 * x, 10 + x)
+    marks = {"shared": [True, False], "integrality": [True, False]}
+    result = fit(x, y, labels, lambda x, p: p[0] + p[1] * x, [0, 0], [20, 9], **marks)
+    assert np.all(result.x[:, 0] == 7) and result.success

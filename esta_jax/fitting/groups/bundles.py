@@ -153,4 +153,10 @@ def _can_pad(short: int, long: int, table: Table, curve: Curve, like: Call[Any])
 
         return jax.make_jaxpr(predicted)(arrays, np.zeros(layout.size, layout.dtype))
 
-    return lengths[0] == lengths[1] or is_rowwise(traced(short), traced(long), lengths)
+    if lengths[0] == lengths[1]:
+        return True
+    try:
+        traces = traced(short), traced(long)
+    except Exception:  # The model fails on one of the lengths, and that group's own call says so.
+        return False
+    return is_rowwise(*traces, lengths)

@@ -1,6 +1,8 @@
 """All groups as one fit on the host, in which each is evaluated and differentiated by itself."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -41,6 +43,11 @@ class _Member:
     def local(self, x: np.ndarray) -> Quadratic:
         return of_residuals(np, self.linearize(x), self.problem.loss, self.problem.eps)
 
+    def rounding(self, x: np.ndarray) -> float:
+        """What the last digits of `x` add to the loss. With exact data, that is all of it."""
+        local = self.local(x)
+        return np.sum((self.problem.eps * x * local.lengths) ** 2, where=local.finite)
+
 
 class JoinedModel:
     """A model like `HostModel`. One of its calls is one of each group's.
@@ -66,6 +73,15 @@ class JoinedModel:
     @property
     def rows(self) -> int:
         return sum(member.model.rows for member in self._members)
+
+    @contextlib.contextmanager
+    def searching(self) -> Iterator[None]:
+        """Within the block its calls are part of the search, so a traced function's count too."""
+        for member in self._members:
+            member.model.is_counted = True
+        yield
+        for member in self._members:
+            member.model.is_counted = member.problem.is_python
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """That of each group."""
@@ -127,7 +143,8 @@ class JoinedModel:
         start = Point(x[self._places[0]], self._members[0].local(x[self._places[0]]))
         end = descended(np, profile, start, is_shared, space, tol)
         _, gain = among_free(np, end, is_shared, space).step(end.local.gradient)
-        return lowest[1], bool(gain <= _NEGLIGIBLE * unit + tol)
+        rounding = sum(member.rounding(own) for member, own in self._each(lowest[1]))
+        return lowest[1], bool(gain <= _NEGLIGIBLE * unit + tol + rounding)
 
     def _each(self, x: np.ndarray) -> Any:
         return zip(self._members, x[self._places], strict=True)

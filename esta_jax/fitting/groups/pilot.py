@@ -43,8 +43,10 @@ def chosen_groups(table: Table, is_shared: np.ndarray) -> np.ndarray:
             weights[rows] * np.abs(y[rows] - np.average(y[rows], None, weights[rows])) ** 2
         )
 
-    spare = np.maximum(table.counts() - own, 0)
+    counts = table.counts()
+    spare = np.maximum(counts - own, 0)
     order = np.lexsort((-np.array(list(map(variation, table.rows))), spare == 0))
+    order = order[counts[order] > 0]
     needed = np.searchsorted(np.cumsum(spare[order]), _MEASUREMENTS_FOR_EACH * shared) + 1
     least, most = (max((size - shared) // own, 2) for size in (_PARAMETERS, _MOST_PARAMETERS))
     return order[: np.clip(needed, least, most)]

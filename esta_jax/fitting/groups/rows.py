@@ -43,6 +43,24 @@ class Table(NamedTuple):
             whitening = block * is_real[..., None] + np.eye(len(places)) * ~is_real[..., None]
         return Measurements(x, y, sigma, kept, whitening)
 
+    def refilled(self, gaps: Any) -> "Table":
+        """These gaps in the predictors were filled from any row. Now each is from its own group."""
+
+        def from_its_group(array: Any, is_gap: Any) -> Any:
+            if not (isinstance(is_gap, np.ndarray) and is_gap.any()) or is_traced(array):
+                return array
+            if (axis := _axis_of_rows(array, self.measured.y)) is None:
+                return array
+            array, is_gap = np.moveaxis(array, axis, 0).copy(), np.moveaxis(is_gap, axis, 0)
+            for rows in self.rows:
+                first = np.argmin(is_gap[rows], 0, keepdims=True)
+                stand_in = np.take_along_axis(array[rows], first, 0)
+                array[rows] = np.where(is_gap[rows], stand_in, array[rows])
+            return np.moveaxis(array, 0, axis)
+
+        x = jax.tree.map(from_its_group, self.measured.x, gaps)
+        return self._replace(measured=self.measured._replace(x=x))
+
     def counts(self) -> np.ndarray:
         """The residuals of each group that count, as far as is known outside a trace."""
         y, counted = self.measured.y, self.measured.counted
@@ -56,7 +74,7 @@ def one_of(stack: Measurements, place: Any) -> Measurements:
     xp: Any = jnp if is_traced(place) else np
 
     def own(leaf: Any) -> Any:
-        if not is_array(leaf):
+        if not (is_array(leaf) and leaf.ndim):  # A Python float may have been traced.
             return leaf
         return leaf[place, ...] if xp is np else jnp.asarray(leaf)[place]
 

@@ -1,6 +1,7 @@
 """Each group as a fit of its own. One that cannot be fitted gets a status, and harms no other."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,9 +18,11 @@ from esta_jax.fitting.solving import fitted, warn
 from esta_jax.inputs.call import Call
 from esta_jax.inputs.layout import is_traced
 from esta_jax.results.fits import Reason
+from esta_jax.results.group_table import label_text
 from esta_jax.results.groups import Groups
-from esta_jax.results.result import Result
-from esta_jax.runners.gathering import stacked
+from esta_jax.results.result import Axes, Result
+from esta_jax.runners.gathering import presented, stacked
+from esta_jax.runners.interrupts import Interrupted
 from esta_jax.runners.routes import is_inside
 from esta_jax.xla.settings import library_settings
 
@@ -36,23 +39,40 @@ def fitted_apart(
             f"{counts.max()}. Check the labels, or fix or share some parameters."
         )
     sets = divided(np.flatnonzero(counts >= free), table, curve, like)
-    bundles = [Bundle(groups, table, curve, reader, like) for groups in sets]
-    if curve.is_jax and is_inside(bundles[0].call):
-        parts, order = [_in_trace(bundle) for bundle in bundles], np.concatenate(sets)
-    else:
-        found = _on_host(bundles, table.labels)
-        parts, order = [stacked(list(found.values()))], np.array(list(found))
-    unfitted = np.setdiff1d(np.arange(len(counts)), order)
-    statuses = np.where(counts[unfitted] < free, Status.TOO_FEW_ROWS, Status.RAISED)
-    places = np.argsort(np.concatenate([order, unfitted]))
+    # Those of the groups that end without a fit.
+    statuses = np.where(counts < free, Status.TOO_FEW_ROWS, Status.INTERRUPTED)
 
-    @library_settings()
-    def in_order(*leaves: Any) -> Any:
-        joined = (jnp if is_traced(leaves) else np).concatenate(leaves)[places]
-        return joined if has_trials else joined[:, 0]
+    def of_all(parts: list[Result], order: Any) -> Result:
+        """`parts` hold the fitted groups, in this `order`."""
+        unfitted = np.setdiff1d(np.arange(len(counts)), order)
+        places = np.argsort(np.concatenate([order, unfitted]))
 
-    result = jax.tree.map(in_order, *parts, _blank(parts[0], statuses, reader.wanted.level))
-    return result.replace(_groups=Groups(table.labels))
+        @library_settings()
+        def in_order(*leaves: Any) -> Any:
+            joined = (jnp if is_traced(leaves) else np).concatenate(leaves)[places]
+            return joined if has_trials else joined[:, 0]
+
+        blank = _blank(parts[0], statuses[unfitted], reader.wanted.level)
+        result = jax.tree.map(in_order, *parts, blank)
+        return result.replace(_groups=Groups(table.labels), _axes=Axes(has_trials))
+
+    def bundled(groups: np.ndarray) -> Bundle:
+        return Bundle(groups, table, curve, reader, like)
+
+    if curve.is_jax and (is_inside(like) or is_traced(table.measured)):
+        return of_all([_in_trace(bundled(groups)) for groups in sets], np.concatenate(sets))
+    fits = _FitsOnHost()
+
+    def so_far() -> Result:
+        statuses[list(fits.errors)] = Status.RAISED
+        return of_all([stacked(list(fits.found.values()))], list(fits.found))
+
+    try:
+        fits.run(sets, bundled)
+    except KeyboardInterrupt:
+        raise Interrupted(presented(so_far(), like) if fits.found else None) from None
+    fits.report(table.labels)
+    return so_far()
 
 
 def _in_trace(bundle: Bundle) -> Result:
@@ -64,31 +84,53 @@ def _in_trace(bundle: Bundle) -> Result:
     return jax.vmap(of_group)(jnp.arange(len(bundle.groups), dtype=np.int32))
 
 
-def _on_host(bundles: list[Bundle], labels: np.ndarray) -> dict[int, Result]:
-    """By group, for those whose model raised no error. If there are none, the error is raised."""
-    found, failures, messages, deadline = {}, {}, [], Deadline()
-    for bundle in bundles:
+class _FitsOnHost:
+    """What has become of the groups so far. Each attribute is a dict by their numbers."""
+
+    def __init__(self) -> None:
+        self.found: dict[int, Result] = {}
+        self.errors: dict[int, Exception] = {}
+        self._warnings: dict[int, str] = {}
+        self._deadline = Deadline()
+
+    def run(self, sets: list[np.ndarray], bundled: Callable[[np.ndarray], Bundle]) -> None:
+        for groups in sets:
+            try:
+                bundle = bundled(groups)
+            except Exception as error:  # JAX cannot trace the model for so many rows.
+                self.errors |= dict.fromkeys(groups.tolist(), error)
+            else:
+                self._fit(bundle)
+
+    def report(self, labels: np.ndarray) -> None:
+        """If the model raised an error in every group, the first is raised."""
+        if self.errors:
+            group, error = min(self.errors.items())
+            if not self.found:
+                raise error
+            warn(
+                f"The model raised an error in {len(self.errors):,} of {len(labels):,} groups, "
+                f"whose status is RAISED. In the group {label_text(labels[group])} it was "
+                f"{type(error).__name__}: {error}"
+            )
+        if self._warnings:
+            group, message = min(self._warnings.items())
+            others = f", the first of {len(self._warnings):,}" * (len(self._warnings) > 1)
+            warn(f"In the group {label_text(labels[group])}{others}: {message}")
+
+    def _fit(self, bundle: Bundle) -> None:
         call = bundle.call
-        batch = bundle.searched(call, deadline) if bundle.is_one_batch else None
+        batch = bundle.searched(call, self._deadline) if bundle.is_one_batch else None
         for place, function in enumerate(bundle.functions(call)):
             group, own = int(bundle.groups[place]), bundle.alone(call, place)
             try:
-                trials = jax.tree.map(operator.itemgetter(place), batch) or deadline.run(own)
-                found[group], message = completed(trials, own, bundle.problem(place), function)
+                trials = jax.tree.map(operator.itemgetter(place), batch) or self._deadline.run(own)
+                self.found[group], message = completed(trials, own, bundle.problem(place), function)
             except Exception as error:
-                failures[group] = error
+                self.errors[group] = error
             else:
-                messages += [f"In the group {labels[group]}: {message}"] * bool(message)
-    if failures:
-        group = min(failures)
-        if not found:
-            raise failures[group]
-        warn(
-            f"The model raised an error in {len(failures)} of the groups, which were not fitted. "
-            f"In the group {labels[group]} it was {failures[group]!r}."
-        )
-    warn(next(iter(messages), None))
-    return found
+                if message:
+                    self._warnings[group] = message
 
 
 def _blank(like: Result, statuses: np.ndarray, level: float | None) -> Result:

@@ -7,6 +7,7 @@ and the last two steps repeat until no group finds a lower minimum.
 """
 
 import dataclasses
+import itertools
 import math
 import operator
 from typing import Any
@@ -29,6 +30,7 @@ from esta_jax.inputs.call import Call
 from esta_jax.inputs.layout import Layout, is_traced
 from esta_jax.results.result import Result
 from esta_jax.runners.gathering import stacked
+from esta_jax.runners.interrupts import Interrupted
 from esta_jax.runners.routes import is_inside
 
 # The errors take a dense Jacobian, and their time grows with the cube of the parameters.
@@ -63,7 +65,10 @@ def fitted_together(
         result, _ = fitted(call, reader.problem(call, fit))
     else:
         fit_of_all = _FitOfAll(table, curve, reader, like, parameters)
-        result, order = fit_of_all.trials(), fit_of_all.order
+        try:
+            result, order = fit_of_all.trials(), fit_of_all.order
+        except Interrupted:  # Its result is that of one step, and no fit of all groups.
+            raise Interrupted from None
     result = parameters.spread(result, table.labels, order)
     return result if has_trials else jax.tree.map(operator.itemgetter(0), result)
 
@@ -86,9 +91,12 @@ class _FitOfAll:
             chosen, table, curve, frugal, like, parameters.is_shared
         )
         like = dataclasses.replace(like, static=dataclasses.replace(like.static, trials=1))
-        sets = divided(np.arange(parameters.groups), table, curve, like)
+        # A group whose rows are all left out comes last, and gets no search: it is one plateau.
+        is_empty = table.counts() == 0
+        searched = divided(np.flatnonzero(~is_empty), table, curve, like)
+        sets = searched + divided(np.flatnonzero(is_empty), table, curve, like)
         self._bundles = [Bundle(groups, table, curve, reader, like) for groups in sets]
-        self.order = np.concatenate(sets)
+        self._searched, self.order = self._bundles[: len(searched)], np.concatenate(sets)
 
         self._problems = [b.problem(i) for b in self._bundles for i in range(len(b.groups))]
         first, joined = jax.device_get(self._problems[0]), pilot.joined_fit(self._problems)
@@ -105,7 +113,7 @@ class _FitOfAll:
         for number in range(len(piloted.fun)):
             functions = [f for bundle in self._bundles for f in bundle.functions(bundle.call)]
             model = JoinedModel(functions, self._problems, self._parameters.places, self._budget)
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), model.searching():
                 trial = self._trial(
                     jax.tree.map(operator.itemgetter(number), piloted), model, number
                 )
@@ -128,14 +136,16 @@ class _FitOfAll:
                     own = self._searched_apart(x[places[0]], left, number * _MOST_ROUNDS + round_)
                     statuses += own.status.tolist()
                     counts += [math.ceil(own.nfev.mean()), math.ceil(own.ngev.mean())]
+                    values = values[: len(own.fun)]
                     lowest = np.fmin(values, own.fun)
                     if round_ and not lowest.sum() < (1 - _LEAST_GAIN) * fun:
                         break
-                    x[places[lowest < values]], fun = own.x[lowest < values], lowest.sum()
+                    lowered = np.flatnonzero(lowest < values)
+                    x[places[lowered]], fun = own.x[lowered], lowest.sum()
                 if not np.isfinite(fun):
                     break
                 model.forget_steps()
-                x, has_converged = model.descended(x, is_shared, self._problem)
+                x, has_converged = self._descended(model, x)
                 fun = model.value(x)
                 if is_shared.all() or counts.sum() >= self._budget:
                     break
@@ -158,6 +168,22 @@ class _FitOfAll:
             is_local_minimum=np.bool_(has_converged),
         )
 
+    def _descended(self, model: JoinedModel, x: np.ndarray) -> tuple[np.ndarray, bool]:
+        """A descent moves no integer, so each shared one then steps by 1 while that gains."""
+        is_shared, space = self._parameters.is_shared, self._problem.space
+        x, has_converged = model.descended(x, is_shared, self._problem)
+        if space.integer is None:
+            return x, has_converged
+        integers = np.flatnonzero(space.integer[: is_shared.sum()])
+        for place, step in itertools.product(integers, (1, -1)):
+            while space.lower[place] <= x[place] + step <= space.upper[place]:
+                fun, neighbour = model.value(x), x + step * (np.arange(x.size) == place)
+                found = model.descended(neighbour, is_shared, self._problem)
+                if not model.value(found[0]) < fun:
+                    break
+                x, has_converged = found
+        return x, has_converged
+
     def _start(self, piloted: np.ndarray) -> np.ndarray:
         """A group that was not in the pilot has the parameters of one that was."""
         own = piloted[self._parameters._replace(groups=len(self._piloted)).places]
@@ -174,7 +200,7 @@ class _FitOfAll:
             return np.where(self._parameters.is_shared, shared, vector).astype(vector.dtype)
 
         found = []
-        for bundle in self._bundles:
+        for bundle in self._searched:
             inputs = bundle.call.inputs
             lower, upper, x0, starts = jax.tree.map(fixed, (*inputs.space[:3], inputs.starts))
             inputs = inputs._replace(

@@ -7,8 +7,7 @@ import numpy as np
 
 from esta_jax.api.minimize import carry_out
 from esta_jax.fitting.groups import separate, sharing
-from esta_jax.fitting.groups.rows import one_of, read_table
-from esta_jax.fitting.measurements import Measurements
+from esta_jax.fitting.groups.rows import Table, one_of
 from esta_jax.fitting.misfit import Curve
 from esta_jax.fitting.reading import Reader
 from esta_jax.inputs.call import Call
@@ -21,12 +20,10 @@ _NOT_WITH_GROUPS = ("checkpoint", "callback", "evaluated", "has_aux")
 _NOT_WITH_SHARED = ("constraints", "minima", "target")
 
 
-def fit_groups(
-    curve: Curve, measured: Measurements, groups: Any, shared: Any, box: Any, reader: Reader
-) -> Result:
-    table, has_trials = read_table(measured, groups), reader.options["trials"] is not None
+def fit_groups(curve: Curve, table: Table, shared: Any, box: Any, reader: Reader) -> Result:
+    has_trials = reader.options["trials"] is not None
     _refuse(_NOT_WITH_GROUPS, "groups", reader)
-    data = reader.data(curve.through(measured))
+    data = reader.data(curve.through(table.measured))
     longest = one_of(table.stack([np.argmax(list(map(len, table.rows)))]), 0)
 
     def read(*where: Any) -> Call[Any]:
@@ -41,10 +38,9 @@ def fit_groups(
             )
         is_shared = read_marks("shared", like.static.layout, shared)
         if is_shared is None:
-            result = separate.fitted_apart(table, curve, reader, like, has_trials)
-        else:
-            _refuse(_NOT_WITH_SHARED, "shared", reader)
-            result = sharing.fitted_together(table, curve, reader, like, has_trials, is_shared)
+            return separate.fitted_apart(table, curve, reader, like, has_trials)
+        _refuse(_NOT_WITH_SHARED, "shared", reader)
+        result = sharing.fitted_together(table, curve, reader, like, has_trials, is_shared)
         return result.replace(_axes=Axes(has_trials))
 
     return carry_out(read, run, reader.where(box), data, has_aux=False)
