@@ -6,6 +6,7 @@ import contextlib
 import gc
 import math
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -163,11 +164,19 @@ def _fit(
         given["f_scale"] = options.f_scale
     if data.groups is not None:
         given |= {"groups": data.groups, "nan_policy": "omit"}
-    result = ej.curve_fit(model, data.x, data.y, lower, upper, intervals=options.intervals, **given)
-    result = jax.device_get(result)
+    given["intervals"] = options.intervals
+    with warnings.catch_warnings():
+        warnings.showwarning = _print_warning
+        result = jax.device_get(ej.curve_fit(model, data.x, data.y, lower, upper, **given))
     if not np.isfinite(result.best().fun).any():
         raise ValueError("The curve is NaN or infinite on some row, for all parameters tried.")
     return result
+
+
+def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """In the command's terms, and without the library's own file and line."""
+    text = str(message).replace("f_scale=", "--f-scale ")
+    print(f"esta-jax fit: warning: {text}", file=sys.stderr)
 
 
 def _draw(model: Any, data: Any, result: Any, path: Path) -> None:

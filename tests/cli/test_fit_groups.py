@@ -89,3 +89,18 @@ def test_options_that_do_not_go_together_are_refused(options, message, fit, caps
     with pytest.raises(SystemExit, match="2"):
         fit(ROWS, options)
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("default::RuntimeWarning")
+def test_warnings_are_in_the_commands_terms(fit, tmp_path, capsys):
+    fit([*ROWS, "bad,7,1", "bad,8,2"], "--group name")
+    (tmp_path / "n.py").write_text(
+        "def line(x, p): return p['start'] + p['rate'] * x + 0 // (len(x) - 2)"
+    )
+    box = "--param=start=-9:9", "--param=rate=0.01:9", "--trials=1", "--group=name"
+    assert main(["fit", "n.py:line", "d.csv", *box, "--loss=soft_l1", "--f-scale=0.05"]) == 0
+    raised, scale = capsys.readouterr().err.splitlines()
+    assert raised.startswith("esta-jax fit: warning: The model raised an error in 1 of 3 groups")
+    assert "In the group bad it was ZeroDivisionError: " in raised
+    assert "the first of 2: --f-scale 0.05 takes most residuals for outliers" in scale
