@@ -42,5 +42,5 @@ def test_a_numpy_model_needs_no_log_in_a_box_of_decades():
     model, t, y = everyday.two_compartments, everyday.HOURS, everyday.concentrations(5)
     goal = 1.001 * np.sum((model(t, by_scipy(model, t, y, everyday.DRUG)[0]) - y) ** 2)
     result = ej.curve_fit(model, t, y, *everyday.DRUG_BOX, jit=False, trials=7, target=goal)
-    first = jnp.where(result.history.fun <= goal, result.history.evals, np.inf).min(1)
+    first = np.where(result.history.fun <= goal, result.history.evals, np.inf).min(1)
     assert jax.device_get(result.success).all() and np.median(first) < 400

@@ -8,6 +8,7 @@ from jax import lax
 
 from esta_jax.xla.linearity import linear_coordinates
 from esta_jax.xla.rowwise import is_rowwise
+from esta_jax.xla.settings import library_settings
 
 T = np.linspace(0.5, 2, 7)
 
@@ -27,12 +28,15 @@ T = np.linspace(0.5, 2, 7)
 )
 def test_the_linear_coordinates_have_no_second_derivative(fun, expected):
     x = np.array([0.7, 1.3, 0.9, 1.1])
-    flags = linear_coordinates(jax.make_jaxpr(fun)(x), 0)
-    assert not np.any(jax.jacfwd(jax.jacfwd(fun))(x)[:, flags][..., flags])
+    with library_settings():
+        flags = linear_coordinates(jax.make_jaxpr(fun)(x), 0)
+        second = jax.jacfwd(jax.jacfwd(fun))(x)
+    assert not np.any(np.asarray(second)[:, flags][..., flags])
     assert all(flag for flag, digit in zip(flags, expected, strict=True) if digit == "1")
     assert flags[:2].tolist() == [digit == "1" for digit in expected[:2]]
 
 
+@library_settings()
 def rowwise(fun):
     traces = (jax.make_jaxpr(fun)(np.ones((2, rows)), np.ones(3)) for rows in (5, 8))
     return is_rowwise(*traces, (5, 8))
