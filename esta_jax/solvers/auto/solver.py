@@ -114,11 +114,11 @@ class Auto(Solver):
     def _searches(self, task: Task) -> tuple[Search, ...]:
         """Those for this problem. A subclass may add its own."""
         width = self.width or 1
-        usual = [
+        usual = (
             name
             for name, search in SEARCHES.items()
             if search.is_usual(task, width) or (search.is_thorough(task) and not self.stops_itself)
-        ]
+        )
         chosen = [SEARCHES[name] for name in self.searches or usual]
         if Descents in chosen and Equalities.is_usual(task, width):  # It stands in for their hops.
             chosen.append(Equalities)
