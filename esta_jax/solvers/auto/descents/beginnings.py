@@ -13,7 +13,7 @@ from esta_jax.core.units import box_scale
 from esta_jax.solvers.auto import starts
 from esta_jax.solvers.auto.descents import basin_hopping
 from esta_jax.solvers.auto.incumbent import FINISHES
-from esta_jax.solvers.auto.search import MOST_AXES, Context, is_costly_fit, is_large
+from esta_jax.solvers.auto.search import MOST_AXES, Context, is_costly_fit, is_fit, is_large
 
 # Where a descent began: there is none; at a fresh point; at one of very uneven scales; a hop away
 # from the walk; a hop of an earlier walk; at the best point; beside a minimum to be listed; at a
@@ -25,7 +25,9 @@ IDLE, FRESH, REMOTE, HOP, STRAY, FINISH, CHECK, LEAD, GIVEN = range(9)
 _FRESH_LENGTH, _LEAD_LENGTH, _LOCAL_LENGTH = 0.1, 1e-2, 1e-3
 # The share of descents that follow a hop, if all fresh starts agree and if none do.
 _FEWEST_HOPS, _MOST_HOPS = 0.15, 0.65
-# In many coordinates that share fades with this power of their number.
+# A fit's parameter that lies decades below its bound is set right by fresh starts, and not by hops.
+_MOST_HOPS_IF_TINY = 0.25
+# In many coordinates the share fades with this power of their number.
 _FADING = 0.4
 # The share of a costly fit's descents that start anywhere in the decades of its box.
 _OVER_DECADES = 0.6
@@ -80,6 +82,9 @@ def fresh_or_hop(
     chance = _FEWEST_HOPS + (_MOST_HOPS - _FEWEST_HOPS) * elsewhere**2
     if is_large(context.task):  # Its few descents are over before the stride has adapted.
         chance *= (MOST_AXES / box.size) ** _FADING
+    if is_fit(context.task._features):
+        is_tiny = jnp.any(starts.is_small(best.best, box) & (box.lower == 0))
+        chance = jnp.where(is_tiny, jnp.minimum(chance, _MOST_HOPS_IF_TINY), chance)
     hops, landings, strides = basin_hopping.hops(key, walk, chance, best, drawn.x, box)
     if context.feasibility is not None and box.integer is None:
         swaps, swapped = basin_hopping.swaps(random.fold(key, 1), walk, len(hops), box)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from esta_jax.solvers.auto.descents import scouts
-from esta_jax.solvers.auto.search import MOST_AXES, Context, is_fit, is_large
+from esta_jax.solvers.auto.search import MOST_AXES, Context, is_large
 from esta_jax.solvers.auto.stopping import Patience
 
 # The fewest on any problem, and under constraints, which cut the box into many parts.
@@ -34,8 +34,7 @@ def of_descents(side_by_side: int, steps_of_epoch: float, context: Context) -> P
     if task.is_costly:
         if_novel = min(_IF_NOVEL * side_by_side, _IF_NOVEL_AND_COSTLY * n)
         if_alone += 400 / max(n, 2)  # In few coordinates even a costly descent costs little.
-    # A lone find beside a plateau may itself be a ledge, and a lone fit may lack a term.
-    if scouts.suit(task) or (is_fit(task._features) and not task.is_costly):
+    if scouts.suit(task):  # A lone find beside a plateau may itself be a ledge.
         if_alone += if_novel
     if is_constrained and task.has_gradient:
         if_alone = max(if_alone, _IF_ALONE_AND_CONSTRAINED * min(n, _MANY_AXES))
