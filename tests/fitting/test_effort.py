@@ -44,3 +44,12 @@ def test_a_numpy_model_needs_no_log_in_a_box_of_decades():
     result = ej.curve_fit(model, t, y, *everyday.DRUG_BOX, jit=False, trials=7, target=goal)
     first = np.where(result.history.fun <= goal, result.history.evals, np.inf).min(1)
     assert jax.device_get(result.success).all() and np.median(first) < 400
+
+
+@pytest.mark.thorough
+def test_a_curve_that_explains_nothing_is_not_searched_for_long():
+    """These wells rise with the dose, which the box cannot follow, so a constant fits best."""
+    dose = np.tile([0, *np.logspace(-10, -5, 10)], 3)
+    y = 100 + np.tile(np.linspace(-2, 2, 11), 3) + np.repeat([-3, 0, 3], 11)
+    result = ej.curve_fit(everyday.response, dose, y, *everyday.PLATE_BOX, trials=4)
+    assert np.all(np.abs(result.r_squared) < 1e-6) and np.max(result.nfev + result.ngev) < 100_000

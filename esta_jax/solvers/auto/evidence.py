@@ -29,6 +29,8 @@ _NO_WEIGHT = 1e-4
 _LEAST_TIE, _MANY_RIVALS = 0.05, 1 / 3
 # A misfit is far above the best from this many times the best on.
 _FAR = 3
+# Misfits within this share of the best are as good, even where descents gain no more than that.
+_TIED = 1e-4
 # The fewest starts that can be unanimous.
 _QUORUM = 4
 
@@ -95,6 +97,8 @@ class Evidence(Record):
         """
         size = jnp.where(self.is_zero(fbest), jnp.inf, jnp.abs(fbest))
         full = jnp.minimum(_OF_RANGE * self.range(fbest), _OF_VALUE * size)
+        if self.is_misfit:
+            full = jnp.maximum(full, _TIED * fbest)
         return jnp.where(difference < full, (difference / full) ** 2, 1)
 
     def novelty(self, fbest: Array) -> Novelty:

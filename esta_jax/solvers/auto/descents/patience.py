@@ -3,15 +3,18 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from esta_jax.solvers.auto.descents import scouts
-from esta_jax.solvers.auto.search import MOST_AXES, Context, is_large
+from esta_jax.solvers.auto.search import MOST_AXES, Context, is_fit, is_large
 from esta_jax.solvers.auto.stopping import Patience
 
 # The fewest on any problem, and under constraints, which cut the box into many parts.
 _LEAST, _LEAST_IF_CONSTRAINED = 9, 24
 # There a lone find is followed by several more walks: so many descents for each of so many axes.
 _IF_ALONE_AND_CONSTRAINED, _MANY_AXES = 30, 32
+# A fit that nothing confirms gets up to this share of those for a novel landscape.
+_IF_UNCONFIRMED_FIT = 0.25
 # So many more on a plateau.
 _ON_PLATEAU = 200
 # If every start meets a new minimum: so many for each place, or for each place among scouts. A
@@ -28,7 +31,7 @@ _LEAST_IF_LARGE, _STEPS = 4, Patience(least=2_000, if_novel=16_000, if_alone=10_
 def of_descents(side_by_side: int, steps_of_epoch: float, context: Context) -> Patience:
     task, box, n = context.task, context.box, context.box.size
     is_constrained = task.limits is not None
-    least = _LEAST_IF_CONSTRAINED if is_constrained and task.has_gradient else _LEAST
+    least: Any = _LEAST_IF_CONSTRAINED if is_constrained and task.has_gradient else _LEAST
     if_novel: Any = (_IF_NOVEL_AMONG_SCOUTS if scouts.suit(task) else _IF_NOVEL) * side_by_side
     if_alone = n**2 / 5
     if task.is_costly:
@@ -38,6 +41,8 @@ def of_descents(side_by_side: int, steps_of_epoch: float, context: Context) -> P
         if_alone += if_novel
     if is_constrained and task.has_gradient:
         if_alone = max(if_alone, _IF_ALONE_AND_CONSTRAINED * min(n, _MANY_AXES))
+    if is_fit(task._features) and not task.is_costly:
+        least += _IF_UNCONFIRMED_FIT * if_novel * _unconfirmed(context)
     patience = Patience(least, if_novel, if_alone)
     if is_large(task):
         patience = _of_long_descents(patience, steps_of_epoch, context)
@@ -46,6 +51,16 @@ def of_descents(side_by_side: int, steps_of_epoch: float, context: Context) -> P
         neighbours = axes * (axes + _NEAREST_NEIGHBOURS * is_constrained)
         patience = patience._replace(if_novel=patience.if_novel + _FOR_EACH_NEIGHBOUR * neighbours)
     return patience._replace(least=patience.least + _ON_PLATEAU * context.best.flatness)
+
+
+def _unconfirmed(context: Context) -> Array:
+    """The unseen share, if no second start has reached the best fit. A plateau has its own tries.
+
+    Fits that lack the same term end apart but at almost one value, which the census discounts.
+    """
+    evidence, best = context.evidence, context.best
+    is_alone = (evidence.confirmations < 2) & (best.flatness == 0) & ~evidence.is_zero(best.fbest)
+    return jnp.where(is_alone, evidence.unseen, 0)
 
 
 def _of_long_descents(usual: Patience, steps_of_epoch: float, context: Context) -> Patience:
