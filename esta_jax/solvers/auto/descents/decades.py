@@ -16,6 +16,8 @@ from esta_jax.solvers.auto.starts import as_column
 
 # A lower bound of 0 stands this many decades below the upper one.
 _DEPTH = 18
+# In float32, rounding hides the short steps with which a fit would go on below that.
+_DEPTH_OF_FLOAT32_FIT = 30
 # The unit of length of a logarithm.
 _SCALE = 3.0
 
@@ -49,8 +51,7 @@ class Decades(Record):
         return jnp.where(self.marks, z, x), jnp.where(self.marks, _SCALE, scale)
 
 
-def init(box: Box, count: int) -> Decades:
-    floor = jnp.where(
-        box.lower > 0, jnp.log(box.lower) - jnp.log(box.upper), -_DEPTH * math.log(10)
-    )
+def init(box: Box, count: int, is_fit: bool) -> Decades:
+    depth = _DEPTH_OF_FLOAT32_FIT if is_fit and box.dtype == jnp.float32 else _DEPTH
+    floor = jnp.where(box.lower > 0, jnp.log(box.lower) - jnp.log(box.upper), -depth * math.log(10))
     return Decades(jnp.zeros((box.size, count), bool), floor[:, None])

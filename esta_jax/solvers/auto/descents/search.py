@@ -151,7 +151,7 @@ class Descents(Search):
         first = iterates.init(x, scale, new.length * ones, self._rule.init(count, context))
         state = DescentsState(
             iterates=first.replace(is_running=jnp.asarray(is_first)),
-            decades=decades.init(box, count),
+            decades=decades.init(box, count, is_fit(context.task._features)),
             differences=None if context.task.has_gradient else differences.init(count, context),
             origins=jnp.asarray(new.origin * is_first, jnp.int32),
             is_scout=jnp.zeros(count, bool) if scouts.suit(context.task) else None,
